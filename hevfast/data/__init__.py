@@ -1,0 +1,1 @@
+"""Choice data: layouts, file readers and checks."""

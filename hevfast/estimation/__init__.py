@@ -1,0 +1,1 @@
+"""The likelihood, its maximisation, covariances and diagnostics."""

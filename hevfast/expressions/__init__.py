@@ -1,0 +1,1 @@
+"""The expression language: parsed and evaluated here, never by Python."""

@@ -1,0 +1,1 @@
+"""Fitted models: estimates, summaries and the saved format."""

@@ -1,0 +1,1 @@
+"""Utility specifications, and the numeric design that the kernels read."""

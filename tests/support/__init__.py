@@ -1,0 +1,1 @@
+"""What the tests share: public data, NumPy twins of the kernels, and finite differences."""
