@@ -111,6 +111,8 @@ class _Reader(Parser):
 
     def unexpected(self) -> SpecificationError:
         token = self.peek()
+        if token.kind == "||":
+            return self.error("a part is empty. Write 1 between the bars for no terms.")
         if token.kind in ("end", "|") and self.index and self.tokens[self.index - 1].kind in ("+", "*", ":"):
             return self.error("a term is missing.")
         return super().unexpected()
