@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from hevfast._errors import HevfastError as HevfastError
     from hevfast._errors import HevfastWarning as HevfastWarning
     from hevfast._errors import SpecificationError as SpecificationError
+    from hevfast.data._choice_data import ChoiceData as ChoiceData
 
 _HOMES = {
+    "ChoiceData": "data._choice_data",
     "DataError": "_errors",
     "HevfastError": "_errors",
     "HevfastWarning": "_errors",

@@ -1,0 +1,168 @@
+"""Placing the rows of long data by case and alternative, without sorting them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, show
+from hevfast.data._keys import Keys, all_distinct, factorize, index_type, match_labels, recode, sort_labels
+from hevfast.data._sets import ListSets, MatrixSets, Sets, unless_all
+
+# A matrix of cases by alternatives is kept while it has at most this many cells for each row.
+_MATRIX_CELLS_PER_ROW = 3
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Rows by case and alternative.
+
+    For rectangular data the codes are None, and `alternatives` is in the order of a case's rows.
+    `in_order` is the order that the user will see, and `earlier` points from it into `alternatives`.
+    """
+
+    cases: pd.Index
+    alternatives: tuple[Any, ...]
+    sets: Sets
+    in_order: tuple[Any, ...]
+    earlier: np.ndarray
+    case_codes: np.ndarray | None = None
+    alt_codes: np.ndarray | None = None
+
+    def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The case and the alternative of each of some rows."""
+        if self.case_codes is not None and self.alt_codes is not None:
+            return self.case_codes[rows], self.alt_codes[rows]
+        cases = rows // len(self.alternatives)
+        return cases, rows - cases * len(self.alternatives)
+
+
+def arrange(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]) -> Arrangement:
+    """Arrange rows among the `listed` alternatives, followed by any others that occur."""
+    return _rectangular(case, alt, available, listed) or _ragged(case, alt, available, listed)
+
+
+def _order_alternatives(alt: Keys, found: np.ndarray, listed: Sequence[Any]) -> tuple[tuple, np.ndarray]:
+    """All alternatives in order, and the position among them of each key in `found`."""
+    labels = alt.labels(found).tolist()
+    positions = match_labels(labels, listed) if listed else np.full(len(labels), -1, np.int32)
+    new = {labels[i]: i for i in np.flatnonzero(positions < 0).tolist()}
+    added = sorted(new, key=lambda label: found[new[label]]) if alt.ordered else sort_labels(new)
+    positions[[new[label] for label in added]] = len(listed) + np.arange(len(added))
+    return (*listed, *added), positions
+
+
+def _stride(ids: np.ndarray) -> int:
+    """The number of leading rows that share an id."""
+    length = 64
+    while True:
+        differs = ids[:length] != ids[0]
+        if differs.any():
+            return int(differs.argmax())
+        if length >= len(ids):
+            return len(ids)
+        length *= 16
+
+
+def _repeats(ids: np.ndarray, labels: np.ndarray, stride: int) -> np.ndarray | None:
+    """Each case's id, if every `stride` rows share an id and repeat the first case's labels."""
+    step = max(1, (1 << 15) // stride) * stride
+    pattern = np.tile(labels[:stride], min(step, len(ids)) // stride)
+    heads = np.empty(len(ids) // stride, ids.dtype)
+    for start in range(0, len(ids), step):
+        block = ids[start : start + step]
+        changes = block[1:] != block[:-1]
+        changes[stride - 1 :: stride] = False
+        if changes.any() or (labels[start : start + step] != pattern[: len(block)]).any():
+            return None
+        heads[start // stride : (start + step) // stride] = block[::stride]
+    return heads
+
+
+def _rectangular(
+    case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]
+) -> Arrangement | None:
+    size = len(case.array)
+    stride = _stride(case.array) if size else 0
+    if not stride or size % stride:
+        return None
+    heads = _repeats(case.array, alt.array, stride)
+    first_labels = alt.array[:stride]
+    if heads is None or not all_distinct(first_labels) or not all_distinct(heads):
+        return None
+    in_order, positions = _order_alternatives(alt, first_labels, listed)
+    earlier = np.full(len(in_order), -1)
+    earlier[positions] = np.arange(stride)
+    # Among far more listed alternatives, these few are better kept as lists.
+    if np.count_nonzero(earlier >= 0) < stride or len(in_order) > _MATRIX_CELLS_PER_ROW * stride:
+        return None
+    sets = MatrixSets(
+        len(heads), stride, None if available is None else unless_all(available.reshape(-1, stride))
+    )
+    return Arrangement(case.labels(heads), tuple(in_order[j] for j in positions), sets, in_order, earlier)
+
+
+def _ragged(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]) -> Arrangement:
+    alternatives: tuple[Any, ...] = ()
+
+    def position_of(found: np.ndarray) -> np.ndarray:
+        nonlocal alternatives
+        alternatives, positions = _order_alternatives(alt, found, listed)
+        return positions
+
+    alt_codes = recode(alt.array, position_of)
+    case_codes, ids = factorize(case.array)
+    shape = (len(ids), len(alternatives))
+    as_sets = _as_matrix if shape[0] * shape[1] <= _MATRIX_CELLS_PER_ROW * len(case_codes) else _as_lists
+    sets = as_sets(case_codes, alt_codes, available, shape)
+    if sets is None:
+        repeats = pd.Index(case_codes * shape[1] + alt_codes).duplicated()
+        row = int(repeats.argmax())
+        raise DataError(
+            f"Case {show(case.label(row))} has a duplicate row for alternative {show(alt.label(row))}; "
+            f"{np.count_nonzero(repeats):,} of the rows repeat another. Remove the copies, or name as case= "
+            "a column that differs for each choice situation."
+        )
+    return Arrangement(
+        case.labels(ids), alternatives, sets, alternatives, np.arange(shape[1]), case_codes, alt_codes
+    )
+
+
+def _as_matrix(
+    cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
+) -> Sets | None:
+    """Sets, or None if two rows share a cell."""
+    cells = cases * shape[1]
+    cells += codes
+    rows: np.ndarray = np.full(shape, -1, index_type(len(cells)))
+    rows.reshape(-1)[cells] = np.arange(len(cells), dtype=rows.dtype)
+    present = rows >= 0
+    if np.count_nonzero(present) < len(cells):
+        return None
+    if available is not None:
+        present.reshape(-1)[cells[~available]] = False
+    return MatrixSets(*shape, unless_all(present), rows)
+
+
+def _as_lists(
+    cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
+) -> Sets | None:
+    """Sets, or None if two rows share a cell."""
+    from scipy.sparse import coo_array
+
+    # This conversion is a counting sort by case. Rows count from 1, so that 0 can mean unavailable.
+    numbers: np.ndarray = np.arange(1, len(cases) + 1, dtype=index_type(len(cases) + 1))
+    if available is not None:
+        numbers *= available
+    matrix = coo_array((numbers, (cases.astype(numbers.dtype), codes)), shape=shape).tocsr()
+    if matrix.nnz < len(cases):
+        return None
+    if available is not None:
+        matrix.eliminate_zeros()
+    return ListSets(
+        *shape, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data - 1
+    )

@@ -1,0 +1,441 @@
+"""The data that every model is fitted to and predicts from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, listing, show
+from hevfast.data import _edit
+from hevfast.data._build import build_table, prediction_layout, prediction_table
+from hevfast.data._describe import describe_table, description_frame, numeric_columns
+from hevfast.data._destinations import read_destinations
+from hevfast.data._export import long_frame
+from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
+from hevfast.data._parts import MemoryParts, Parts
+from hevfast.data._sampling import check_sampling
+from hevfast.data._shares import apply_factors, chosen_totals, share_factors
+from hevfast.data._source import Source, find_name, open_source
+from hevfast.data._table import Table
+from hevfast.data._wide import split_alternatives, wide_layout
+from hevfast.expressions import parse
+
+
+class ChoiceData:
+    """Cases, the alternatives that each could choose, their attributes, and what was chosen.
+
+    Build it with `from_long`, `from_wide` or `from_tables`. It never changes: each method
+    returns new data. It reads the frame's columns when they are used, and does not copy them.
+    """
+
+    def __init__(self, parts: Parts[Table], layout: Layout) -> None:
+        if not isinstance(parts, Parts):
+            raise DataError("Build data with ChoiceData.from_long(), from_wide() or from_tables().")
+        self._parts = parts
+        self._layout = layout
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: Any,
+        *,
+        case: str,
+        alt: str,
+        choice: str | None = None,
+        available: str | None = None,
+        where: str | None = None,
+        missing: str = "raise",
+        read: Mapping[str, Any] | None = None,
+        **roles: str | None,
+    ) -> ChoiceData:
+        """Data from a row for each case and alternative, in any order.
+
+        Parameters
+        ----------
+        frame
+            A pandas, Polars or Arrow frame, a dict of arrays, or the path of a file.
+        case, alt
+            The columns, or levels of a pandas index, that label cases and alternatives.
+            An alternative with no row in a case is unavailable there.
+        choice
+            A column of 0/1, booleans, yes/no, or counts of choices. Without it the data
+            serves prediction and simulation.
+        available
+            A column of 0/1, booleans or yes/no, or a condition.
+        where
+            A condition that filters rows before any check.
+        missing
+            "raise", or "drop" to leave out cases with missing values and record how many went.
+        read
+            Options of the file reader, if `frame` is a path.
+        **roles
+            Columns with one value for each case: `weights` (sampling weights, never rescaled),
+            `frequency` (repeat counts), `panel` (the person) and `cluster` (for standard errors).
+        """
+        layout = new_layout(
+            "long",
+            roles,
+            read,
+            case=case,
+            alt=alt,
+            choice=choice,
+            available=available,
+            where=where,
+            missing=missing,
+        )
+        return cls._build(open_source(frame, layout.label_columns(), read), layout)
+
+    @classmethod
+    def from_wide(
+        cls,
+        frame: Any,
+        *,
+        choice: str | None = None,
+        alternatives: Iterable[Any] | Mapping[Any, Any],
+        attributes: Mapping[str, str | Mapping[Any, str]] | None = None,
+        available: str | Mapping[Any, str] | None = None,
+        case: str | None = None,
+        where: str | None = None,
+        missing: str = "raise",
+        read: Mapping[str, Any] | None = None,
+        **roles: str | None,
+    ) -> ChoiceData:
+        """Data from a row for each case. Every column of the frame is case-level.
+
+        Parameters
+        ----------
+        choice
+            The column that holds the chosen alternative's code.
+        alternatives
+            A list, or a mapping from the codes in `choice` to names.
+        attributes
+            Maps a new name to a pattern such as "price.{alt}", or to {alternative: column},
+            which is zero for the alternatives left out.
+        available
+            A pattern, or {alternative: column or condition}. The others are always available.
+        case
+            A column of distinct labels. The default is the frame's index.
+        frame, where, missing, read, **roles
+            As in `from_long`.
+        """
+        layout = new_layout("wide", roles, read, case=case, choice=choice, where=where, missing=missing)
+        source = open_source(frame, layout.label_columns(), read)
+        return cls._build(source, wide_layout(source, layout, alternatives, attributes, available))
+
+    @classmethod
+    def from_tables(
+        cls,
+        choosers: Any,
+        alternatives: Any,
+        *,
+        alt: str | None = None,
+        choice: str | None = None,
+        case: str | None = None,
+        pairs: Mapping[str, Any] | None = None,
+        origin: str | Mapping[str, str] | None = None,
+        available: str | None = None,
+        sample: int | None = None,
+        importance: str | None = None,
+        seed: int = 0,
+        where: str | None = None,
+        missing: str = "raise",
+        read: Mapping[str, Any] | None = None,
+        **roles: str | None,
+    ) -> ChoiceData:
+        """Destination choice, from a table of choosers and one of alternatives. They are never joined.
+
+        Parameters
+        ----------
+        choosers, alternatives
+            Frames or paths, with a row for each case and for each alternative.
+        alt, case
+            The columns that label alternatives and choosers. The defaults are the indexes.
+        choice
+            The choosers' column that holds the chosen alternative's label.
+        pairs
+            Maps a new name to a matrix with a row for each chooser and a column for each
+            alternative. An array goes by position, and a pandas frame by its labels.
+        origin
+            The choosers' column of zones, if the matrices have a row for each zone in place of
+            each chooser; or {name in `pairs`: column}, if only some do.
+        available
+            A condition on any of these columns, such as "jobs > 0 and distance < 80".
+        sample
+            Keep for each case its chosen alternative and `sample - 1` drawn at random.
+        importance
+            A positive expression to which the chance of a draw is proportional. Such draws are made
+            with replacement, and the fit corrects for them. The default is uniform and without.
+        seed
+            Fixes the draws.
+        where, missing, read, **roles
+            As in `from_long`. The filter and the roles concern the choosers.
+        """
+        layout = new_layout(
+            "tables",
+            roles,
+            read,
+            case=case,
+            alt=alt,
+            choice=choice,
+            available=available,
+            where=where,
+            missing=missing,
+        )
+        check_sampling(sample, importance, seed)
+        destinations = read_destinations(open_source(alternatives, [alt], read), alt, pairs, origin)
+        layout = replace(
+            layout,
+            listed=destinations.labels,
+            destinations=destinations,
+            sample=None if sample is None else int(sample),
+            importance=importance,
+            seed=int(seed),
+        )
+        return cls._build(open_source(choosers, layout.label_columns(), read), layout)
+
+    @classmethod
+    def _build(cls, source: Source, layout: Layout) -> ChoiceData:
+        table = build_table(source, layout)
+        layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
+        return cls(MemoryParts([table]), layout)._not_empty(layout.where)
+
+    @classmethod
+    def _read_like(cls, frame: Any, fitted: Layout) -> ChoiceData:
+        source = open_source(frame, fitted.label_columns(), fitted.read_options)
+        layout = prediction_layout(source, fitted)
+        table = prediction_table(source, layout)
+        layout = replace(
+            layout,
+            alternatives=table.alternatives,
+            choice=None if table.choices is None else layout.choice,
+            factors=() if table.weights is None else layout.factors,
+        )
+        return cls(MemoryParts([table]), layout)._not_empty(None)
+
+    def _not_empty(self, where: str | None) -> ChoiceData:
+        if not any(self._parts.map(attrgetter("n_cases"))):
+            cause = "The data has no cases" if where is None else f"No case passes the filter {where!r}"
+            raise DataError(" ".join([f"{cause}.", *self._notes]))
+        return self
+
+    def _with_parts(self, parts: Parts[Table]) -> ChoiceData:
+        return type(self)(parts, self._layout)
+
+    def _derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> ChoiceData:
+        return type(self)(self._parts.derive(function, *args), replace(self._layout, **changes))
+
+    def _first(self, function: Callable[..., Any], *args: Any) -> Any:
+        return next(self._parts.map(function, *args))
+
+    @cached_property
+    def _notes(self) -> tuple[str, ...]:
+        """Sentences on what was dropped or assumed, for summaries."""
+        counts: Counter = Counter()
+        for notes in self._parts.map(attrgetter("notes")):
+            counts.update(notes)
+        return tuple(
+            f"{count:,} {noun}{'s' * (count != 1)} {rest}." if noun else f"{rest.rstrip('.')}."
+            for (noun, rest), count in counts.items()
+        )
+
+    @property
+    def alternatives(self) -> tuple[Any, ...]:
+        """The labels of the alternatives: as listed, or else sorted."""
+        return self._layout.alternatives
+
+    @cached_property
+    def cases(self) -> pd.Index:
+        """The labels of the cases, in order of first appearance."""
+        first, *rest = self._parts.map(attrgetter("cases"))
+        return first.append(rest) if rest else first
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names that expressions can use."""
+        return self._first(attrgetter("columns"))
+
+    def __len__(self) -> int:
+        """The number of cases, each counted once whatever its frequency."""
+        return sum(self._parts.map(attrgetter("n_cases")))
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        roles = [f"{role}={name!r}" for role, name in layout.roles().items()]
+        roles += ["weighted to population shares"] * bool(layout.factors)
+        roles += [f"up to {layout.sample} alternatives sampled"] * layout.sampled
+        roles += ["no choices"] * (self._first(attrgetter("choices")) is None)
+        lines = [
+            f"ChoiceData: {len(self):,} cases, {len(self.alternatives):,} alternatives",
+            f"alternatives: {listing(self.alternatives)}",
+            f"columns: {listing(self.columns, 12)}",
+            *([", ".join(roles)] if roles else []),
+            *self._notes,
+        ]
+        return "\n  ".join(lines)
+
+    def where(self, expression: str) -> ChoiceData:
+        """Keep the cases, or the alternatives within them, for which a condition holds.
+
+        Removing a case's chosen alternative but not its others is an error, as is a condition
+        that is missing, unless the data was built with `missing="drop"`. An alternative that no
+        case keeps is no longer listed.
+        """
+        text = _text(expression)
+        data = self._derive(_edit.where, text, self._layout.missing == "drop")._not_empty(text)
+        if self._layout.sampled or (self._layout.kind != "long" and self._first(_edit.is_case_level, text)):
+            return data
+        offered = np.logical_or.reduce(list(data._parts.map(_edit.offered)))
+        kept = tuple(self.alternatives[j] for j in np.flatnonzero(offered))
+        return data._derive(_edit.select_alternatives, kept, alternatives=kept)
+
+    def drop_alternatives(self, alternatives: Iterable[Any]) -> ChoiceData:
+        """Remove alternatives, with the cases that chose them. Summaries say how many cases went.
+
+        A case with counts of choices loses only its choices of these alternatives.
+        """
+        dropped = _edit.known_alternatives(alternatives, self.alternatives)
+        kept = tuple(label for label in self.alternatives if label not in dropped)
+        if not kept:
+            raise DataError("That would drop every alternative.")
+        steps = (*self._layout.steps, Drop(dropped))
+        return self._derive(_edit.drop_alternatives, dropped, alternatives=kept, steps=steps)._not_empty(None)
+
+    def assign(self, column: str, expression: str | float, alt: Any = None) -> ChoiceData:
+        """Add or replace a column.
+
+        Parameters
+        ----------
+        column
+            Its name. Ids, choices, availability and roles are fixed when the data is built.
+        expression
+            An expression or a number. It sees the columns as they are now.
+        alt
+            An alternative, or a list of them, to which the change is confined. The others keep
+            their values, or get zero if the column is new.
+        """
+        self._check_assignable(column)
+        labels = None if alt is None else _edit.known_alternatives(alt, self.alternatives)
+        step = Assign(column, _text(expression), labels)
+        return self._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
+
+    def add_alternative(
+        self,
+        label: Any,
+        *,
+        like: Any,
+        attributes: Mapping[str, str | float] | None = None,
+        available: str | None = None,
+    ) -> ChoiceData:
+        """Add an alternative that nobody has chosen yet, as a changed copy of another.
+
+        Parameters
+        ----------
+        label
+            The new alternative.
+        like
+            The alternative whose values and availability it starts from.
+        attributes
+            Maps columns to numbers, or to expressions of the copied values: {"ivt": "ivt * 0.6"}.
+        available
+            A condition on the new values. The alternative is available where this holds and
+            `like` is available.
+        """
+        if self._layout.sampled:
+            raise DataError(
+                "An alternative cannot join a sample of alternatives; build the data without sample=."
+            )
+        (label,), _ = split_alternatives([label])
+        if label in self.alternatives:
+            raise DataError(f"The data already has an alternative {show(label)}; change it with assign().")
+        (like,) = _edit.known_alternatives([like], self.alternatives)
+        if not isinstance(attributes, Mapping | None):
+            raise DataError(f"attributes must map columns to numbers or expressions, but is {attributes!r}.")
+        changes = {name: _text(value) for name, value in (attributes or {}).items()}
+        for name in changes:
+            self._check_assignable(name)
+        condition = None if available is None else _text(available)
+        return self._derive(
+            _edit.add_alternative,
+            *(label, like, changes, condition),
+            alternatives=(*self.alternatives, label),
+            steps=(*self._layout.steps, Add(label, like, tuple(changes.items()), condition)),
+        )
+
+    def _check_assignable(self, column: str) -> None:
+        if not isinstance(column, str) or not column:
+            raise DataError(f"A column's name must be a string, but is {column!r}.")
+        alt, loose = self._first(attrgetter("store.alt", "store.loose"))
+        fixed = self._layout.fixed_columns() | ({} if alt is None else {alt: "alt"})
+        if (found := find_name(column, fixed, loose)) is not None:
+            raise DataError(
+                f"Column {column!r} was read as {fixed[found]}= when the data was built, "
+                "so changing it would have "
+                "no effect. Change it in the frame, use another name, or narrow the choice sets with where()."
+            )
+
+    def weight_to_shares(self, shares: Mapping[Any, float]) -> ChoiceData:
+        """Weight a choice-based sample so that it has the population's shares (WESML).
+
+        Each choice's weight is multiplied by its alternative's population share over its
+        weighted sample share, which leaves the total weight as it was.
+
+        Parameters
+        ----------
+        shares
+            Maps each chosen alternative to its share of the population. They add up to 1.
+        """
+        factors = share_factors(
+            shares, self.alternatives, np.sum(list(self._parts.map(chosen_totals)), axis=0)
+        )
+        earlier = dict(self._layout.factors)
+        combined = tuple((label, factor * earlier.get(label, 1.0)) for label, factor in factors.items())
+        return self._derive(apply_factors, factors, factors=combined)
+
+    def describe(self, columns: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """Shares, and the means and standard deviations of columns, by alternative.
+
+        Parameters
+        ----------
+        columns
+            The default is every numeric column but ids, choices, availability and roles.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each alternative. `available` and `chosen` count choices, with their
+            frequencies. `share`, `<column>_mean` and `<column>_std` also use sampling weights,
+            and `sample_share` then gives the share without. Means are over the cases that have
+            the alternative and a finite value.
+        """
+        if columns is None:
+            in_attributes = [name for _, members in self._layout.attributes for name in members]
+            named = {name for name, _ in self._layout.attributes}
+            skipped = [name for name in (*self._layout.fixed_columns(), *in_attributes) if name not in named]
+            names = self._first(numeric_columns, skipped)
+        else:
+            names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+        return description_frame(
+            self._parts.map(describe_table, names), self.alternatives, self._layout.weighted
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The data in long form, with a row for each available alternative of each case.
+
+        The case, the alternative and the 0/1 choice or count come first, under their own names
+        or else `case`, `alt` and `choice`. Text becomes categorical. `weight_to_shares` adds a column
+        `weight`, and sampling by importance one named `sampling_correction`.
+        """
+        return pd.concat(self._parts.map(long_frame, self._layout), ignore_index=True)
+
+
+def _text(expression: str | float) -> str:
+    """An expression as the user wrote it, once it is known to parse."""
+    parsed = parse(expression)
+    return expression if isinstance(expression, str) else parsed.text

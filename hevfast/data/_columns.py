@@ -1,0 +1,279 @@
+"""Columns that know how to lay themselves out over a block of cases and alternatives."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hevfast._errors import DataError
+from hevfast.data._keys import sort_labels
+from hevfast.data._source import Source, find_name, no_such_column
+from hevfast.expressions import Expression, Labels, Value
+
+Selection = slice | np.ndarray
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Where a block of n cases by S slots lies in the user's tables.
+
+    Attributes
+    ----------
+    cases
+        The n cases, as rows of a table that has a row per case.
+    codes
+        The alternative in each slot, (n, S) or (1, S), or None if slot j is alternative j.
+    rows
+        For ragged long data, each cell's row, (n, S).
+    """
+
+    cases: Selection
+    codes: np.ndarray | None = None
+    rows: np.ndarray | None = None
+
+    def alternatives(self, count: int) -> np.ndarray:
+        return np.arange(count)[None, :] if self.codes is None else self.codes
+
+
+def numbers_of(value: Value) -> np.ndarray:
+    """The array inside a value: the numbers themselves, or the codes of labels."""
+    return value.codes if isinstance(value, Labels) else value
+
+
+def rearrange(value: Value, function: Callable[[np.ndarray], np.ndarray]) -> Value:
+    return Labels(function(value.codes), value.levels) if isinstance(value, Labels) else function(value)
+
+
+def pick(matrix: np.ndarray, cases: Selection, codes: np.ndarray | None) -> np.ndarray:
+    """Cells of a matrix of cases by alternatives; a view where that is possible."""
+    if codes is None:
+        return matrix[cases] if isinstance(cases, slice) else matrix.take(cases, axis=0)
+    if codes.shape == (1, 1):
+        return matrix[cases, codes[0, 0]][:, None]
+    if isinstance(cases, slice):
+        block = matrix[cases]
+        return block.take(codes[0], axis=1) if len(codes) == 1 else np.take_along_axis(block, codes, 1)
+    return matrix[cases[:, None], codes]
+
+
+def common_levels(name: str, values: Sequence[Value]) -> tuple[list[np.ndarray], tuple | None]:
+    """Arrays that can be mixed, and their shared levels if they are text."""
+    texts = [value for value in values if isinstance(value, Labels)]
+    if not texts:
+        return [numbers_of(value) for value in values], None
+    levels = tuple(texts[0].levels)
+    if any(not set(text.levels) <= set(levels) for text in texts):
+        levels = tuple(sort_labels({level for text in texts for level in text.levels}))
+    position = {level: i for i, level in enumerate(levels)}
+    arrays = []
+    for value in values:
+        if isinstance(value, Labels):
+            arrays.append(np.array([*(position[x] for x in value.levels), -1], np.int32)[value.codes])
+        elif np.isnan(value).all():
+            arrays.append(np.full(value.shape, -1, np.int32))
+        else:
+            raise DataError(f"Column {name!r} would hold text for some alternatives and numbers for others.")
+    return arrays, levels
+
+
+class Column(ABC):
+    """A value for each case and alternative."""
+
+    @abstractmethod
+    def at(self, cells: Cells) -> Value:
+        """The values, shaped (n, S), or with 1 for an axis along which they cannot change."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """A column of the user's frame, converted on first use."""
+
+    source: Source
+    name: str
+
+    def __call__(self) -> Value:
+        return self.source.values(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A column that is already an array."""
+
+    value: Value
+
+    def __call__(self) -> Value:
+        return self.value
+
+
+Fetch = Callable[[], Value]
+
+
+@dataclass(frozen=True, eq=False)
+class ByCase(Column):
+    fetch: Fetch
+
+    def at(self, cells: Cells) -> Value:
+        return rearrange(self.fetch(), lambda array: array[cells.cases][:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class ByAlternative(Column):
+    fetch: Fetch
+
+    def at(self, cells: Cells) -> Value:
+        return rearrange(self.fetch(), lambda array: array[cells.alternatives(len(array))])
+
+
+@dataclass(frozen=True, eq=False)
+class ByRow(Column):
+    """A column of ragged long data."""
+
+    fetch: Fetch
+
+    def at(self, cells: Cells) -> Value:
+        return rearrange(self.fetch(), lambda array: array[cells.rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Rectangular(Column):
+    """A column of long data in which every case has the same `stride` rows in the same order."""
+
+    fetch: Fetch
+    stride: int
+
+    def at(self, cells: Cells) -> Value:
+        return rearrange(self.fetch(), lambda a: pick(a.reshape(-1, self.stride), cells.cases, cells.codes))
+
+
+@dataclass(frozen=True, eq=False)
+class Pair(Column):
+    """A matrix. `rows` gives each case's row in it, and `columns` each alternative's column."""
+
+    matrix: np.ndarray
+    rows: np.ndarray | None = None
+    columns: np.ndarray | None = None
+
+    def at(self, cells: Cells) -> Value:
+        codes = cells.codes if self.columns is None else self.columns[cells.alternatives(len(self.columns))]
+        return pick(self.matrix, cells.cases if self.rows is None else self.rows[cells.cases], codes)
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked(Column):
+    """An attribute of wide data: a case-level column for each alternative, or None for zero."""
+
+    name: str
+    members: tuple[Column | None, ...]
+
+    def at(self, cells: Cells) -> Value:
+        # The column of an alternative that has since been dropped need not exist.
+        given = {
+            j: member
+            for j, member in enumerate(self.members)
+            if member is not None
+            and (not isinstance(member, Unusable) or j in cells.alternatives(len(self.members)))
+        }
+        if not given:
+            return np.zeros((1, 1))
+        arrays, levels = common_levels(self.name, [member.at(cells) for member in given.values()])
+        matrix = np.zeros((len(arrays[0]), len(self.members)), np.result_type(*{a.dtype for a in arrays}))
+        if levels is not None:
+            matrix[:] = -1
+        for j, array in zip(given, arrays, strict=True):
+            matrix[:, j] = array[:, 0]
+        matrix = pick(matrix, slice(None), cells.codes)
+        return matrix if levels is None else Labels(matrix, levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Renumbered(Column):
+    """A column made when alternative j was numbered `earlier[j]`."""
+
+    column: Column
+    earlier: np.ndarray
+
+    def at(self, cells: Cells) -> Value:
+        return self.column.at(replace(cells, codes=self.earlier[cells.alternatives(len(self.earlier))]))
+
+
+@dataclass(frozen=True, eq=False)
+class Computed(Column):
+    expression: Expression
+    inputs: Mapping[str, Column]
+
+    def at(self, cells: Cells) -> Value:
+        return rearrange(self.expression.evaluate(lambda name: self.inputs[name].at(cells)), np.atleast_2d)
+
+
+@dataclass(frozen=True, eq=False)
+class Patched(Column):
+    """`new` for the alternatives marked in `mask`, and `old` for the rest: zero, if it is None."""
+
+    name: str
+    mask: np.ndarray
+    new: Column
+    old: Column | None
+
+    def at(self, cells: Cells) -> Value:
+        new = self.new.at(cells)
+        blank = np.full((1, 1), np.nan if isinstance(new, Labels) else 0.0)
+        arrays, levels = common_levels(self.name, [new, blank if self.old is None else self.old.at(cells)])
+        mixed = np.where(self.mask[cells.alternatives(len(self.mask))], *arrays)
+        return mixed if levels is None else Labels(mixed, levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Unusable(Column):
+    """A name that is an error to use, and no trouble otherwise."""
+
+    reason: str
+
+    def at(self, cells: Cells) -> Value:
+        raise DataError(self.reason)
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Columns by name. `alt` and `choice` are the names of those two, if they are among them."""
+
+    by_name: Mapping[str, Column] = field(default_factory=dict)
+    loose: bool = False
+    alt: str | None = None
+    choice: str | None = None
+
+    def find(self, name: str) -> str | None:
+        return find_name(name, self.by_name, self.loose)
+
+    def __getitem__(self, name: str) -> Column:
+        found = self.find(name)
+        if found is None:
+            raise no_such_column(name, self.by_name)
+        return self.by_name[found]
+
+    def with_column(self, name: str, column: Column) -> Columns:
+        return replace(self, by_name={**self.by_name, self.find(name) or name: column})
+
+    def compute(self, expression: Expression) -> Column:
+        return Computed(expression, {name: self[name] for name in expression.columns})
+
+    def renumbered(self, earlier: np.ndarray, alternatives: Sequence) -> Columns:
+        by_name: dict[str, Column] = {
+            name: column if isinstance(column, ByCase | ByRow | Unusable) else Renumbered(column, earlier)
+            for name, column in self.by_name.items()
+        }
+        if self.alt is not None:
+            by_name[self.alt] = label_column(alternatives)
+        return replace(self, by_name=by_name)
+
+
+def label_column(alternatives: Sequence) -> Column:
+    """The column whose value is the alternative's own label."""
+    if all(isinstance(label, int | float) for label in alternatives):
+        return ByAlternative(Given(np.array(alternatives)))
+    levels = sort_labels(alternatives)
+    position = {level: i for i, level in enumerate(levels)}
+    codes = np.array([position[label] for label in alternatives], np.int32)
+    return ByAlternative(Given(Labels(codes, tuple(levels))))

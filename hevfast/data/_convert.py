@@ -1,0 +1,120 @@
+"""One column of a pandas or Arrow-like frame as NumPy, copied only where its type forces that."""
+
+from __future__ import annotations
+
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, show
+from hevfast.data._keys import Keys, label_index, plain, sort_labels
+from hevfast.expressions import Labels, Value
+
+_NUMBERS = (int, float, Decimal, np.bool_, np.number)
+
+
+def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return Keys(column.to_numpy())
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Keys(column.array.codes, dtype.categories, ordered=True)
+    if dtype.kind in "biuf" and not column.hasnans:
+        return Keys(column.to_numpy(dtype=dtype.numpy_dtype))
+    try:
+        codes, levels = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"Column {name!r} holds neither numbers nor labels: its type is {dtype}.") from error
+    return Keys(codes, levels.infer_objects() if levels.dtype == object else levels)
+
+
+def pandas_values(name: str, column: pd.Series | pd.Index) -> Value | None:
+    """A numeric column's values, or None if its keys must be looked at."""
+    dtype = column.dtype
+    if dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers; keep their real part.")
+    if dtype.kind not in "biuf":
+        return None
+    if isinstance(dtype, np.dtype):
+        return column.to_numpy()
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def narwhals_keys(name: str, column: Any) -> Keys:
+    import narwhals as nw
+
+    dtype, complete = column.dtype, not column.null_count()
+    if dtype.is_float() or (complete and (dtype.is_integer() or dtype == nw.Boolean)):
+        return Keys(column.to_numpy())
+    if dtype.is_nested() or dtype == nw.Object:
+        raise DataError(f"Column {name!r} holds neither numbers nor labels: its type is {dtype}.")
+    if column.implementation.is_pyarrow():
+        return arrow_keys(column.to_native())
+    if dtype == nw.Enum:
+        return Keys(_polars_codes(column.to_native()), label_index(list(dtype.categories)), ordered=True)
+    if dtype == nw.Categorical:
+        column = column.cast(nw.String)
+    levels = column.drop_nulls().unique(maintain_order=True).to_list()
+    if not levels:
+        return Keys(np.full(len(column), np.nan))
+    if column.dtype == nw.String and column.implementation.is_polars():
+        return Keys(_polars_codes(column.cast(nw.Enum(levels)).to_native()), label_index(levels))
+    codes = column.replace_strict(levels, list(range(len(levels))), default=-1, return_dtype=nw.Int64)
+    return Keys(codes.fill_null(-1).to_numpy(), label_index(levels))
+
+
+def _polars_codes(column: Any) -> np.ndarray:
+    return column.to_physical().cast(int).fill_null(-1).to_numpy()
+
+
+def arrow_keys(column: Any) -> Keys:
+    """Keys of a chunked Arrow array, from its dictionary."""
+    import pyarrow as pa
+
+    if not len(column) or pa.types.is_null(column.type):
+        return Keys(np.full(len(column), np.nan))
+    encoded = column.dictionary_encode().unify_dictionaries().combine_chunks()
+    codes = encoded.indices
+    if codes.null_count or pa.types.is_unsigned_integer(codes.type):
+        codes = codes.cast(pa.int64()).fill_null(-1)
+    return Keys(codes.to_numpy(), label_index(encoded.dictionary.to_pylist()))
+
+
+def narwhals_values(column: Any) -> Value | None:
+    """A numeric column's values, or None if its keys must be looked at."""
+    import narwhals as nw
+
+    dtype = column.dtype
+    if not (dtype.is_numeric() or dtype == nw.Boolean):
+        return None
+    if column.null_count() or dtype.is_decimal():
+        column = column.cast(nw.Float64)
+    return column.to_numpy()
+
+
+def values_from_keys(name: str, keys: Keys) -> Value:
+    """Text as labels with sorted levels, and numbers that were stored as objects as numbers."""
+    if keys.levels is None:
+        return keys.array
+    if keys.levels.dtype.kind == "m":
+        raise DataError(f"Column {name!r} holds durations; convert it to a number, such as minutes.")
+    levels = [plain(level) for level in keys.levels.tolist()]
+    if not keys.ordered and all(isinstance(level, _NUMBERS) for level in levels):
+        return np.array([*levels, np.nan], np.float64)[keys.array]
+    if not keys.ordered and any(isinstance(level, float) for level in levels):
+        text = next(level for level in levels if not isinstance(level, _NUMBERS))
+        raise DataError(
+            f"Column {name!r} mixes numbers with text such as {show(text)}. "
+            "Replace the text with a number or a missing value."
+        )
+    if keys.levels.dtype.kind == "M":
+        levels = keys.levels.astype(str).tolist()
+    levels = [level if isinstance(level, str | int | float) else str(level) for level in levels]
+    in_order = levels if keys.ordered else sort_labels(levels)
+    if in_order == levels:
+        return Labels(keys.array, tuple(levels))
+    position = {level: i for i, level in enumerate(in_order)}
+    table = np.array([*(position[level] for level in levels), -1], np.int32)
+    return Labels(table[keys.array], tuple(in_order))

@@ -1,0 +1,170 @@
+"""Tables made from tables: filters, new columns, and alternatives that come or go."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hevfast._errors import DataError, listing, show, suggest
+from hevfast.data._columns import Column, Columns, Patched, Unusable, numbers_of
+from hevfast.data._keys import count_of, plain
+from hevfast.data._long import lost_choice_error, lost_choice_note
+from hevfast.data._screen import DROP_HINT, as_truth, unknown
+from hevfast.data._table import Table
+from hevfast.expressions import parse
+
+
+def known_alternatives(labels: Any, alternatives: Sequence[Any]) -> tuple[Any, ...]:
+    """One label or several, each of which must be an alternative, as the data spells them."""
+    several = isinstance(labels, Iterable) and not isinstance(labels, str)
+    own = {label: label for label in alternatives}
+    found: dict[Any, None] = {}
+    for label in map(plain, labels if several else [labels]):
+        if label not in own:
+            raise DataError(f"The data has no alternative {show(label)}. {suggest(label, alternatives)}")
+        found[own[label]] = None
+    return tuple(found)
+
+
+def _marks(table: Table, labels: Iterable[Any]) -> np.ndarray:
+    wanted = set(labels)
+    return np.array([label in wanted for label in table.alternatives], bool)
+
+
+def restrict(table: Table, text: str, drop_unknown: bool, only: np.ndarray | None = None) -> Table:
+    """The same cases with the cells for which a condition holds, judged for the `only` alternatives.
+
+    Cases for which it is unknown are an error, unless `drop_unknown`. Choices are not looked at.
+    """
+    condition = table.store.compute(parse(text))
+    masks, unsure = [], np.zeros(table.n_cases, bool)
+    for grid in table.scan():
+        truth = as_truth(text, condition.at(grid.cells))
+        if only is not None:
+            truth = np.where(only[grid.alternatives()], truth, 1)
+        masks.append(grid.mask() & (truth != 0))
+        if (gaps := unknown(truth)) is not None:
+            unsure[grid.case(0) : grid.case(-1) + 1] = (grid.mask() & gaps).any(axis=1)
+    count = count_of(unsure)
+    if count and not drop_unknown:
+        raise DataError(
+            f"{text!r} is missing for {count:,} of the cases, first for case "
+            f"{table.case_name(int(unsure.argmax()))}. Fill in its columns, {DROP_HINT}."
+        )
+    table = replace(table, sets=table.sets.restrict(masks))
+    return _keep_cases(table, ~unsure).noting("case", f"dropped for missing values in {text!r}", count)
+
+
+def _keep_cases(table: Table, keep: np.ndarray) -> Table:
+    return table if keep.all() else table.take(np.flatnonzero(keep))
+
+
+def _keep_choices(table: Table, slots: np.ndarray, gone: str, thinned: str) -> Table:
+    """Only the marked choices, and the cases that have one. The notes say what went."""
+    assert table.choices is not None
+    made = table.choices.tally() > 0
+    stays = (slots & made).any(axis=1)
+    n_thinned = count_of(stays & (made & ~slots).any(axis=1))
+    table = _keep_cases(table, stays).noting("case", gone, count_of(~stays))
+    if n_thinned and table.choices is not None:
+        choices = table.choices.keep((slots & made)[stays])
+        table = replace(table, choices=choices, weights=choices.case_weights()).noting(
+            "case", thinned, n_thinned
+        )
+    return table
+
+
+def where(table: Table, text: str, drop_unknown: bool) -> Table:
+    table = restrict(table, text, drop_unknown)
+    table = _keep_cases(table, table.sets.sizes > 0)
+    kept = None if table.choices is None else table.sets.contain(table.choices.chosen)
+    if kept is None or kept.all():
+        return table
+    orphans = ~kept.any(axis=1)
+    if orphans.any() and not drop_unknown:
+        raise lost_choice_error(text, f"case {table.case_name(int(orphans.argmax()))}", count_of(orphans))
+    return _keep_choices(
+        table, kept, lost_choice_note(text), f"lost some of their choices to the filter {text!r}"
+    )
+
+
+def is_case_level(table: Table, text: str) -> bool:
+    """Whether an expression reads only columns that are known to be case-level."""
+    cells = table.grid(slice(0, 1)).cells
+    return numbers_of(table.store.compute(parse(text)).at(cells)).shape[1] == 1
+
+
+def offered(table: Table) -> np.ndarray:
+    return table.sets.offered()
+
+
+def select_alternatives(table: Table, alternatives: Sequence[Any]) -> Table:
+    """A table over just these alternatives. One that it lacks is never available."""
+    position = {label: j for j, label in enumerate(table.alternatives)}
+    return table.with_alternatives(
+        alternatives, np.array([position.get(x, -1) for x in alternatives], np.intp)
+    )
+
+
+def drop_alternatives(table: Table, labels: Sequence[Any]) -> Table:
+    dropped, names = _marks(table, labels), listing(labels)
+    if table.choices is not None:
+        kept = ~dropped[table.choices.chosen]
+        table = _keep_choices(table, kept, f"dropped for choosing {names}", f"lost their choices of {names}")
+    table = select_alternatives(table, [table.alternatives[j] for j in np.flatnonzero(~dropped)])
+    stays = table.sets.sizes > 0
+    return _keep_cases(table, stays).noting("case", f"dropped for having only {names}", count_of(~stays))
+
+
+def _compute(store: Columns, name: str, text: str, lenient: bool) -> Column:
+    """A computed column. If `lenient` and an input is absent, the frame's own column of that name, if any."""
+    try:
+        return store.compute(parse(text))
+    except DataError as error:
+        if not lenient:
+            raise
+        return (
+            store[name] if store.find(name) else Unusable(f"Column {name!r} is made from {text!r}. {error}")
+        )
+
+
+def _patch(store: Columns, name: str, new: Column, marks: np.ndarray | None) -> Column:
+    return new if marks is None else Patched(name, marks, new, store[name] if store.find(name) else None)
+
+
+def assign(table: Table, name: str, text: str, labels: Sequence[Any] | None, lenient: bool = False) -> Table:
+    marks = None if labels is None else _marks(table, labels)
+    column = _patch(table.store, name, _compute(table.store, name, text, lenient), marks)
+    table = replace(table, store=table.store.with_column(name, column))
+    if not lenient:
+        table.is_text(name)  # A fault in the expression shows now, and not in some later fit.
+    return table
+
+
+def add_alternative(
+    table: Table,
+    label: Any,
+    like: Any,
+    attributes: Mapping[str, str],
+    available: str | None,
+    lenient: bool = False,
+) -> Table:
+    earlier = np.append(np.arange(len(table.alternatives)), table.alternatives.index(like))
+    table = table.with_alternatives((*table.alternatives, label), earlier)
+    is_new = _marks(table, [label])
+    copied = store = table.store
+    for name, text in attributes.items():
+        store = store.with_column(name, _patch(copied, name, _compute(copied, name, text, lenient), is_new))
+    if store.choice is not None and store.alt is not None and table.varies_within_case(store.choice):
+        store = store.with_column(
+            store.choice, _patch(copied, store.choice, copied.compute(parse(0)), is_new)
+        )
+    table = replace(table, store=store)
+    if not lenient:
+        for name in attributes:
+            copied[name]  # An unknown name is a slip: it would leave the copied value in force.
+            table.is_text(name)
+    return table if available is None else restrict(table, available, False, is_new)

@@ -1,0 +1,82 @@
+"""A table as a long pandas frame."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError
+from hevfast.data._columns import Cells, Unusable, numbers_of
+from hevfast.data._keys import label_index
+from hevfast.data._layout import Layout
+from hevfast.data._table import Table
+from hevfast.expressions import Labels
+
+
+def _free_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def long_frame(table: Table, layout: Layout) -> pd.DataFrame:
+    """A row for each available alternative of each case."""
+    cases, cells, offset = _cells(table)
+    codes = cells.alternatives(len(table.alternatives))[:, 0]
+    store = table.store
+    case = (layout.case and store.find(layout.case)) or _free_name("case", store.by_name)
+    ids = table.cases if table.cases.is_unique else pd.RangeIndex(table.n_cases)
+    columns: dict[str, Any] = {
+        case: ids.to_flat_index().take(cases),
+        store.alt or _free_name("alt", store.by_name): label_index(table.alternatives).take(codes),
+    }
+    row_weights = None if table.weights is None else table.weights[cases]
+    if table.choices is not None:
+        counts = np.zeros(len(cases), np.int64)
+        for slot, (chosen, tally) in enumerate(
+            zip(table.choices.chosen.T, table.choices.tally().T, strict=True)
+        ):
+            rows = np.flatnonzero(chosen[cases] == codes)
+            counts[rows] += tally[cases[rows]].astype(np.int64)
+            if row_weights is not None and table.choices.weights is not None:
+                row_weights[rows] = table.choices.weights[cases[rows], slot]
+        columns[store.choice or _free_name("choice", store.by_name)] = counts
+    for name, column in store.by_name.items():
+        if name in columns or isinstance(column, Unusable):
+            continue
+        try:
+            value = column.at(cells)
+        except DataError as error:
+            raise DataError(f"{error} Leave that column out of the frame to use to_frame().") from None
+        array = np.broadcast_to(numbers_of(value), (len(cases), 1))[:, 0]
+        if isinstance(value, Labels):
+            array = pd.Categorical.from_codes(array, label_index(value.levels))
+        columns[name] = array
+    if layout.factors and row_weights is not None:
+        columns[_free_name("weight", columns)] = row_weights
+    if offset is not None:
+        columns[_free_name("sampling_correction", columns)] = offset
+    return pd.DataFrame(columns)
+
+
+def _cells(table: Table) -> tuple[np.ndarray, Cells, np.ndarray | None]:
+    """Every available cell as a block of one slot: its case, its place in the tables, and its correction."""
+    cases, codes, rows, offsets = [np.empty(0, np.intp)], [np.empty(0, np.intp)], [], []
+    for grid in table.scan():
+        where = np.nonzero(grid.mask())
+        cases.append(where[0] + grid.case(0))
+        codes.append(grid.alternatives()[where])
+        if grid.cells.rows is not None:
+            rows.append(grid.cells.rows[where])
+        if grid.offset is not None:
+            offsets.append(grid.offset[where])
+    every = np.concatenate(cases)
+    cells = Cells(
+        every if table.case_rows is None else table.case_rows[every],
+        np.concatenate(codes)[:, None],
+        np.concatenate(rows)[:, None] if rows else None,
+    )
+    return every, cells, np.concatenate(offsets) if offsets else None

@@ -1,0 +1,231 @@
+"""How a frame was read, so that another one can be read the same way."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from hevfast._errors import DataError, show, suggest
+
+if TYPE_CHECKING:
+    from hevfast.data._choice_data import ChoiceData
+    from hevfast.data._destinations import Destinations
+
+ROLES = ("weights", "frequency", "panel", "cluster")
+
+
+class Assign(NamedTuple):
+    column: str
+    expression: str
+    alternatives: tuple[Any, ...] | None
+
+
+class Drop(NamedTuple):
+    alternatives: tuple[Any, ...]
+
+
+class Add(NamedTuple):
+    label: Any
+    like: Any
+    attributes: tuple[tuple[str, str], ...]
+    available: str | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A constructor's arguments, and the changes made since.
+
+    Attributes
+    ----------
+    kind
+        "long", "wide" or "tables".
+    alternatives
+        The alternatives now. `listed` has those that the constructor found or was given, and
+        `codes` what stands for each of those in a wide choice column.
+    available_columns, attributes
+        For wide data, a column or None for each listed alternative.
+    steps
+        The columns assigned and the alternatives dropped or added, in order.
+    factors
+        The weight that `weight_to_shares` gave to a choice of each alternative.
+    destinations
+        The table of alternatives and the pair matrices. They are data, and are not saved.
+    """
+
+    kind: str
+    alternatives: tuple[Any, ...] = ()
+    case: str | None = None
+    alt: str | None = None
+    choice: str | None = None
+    available: str | None = None
+    weights: str | None = None
+    frequency: str | None = None
+    panel: str | None = None
+    cluster: str | None = None
+    where: str | None = None
+    missing: str = "raise"
+    read_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    listed: tuple[Any, ...] = ()
+    codes: tuple[Any, ...] = ()
+    available_columns: tuple[str | None, ...] = ()
+    attributes: tuple[tuple[str, tuple[str | None, ...]], ...] = ()
+    sample: int | None = None
+    importance: str | None = None
+    seed: int = 0
+    steps: tuple[Assign | Drop | Add, ...] = ()
+    factors: tuple[tuple[Any, float], ...] = ()
+    destinations: Destinations | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("long", "wide", "tables"):
+            raise DataError(f"{self.kind!r} is not a layout of data.")
+        if self.missing not in ("raise", "drop"):
+            raise DataError(f'missing must be "raise" or "drop", not {self.missing!r}.')
+        if not isinstance(self.read_options, Mapping):
+            raise DataError(
+                f"read must map the file reader's options to values, but is {self.read_options!r}."
+            )
+        for role in ("case", "alt", "choice", "available", "where", "importance", *ROLES):
+            name = getattr(self, role)
+            if name is None and self.kind == "long" and role in ("case", "alt"):
+                raise DataError(f"Long data needs {role}=, the name of a column.")
+            if not isinstance(name, str | None):
+                wanted = "an expression" if role in ("where", "importance") else "the name of one column"
+                raise DataError(f"{role}= takes {wanted} as a string, not {type(name).__name__}.")
+        if self.kind == "long" and self.case == self.alt:
+            raise DataError(f"case= and alt= must name different columns, but both are {self.case!r}.")
+
+    @property
+    def weighted(self) -> bool:
+        """Whether sampling weights are in force, from a column or from `weight_to_shares`."""
+        return self.weights is not None or bool(self.factors)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether each case has only a sample of its alternatives."""
+        return self.sample is not None
+
+    @property
+    def copies(self) -> dict[Any, Any]:
+        """For each added alternative, the one that it was made like."""
+        return {step.label: step.like for step in self.steps if isinstance(step, Add)}
+
+    def roles(self) -> dict[str, str]:
+        return {role: name for role in ROLES if (name := getattr(self, role)) is not None}
+
+    def label_columns(self) -> list[str]:
+        """The columns that a file reader must leave as typed."""
+        choice = None if self.kind == "long" else self.choice
+        alt = self.alt if self.kind == "long" else None
+        origins = () if self.destinations is None else (m.origin for m in self.destinations.matrices.values())
+        names = (self.case, alt, choice, self.panel, self.cluster, *origins)
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def fixed_columns(self) -> dict[str, str]:
+        """The columns that were read once and for all, each with the argument that named it."""
+        named = [(name, "available") for name in self.available_columns]
+        named += [(getattr(self, role), role) for role in ("available", "case", "choice", *ROLES)]
+        return {name: role for name, role in named if name is not None}
+
+    def read(self, frame: Any) -> ChoiceData:
+        """Data for prediction, from a frame or file laid out like the one that this describes.
+
+        No filter is applied and no alternatives are sampled. Assigned columns are made again,
+        and the same alternatives are dropped and added. The choice and role columns are used if
+        they are there; choices that cannot have been made are set aside with a note.
+        """
+        from hevfast.data._choice_data import ChoiceData
+
+        return frame if isinstance(frame, ChoiceData) else ChoiceData._read_like(frame, self)
+
+    def to_json(self) -> dict[str, Any]:
+        """The layout as plain lists, mappings, strings and numbers."""
+        record = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "destinations"}
+        record["steps"] = [[type(step).__name__.lower(), *step] for step in self.steps]
+        record["read_options"] = dict(self.read_options)
+        return json.loads(json.dumps(record, default=_unsaveable))
+
+    @classmethod
+    def from_json(cls, record: Any) -> Layout:
+        """The layout that `to_json` described. Anything else is a `DataError`."""
+        if not isinstance(record, Mapping) or "kind" not in record:
+            raise DataError("The saved layout is damaged: it does not say what kind it is.")
+        for key, value in record.items():
+            if key not in _SHAPES:
+                raise DataError(f"The saved layout has an unknown entry {key!r}. {suggest(key, _SHAPES)}")
+            if not _fits(value, _SHAPES[key]):
+                raise DataError(f"The saved layout is damaged: its entry {key!r} is malformed.")
+        values = {key: _tuples(value) for key, value in record.items()}
+        values["steps"] = tuple(_STEPS[kind](*rest) for kind, *rest in values.get("steps", ()))
+        layout = cls(**values)
+        per_listed = [layout.codes, layout.available_columns, *(members for _, members in layout.attributes)]
+        if any(len(entry) not in (0, len(layout.listed)) for entry in per_listed) or any(
+            len(set(labels)) < len(labels) for labels in (layout.listed, layout.alternatives)
+        ):
+            raise DataError("The saved layout is damaged: its lists of alternatives disagree.")
+        return layout
+
+
+def new_layout(kind: str, roles: Mapping[str, Any], read: Mapping[str, Any] | None, **named: Any) -> Layout:
+    """A layout from a constructor's arguments."""
+    for role in roles:
+        if role not in ROLES:
+            raise DataError(
+                f"from_{kind}() has no argument {role!r}. {suggest(role, [*ROLES, *named, 'read'])}"
+            )
+    # pandas allows whole numbers as the names of columns.
+    names: dict = {
+        key: str(name) if type(name) is int else name for key, name in (named | dict(roles)).items()
+    }
+    return Layout(kind, read_options=dict(read) if isinstance(read, Mapping) else read or {}, **names)
+
+
+def _unsaveable(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise DataError(f"{show(value)} cannot be saved: labels and options must be text, numbers or booleans.")
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _fits(value: Any, shape: Any) -> bool:
+    """A shape is a type, a literal, [shape] for a list of such, a tuple for a record, or {"any": shapes}."""
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_fits(item, shape[0]) for item in value)
+    if isinstance(shape, tuple):
+        return isinstance(value, list) and len(value) == len(shape) and all(map(_fits, value, shape))
+    if isinstance(shape, dict):
+        return any(_fits(value, option) for option in shape["any"])
+    return value == shape if isinstance(shape, str) else isinstance(value, shape)
+
+
+_STEPS: dict[str, Any] = {"assign": Assign, "drop": Drop, "add": Add}
+_LABEL = str | int | float
+_NAME = str | None
+_SHAPES: dict[str, Any] = {
+    **dict.fromkeys(("kind", "missing"), str),
+    **dict.fromkeys(("case", "alt", "choice", "available", "where", "importance", *ROLES), _NAME),
+    "alternatives": [_LABEL],
+    "listed": [_LABEL],
+    "codes": [_LABEL],
+    "read_options": dict,
+    "available_columns": [_NAME],
+    "attributes": [(str, [_NAME])],
+    "sample": int | None,
+    "seed": int,
+    "factors": [(_LABEL, int | float)],
+    "steps": [
+        {
+            "any": [
+                ("assign", str, str, {"any": [type(None), [_LABEL]]}),
+                ("drop", [_LABEL]),
+                ("add", _LABEL, _LABEL, [(str, str)], _NAME),
+            ]
+        }
+    ],
+}

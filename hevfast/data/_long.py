@@ -1,0 +1,209 @@
+"""A table from a frame with a row for each case and alternative."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hevfast._errors import DataError, HevfastWarning, show
+from hevfast.data._arrange import Arrangement, arrange
+from hevfast.data._checks import check_amounts, others, with_roles
+from hevfast.data._choices import Choices, pack_choices
+from hevfast.data._columns import ByRow, Column, Columns, Fetch, Given, Rectangular, Stored, label_column
+from hevfast.data._keys import Keys, count_of, distinct, index_type
+from hevfast.data._screen import (
+    DROP_HINT,
+    as_available,
+    as_numbers,
+    filter_rows,
+    incomplete_rows,
+    narrow,
+    read_availability,
+    read_roles,
+)
+from hevfast.data._sets import ListSets, MatrixSets, Sets
+from hevfast.data._source import Source
+from hevfast.data._table import Note, Table
+
+if TYPE_CHECKING:
+    from hevfast.data._layout import Layout
+
+
+def long_table(source: Source, layout: Layout) -> Table:
+    """The table, over `layout.listed` and then any other alternatives that the rows name."""
+    rows = _Rows(source, layout)
+    fields = rows.fields
+    available = None
+    if "available" in fields:
+        available = as_available(rows.names["available"], fields["available"].array, rows.place)
+    arrangement = arrange(fields["case"], fields["alt"], available, layout.listed)
+    table = Table(arrangement.alternatives, arrangement.cases, arrangement.sets, Columns(), notes=rows.notes)
+    stride = len(table.alternatives) if arrangement.case_codes is None else None
+
+    if "choice" in fields:
+        table = _with_choices(table, arrangement, rows.names["choice"], fields["choice"].array)
+    roles = {
+        role: replace(fields[role], array=table.per_case(name, _column(Given(fields[role].array), stride)))
+        for role, name in layout.roles().items()
+    }
+    table = with_roles(table, layout.roles(), roles)
+
+    sets = table.sets
+    if rows.kept is not None:
+        sets, stride = _point_into(sets, rows.kept.astype(index_type(source.n_rows))), None
+    alt = source.resolve(rows.names["alt"])
+    by_name = {name: _column(Stored(source, name), stride) for name in source.names}
+    by_name[alt] = label_column(table.alternatives)
+    choice = None if layout.choice is None else source.resolve(layout.choice)
+    table = replace(table, sets=sets, store=Columns(by_name, source.loose, alt, choice))
+    return table.with_alternatives(arrangement.in_order, arrangement.earlier)
+
+
+def _column(fetch: Fetch, stride: int | None) -> Column:
+    return ByRow(fetch) if stride is None else Rectangular(fetch, stride)
+
+
+def _point_into(sets: Sets, kept: np.ndarray) -> Sets:
+    """Sets whose rows are the frame's own, from sets that number only the kept rows."""
+    assert isinstance(sets, MatrixSets | ListSets)
+    return replace(sets, rows=kept.reshape(sets.n_cases, -1) if sets.rows is None else kept[sets.rows])
+
+
+class _Rows:
+    """The rows that pass the filter and are complete, with their id, choice and role columns."""
+
+    def __init__(self, source: Source, layout: Layout) -> None:
+        self._layout = layout
+        named = {
+            "case": layout.case,
+            "alt": layout.alt,
+            "available": layout.available,
+            "choice": layout.choice,
+        }
+        self.names = {role: name for role, name in named.items() if name is not None} | layout.roles()
+        self.notes: dict[Note, int] = {}
+        case, alt = source.keys(self.names["case"]), source.keys(self.names["alt"])
+        self.kept, unsure = filter_rows(source, layout.where)
+        filtered = self.kept
+        self.fields = {"case": case.take(filtered), "alt": alt.take(filtered)}
+        self.fields |= read_roles(source, layout, filtered)
+        if layout.available is not None:
+            self.fields["available"] = read_availability(source, layout.available, filtered)
+        if layout.choice is not None:
+            choice = source.keys(layout.choice)
+            self.fields["choice"] = Keys(as_numbers(layout.choice, choice.take(filtered), yes_no=True))
+        self._drop_incomplete(unsure)
+        if layout.choice is not None and filtered is not None:
+            removed = as_numbers(layout.choice, choice, yes_no=True, strict=False) > 0
+            removed[filtered] = False
+            self._account_for_choices(case.array[removed])
+
+    def place(self, row: int) -> str:
+        case = self.fields["case"].take(np.array([row]))
+        if case.missing() is None:
+            return f"case {show(case.label(0))}"
+        return f"data row {(row if self.kept is None else self.kept[row]) + 1}"
+
+    def _remove(self, gone: np.ndarray, noun: str, reason: str, count: int) -> None:
+        if count:
+            kept = np.flatnonzero(~gone)
+            self.kept = narrow(self.kept, kept)
+            self.fields = {role: keys.take(kept) for role, keys in self.fields.items()}
+            self.notes[noun, reason] = int(count)
+
+    def _drop_incomplete(self, unsure: np.ndarray | None) -> None:
+        gaps = {role: keys.missing() for role, keys in self.fields.items()} | {"where": unsure}
+        if "available" in self.fields:
+            for role in gaps.keys() - {"case", "alt", "available"}:
+                if (rows := gaps[role]) is not None:
+                    gaps[role] = rows & (self.fields["available"].array != 0)
+        names = self.names | {"where": str(self._layout.where)}
+        by_name = {names[role]: rows for role, rows in gaps.items() if rows is not None}
+        incomplete, reason = incomplete_rows(by_name, self._layout.missing == "drop", self.place)
+        if incomplete is None:
+            return
+        if (nameless := gaps["case"]) is not None:
+            self._remove(nameless, "row", f"dropped for having no {names['case']!r}", count_of(nameless))
+            incomplete = incomplete[~nameless]
+        ids = self.fields["case"].array
+        gone = distinct(ids[incomplete])
+        self._remove(np.isin(ids, gone), "case", reason, len(gone))
+
+    def _account_for_choices(self, losers: np.ndarray) -> None:
+        """Deal with the cases in `losers`, which lost a chosen row to the filter, if they have other rows."""
+        ids = self.fields["case"].array
+        hit = np.isin(ids, losers)
+        if not hit.any():
+            return
+        where = self._layout.where
+        still_choose = distinct(ids[hit & (self.fields["choice"].array > 0)])
+        if len(still_choose):
+            self.notes["case", f"lost some of their choices to the filter {where!r}"] = len(still_choose)
+        orphans = hit & ~np.isin(ids, still_choose)
+        count = len(distinct(ids[orphans]))
+        if count and self._layout.missing != "drop":
+            raise lost_choice_error(str(where), self.place(int(orphans.argmax())), count)
+        self._remove(orphans, "case", lost_choice_note(str(where)), count)
+
+
+def lost_choice_error(where: str, case: str, count: int) -> DataError:
+    also = f" In all, {count:,} cases are like this." if count > 1 else ""
+    return DataError(
+        f"The filter {where!r} removes the chosen alternative of {case} but keeps others.{also} "
+        f"Use drop_alternatives() to remove an alternative with the cases that chose it, {DROP_HINT}."
+    )
+
+
+def lost_choice_note(where: str) -> str:
+    return f"dropped because the filter {where!r} removed the chosen alternative"
+
+
+def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.ndarray) -> Table:
+    marked = column if column.dtype == bool else column != 0
+    if column.dtype.kind == "f":
+        marked &= ~np.isnan(column)  # Only unavailable alternatives are left with missing values.
+    rows = np.flatnonzero(marked)
+    counts = column[rows]
+    single = bool((counts == 1).all())
+    if single and len(rows) == table.n_cases and arrangement.case_codes is None:
+        stride = len(table.alternatives)
+        slots = rows - np.arange(0, len(column), stride)
+        if slots.view(np.uintp).max() < stride:
+            return replace(table, choices=Choices(slots.astype(np.int32)[:, None]))
+
+    cases, chosen = arrangement.locate(rows)
+    if not single:
+        check_amounts("Counts of choices", name, counts, True, lambda i: table.case_name(cases[i]))
+    per_case = np.bincount(cases, minlength=table.n_cases)
+    if not per_case.all():
+        raise DataError(
+            f"Case {table.case_name(int(per_case.argmin()))} has no chosen alternative in column {name!r}."
+            f"{others(per_case == 0)} Mark its choice, or leave such cases out with where=."
+        )
+    choices = pack_choices(table.n_cases, cases, chosen, counts)
+    if choices.counts is None:
+        return replace(table, choices=choices)
+    if len(rows) == len(column) and not single and _looks_like_labels(table, choices.counts):
+        raise DataError(
+            f"Column {name!r} seems to repeat the chosen alternative's label on every row of a case. "
+            "It must mark the chosen row: compare it with the column of alternatives first."
+        )
+    if single:
+        case = table.case_name(int((per_case > 1).argmax()))
+        several = (
+            f"Case {case} has more than one chosen alternative in column {name!r}.{others(per_case > 1)}"
+        )
+        if column.dtype == bool:
+            raise DataError(f"{several} Mark one, or give counts of choices as numbers.")
+        warnings.warn(f"{several} They are read as counts of choices.", HevfastWarning, stacklevel=6)
+    return replace(table, choices=choices).noting("", f"Column {name!r} is read as counts of choices")
+
+
+def _looks_like_labels(table: Table, counts: np.ndarray) -> bool:
+    same = ((counts == counts[:, :1]) | (counts == 0)).all()
+    return (
+        counts.shape[1] > 1 and bool(same) and set(distinct(counts[:, 0]).tolist()) <= set(table.alternatives)
+    )

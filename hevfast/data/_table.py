@@ -1,0 +1,268 @@
+"""Choice data in memory, and the blocks of it that models read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, show
+from hevfast.data._choices import Choices, Groups
+from hevfast.data._columns import Cells, Column, Columns, Selection, Unusable, numbers_of, rearrange
+from hevfast.data._sets import Block, Sets
+from hevfast.expressions import Labels, Value
+
+# Checks walk a table in blocks of about this many cells, so that their temporaries stay in cache.
+SCAN_CELLS = 1 << 16
+
+# A noun to be counted, and the rest of its sentence. A remark that counts nothing has no noun.
+Note = tuple[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Some whole cases: their choice sets, columns, choices and roles.
+
+    Attributes
+    ----------
+    cases
+        The label of each case, in order of first appearance.
+    case_rows
+        Each case's row among the cases that the columns were made for, or None if it is its own.
+    weights, frequency
+        float64 (n,), or None.
+    notes
+        What was dropped or assumed, with counts that add up across tables.
+    """
+
+    alternatives: tuple[Any, ...]
+    cases: pd.Index
+    sets: Sets
+    store: Columns
+    case_rows: np.ndarray | None = None
+    choices: Choices | None = None
+    weights: np.ndarray | None = None
+    frequency: np.ndarray | None = None
+    panel: Groups | None = None
+    cluster: Groups | None = None
+    notes: Mapping[Note, int] = field(default_factory=dict)
+    _first_varying: dict[str, int | None] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def n_cases(self) -> int:
+        return self.sets.n_cases
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.store.by_name)
+
+    @property
+    def width(self) -> int:
+        """The size of the largest choice set."""
+        return self.sets.width
+
+    def case_name(self, case: int) -> str:
+        """A case's label, for a message."""
+        return show(self.cases[case : case + 1].tolist()[0])
+
+    def grid(self, cases: Selection, compact: bool = False) -> Grid:
+        """Some cases as a block. If `compact`, it has only `width` slots where that halves it."""
+        compact = compact and 2 * self.width <= len(self.alternatives)
+        return Grid(self, cases, self.sets.block(cases, compact))
+
+    def scan(self) -> Iterator[Grid]:
+        """All cases in small consecutive blocks, in whichever form is cheapest."""
+        step = max(1, SCAN_CELLS // max(1, self.sets.own_width))
+        for start in range(0, self.n_cases, step):
+            cases = slice(start, min(start + step, self.n_cases))
+            yield Grid(self, cases, self.sets.own_block(cases))
+
+    def is_text(self, name: str) -> bool:
+        return isinstance(self.grid(slice(0, 1), compact=True).values(name), Labels)
+
+    def varies_within_case(self, name: str) -> bool:
+        """Whether some case has two available alternatives that differ in this column."""
+        return self.first_varying(name) is not None
+
+    def first_varying(self, name: str) -> int | None:
+        if name not in self._first_varying:
+            self._first_varying[name] = self._find_varying(self.store[name])
+        return self._first_varying[name]
+
+    def _find_varying(self, column: Column) -> int | None:
+        for grid in self.scan():
+            array = numbers_of(column.at(grid.cells))
+            if array.shape[1] == 1 and grid.shape[1] > 1:
+                return None
+            case = grid.first_varying(array)
+            if case is not None:
+                return grid.case(case)
+        return None
+
+    def per_case(self, name: str, column: Column) -> np.ndarray:
+        """The one number that each case has in a column."""
+        blocks = []
+        for grid in self.scan():
+            array = numbers_of(column.at(grid.cells))
+            case = grid.first_varying(array)
+            if case is not None:
+                raise self.not_case_level(name, grid.case(case))
+            blocks.append(grid.first_of(array)[:, 0])
+        return np.concatenate(blocks) if blocks else np.empty(0, np.intp)
+
+    def not_case_level(self, name: str, case: int) -> DataError:
+        return DataError(
+            f"Column {name!r} must have one value for each case, "
+            f"but differs between the alternatives of case {self.case_name(case)}."
+        )
+
+    def take(self, cases: np.ndarray) -> Table:
+        """The cases at these positions, which may repeat."""
+        return replace(
+            self,
+            cases=self.cases.take(cases),
+            sets=self.sets.take(cases),
+            case_rows=np.arange(self.n_cases)[cases] if self.case_rows is None else self.case_rows[cases],
+            choices=None if self.choices is None else self.choices.take(cases),
+            weights=None if self.weights is None else self.weights[cases],
+            frequency=None if self.frequency is None else self.frequency[cases],
+            panel=None if self.panel is None else self.panel.take(cases),
+            cluster=None if self.cluster is None else self.cluster.take(cases),
+        )
+
+    def with_choices(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Table:
+        """The same cases with other choices, each of which has its case's weight."""
+        chosen = np.ascontiguousarray(chosen, np.int32)
+        counts = None if counts is None else np.ascontiguousarray(counts, np.float64)
+        weights = None if self.weights is None else np.repeat(self.weights[:, None], chosen.shape[1], axis=1)
+        store = self.store
+        if store.choice is not None:
+            reason = f"Column {store.choice!r} is out of date: to_frame() has the simulated choices."
+            store = store.with_column(store.choice, Unusable(reason))
+        return replace(self, choices=Choices(chosen, counts, weights), store=store)
+
+    def with_alternatives(self, alternatives: Sequence[Any], earlier: np.ndarray) -> Table:
+        """A table whose alternative j copies `earlier[j]`, or is never available where that is -1.
+
+        Every chosen alternative must survive. Its choices go to its first copy.
+        """
+        if tuple(alternatives) == self.alternatives and (earlier == np.arange(len(earlier))).all():
+            return self
+        choices = self.choices
+        if choices is not None:
+            now = np.zeros(len(self.alternatives) + 1, np.int32)
+            for position in reversed(range(len(earlier))):
+                now[earlier[position]] = position
+            choices = replace(choices, chosen=now[choices.chosen])
+        return replace(
+            self,
+            alternatives=tuple(alternatives),
+            sets=self.sets.renumber(earlier),
+            store=self.store.renumbered(np.maximum(earlier, 0), alternatives),
+            choices=choices,
+        )
+
+    def noting(self, noun: str, rest: str, count: int = 1) -> Table:
+        if not count:
+            return self
+        return replace(self, notes={**self.notes, (noun, rest): self.notes.get((noun, rest), 0) + int(count)})
+
+
+class Grid:
+    """A block of n cases by S slots.
+
+    Attributes
+    ----------
+    available
+        bool (n, S), or None if every slot is.
+    codes
+        The alternative in each slot, (n, S), or None if slot j is alternative j.
+    offset
+        The correction to utility for sampled alternatives, (n, S), or None.
+    """
+
+    def __init__(self, table: Table, cases: Selection, block: Block) -> None:
+        self._table = table
+        self._cases = cases
+        self.available, self.codes, self.offset = block.available, block.codes, block.offset
+        rows = None if block.rows is None else block.rows.astype(np.intp, copy=False)
+        self.cells = Cells(cases if table.case_rows is None else table.case_rows[cases], block.codes, rows)
+        n_cases = len(range(table.n_cases)[cases]) if isinstance(cases, slice) else len(cases)
+        self.shape = (n_cases, len(table.alternatives) if block.codes is None else block.codes.shape[1])
+        self._first_slots: np.ndarray | None = None
+
+    def case(self, row: int) -> int:
+        """The position in the table of one of this block's cases."""
+        cases = self._cases
+        return range(self._table.n_cases)[cases][row] if isinstance(cases, slice) else int(cases[row])
+
+    def values(self, name: str) -> Value:
+        """A column as (n, S); (n, 1) if it is known to be case-level, (1, S) if alternative-level.
+
+        The entries of unavailable alternatives are arbitrary. The result may be a view of the
+        user's frame, and must not be written to.
+        """
+        value = self._table.store[name].at(self.cells)
+        if numbers_of(value).shape == (1, 1):
+            return rearrange(value, lambda array: np.broadcast_to(array, (self.shape[0], 1)))
+        return value
+
+    def case_values(self, name: str) -> Value:
+        """A column that has one value for each case, as (n, 1)."""
+        case = self._table.first_varying(name)
+        if case is not None:
+            raise self._table.not_case_level(name, case)
+        codes = np.zeros((1, 1), np.intp) if self.available is None else self._first_available()
+        cells = Cells(
+            self.cells.cases,
+            codes if self.codes is None else self.first_of(self.codes),
+            None if self.cells.rows is None else self.first_of(self.cells.rows),
+        )
+        value = self._table.store[name].at(cells)
+        return rearrange(
+            value, lambda a: a if len(a) == self.shape[0] else np.repeat(a, self.shape[0], axis=0)
+        )
+
+    def full(self, array: np.ndarray) -> np.ndarray:
+        """A read-only (n, S) view of an array that broadcasts to it."""
+        return np.broadcast_to(array, self.shape)
+
+    def mask(self) -> np.ndarray:
+        """`available`, as an array in any case."""
+        return np.ones(self.shape, bool) if self.available is None else self.available
+
+    def alternatives(self) -> np.ndarray:
+        """`codes`, as an (n, S) array in any case."""
+        return self.full(self.cells.alternatives(self.shape[1]))
+
+    def _first_available(self) -> np.ndarray:
+        if self._first_slots is None:
+            self._first_slots = self.mask().argmax(axis=1)[:, None]
+        return self._first_slots
+
+    def first_of(self, array: np.ndarray) -> np.ndarray:
+        """Each case's value at its first available alternative, as (n, 1)."""
+        if self.available is None or array.shape[1] == 1:
+            return self.full(array)[:, :1]
+        return np.take_along_axis(self.full(array), self._first_available(), 1)
+
+    def first_varying(self, array: np.ndarray) -> int | None:
+        """The first case whose available alternatives differ. Missing values equal each other."""
+        width = array.shape[1]
+        if width == 1 or not array.size:
+            return None
+        if self.available is None:
+            # One flat comparison of neighbours is several times quicker than one along the short axis.
+            flat = array.reshape(-1)
+            changes = flat[1:] != flat[:-1]
+            changes[width - 1 :: width] = False
+            if not changes.any():
+                return None
+        first = self.first_of(array)
+        differs = (array != first) & self.mask()
+        if array.dtype.kind == "f" and differs.any():
+            differs &= ~(np.isnan(array) & np.isnan(first))
+        return int(differs.argmax()) // width if differs.any() else None
