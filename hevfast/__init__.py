@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hevfast._errors import HevfastWarning as HevfastWarning
     from hevfast._errors import SpecificationError as SpecificationError
     from hevfast.data._choice_data import ChoiceData as ChoiceData
+    from hevfast.data.files import read_table as read_table
 
 _HOMES = {
     "ChoiceData": "data._choice_data",
@@ -22,6 +23,7 @@ _HOMES = {
     "HevfastError": "_errors",
     "HevfastWarning": "_errors",
     "SpecificationError": "_errors",
+    "read_table": "data.files",
 }
 _MODULES = ("kernels",)
 

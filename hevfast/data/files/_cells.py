@@ -1,0 +1,233 @@
+"""Columns of cells, as typed, to columns of numbers, truth values or text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError
+from hevfast.data.files._header import SAMPLE_ROWS
+from hevfast.data.files._numbers import MISSING, Notation, evidence, notations
+from hevfast.data.files._options import Options, tidy
+
+CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_INTEGER = re.compile(r"[-+]?[0-9]+")
+_WITH_UNIT = re.compile(r"(?P<before>[$€£¥₹]|[A-Z]{3} )? ?-?[0-9][0-9.,]* ?(?P<after>[^0-9]{1,8})?")
+_TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
+# With more distinct values than these, a column holds measurements or ids rather than categories.
+_MOST_UNIT_LEVELS = 10
+_MOST_CATEGORIES = 200
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as `codes` into its distinct `values`, so that each is looked at once.
+
+    A value is tidy text, or a float where a workbook stores one.
+    """
+
+    name: str
+    kind: str
+    codes: np.ndarray
+    values: list[Any]
+
+    @classmethod
+    def of(cls, name: str, kind: str, column: pd.Series | Sequence[Any]) -> Cells:
+        codes, distinct = pd.factorize(
+            column if isinstance(column, pd.Series) else np.array(column, dtype=object)
+        )
+        values = [tidy(value) if isinstance(value, str) else value for value in distinct.tolist()]
+        if (codes < 0).any():
+            codes, values = np.where(codes < 0, len(values), codes), [*values, ""]
+        return cls(name, kind, codes, values)
+
+
+class Interpreter:
+    """Types the columns of one table. `place` turns a row's index into words, such as "line 7"."""
+
+    def __init__(self, options: Options, place: Callable[[int], str], warn: Callable[[str], None]) -> None:
+        self.place, self.warn = place, warn
+        self._declared_missing = frozenset(("", *options.missing))
+        self.missing = self._declared_missing.union(MISSING)
+        self._missing_codes = {float(code) for code in map(Notation(".").plain, options.missing) if code}
+        self._notations = notations(options)
+        self._evidence: dict[str, tuple[Cells, str]] = {}
+
+    def observe(self, columns: Iterable[Cells]) -> None:
+        """Collect what these columns say about the decimal mark, which holds for the whole table."""
+        for cells in columns:
+            if cells.kind == "any" and len(self._notations) > 1:
+                typed = (cell for cell in cells.values if isinstance(cell, str) and cell not in self.missing)
+                for sign, cell in evidence(typed, *self._notations).items():
+                    self._evidence.setdefault(sign, (cells, cell))
+
+    @property
+    def proven(self) -> Notation | None:
+        """The notation that the options or the columns seen so far prove."""
+        if "." in self._evidence and "," in self._evidence:
+            point, comma = self._evidence["."], self._evidence[","]
+            raise DataError(
+                f"It has decimal points ({self._quote(*point)}) and decimal commas ({self._quote(*comma)}). "
+                "Use one mark, choose it with decimal=, or name a column that holds no numbers in text=."
+            )
+        if len(self._notations) == 1:
+            return self._notations[0]
+        return next((notation for notation in self._notations if notation.mark in self._evidence), None)
+
+    @property
+    def saw_commas(self) -> bool:
+        return "," in self._evidence or "?," in self._evidence
+
+    def notation(self, points_are_usual: bool) -> Notation:
+        """The table's notation. If `points_are_usual`, 1.234 has a decimal point unless disproved."""
+        if self.proven:
+            return self.proven
+        doubt = self._evidence.get("?,") or (None if points_are_usual else self._evidence.get("?."))
+        if doubt:
+            point, comma = (notation.plain(doubt[1]) for notation in self._notations)
+            raise DataError(
+                f"Nothing in it says whether {self._quote(*doubt)} is {point} or {comma}. "
+                "Give decimal='.' for the first, or decimal=',' for the second."
+            )
+        return self._notations[0]
+
+    def refuse_second_header(self, columns: Sequence[Cells], first_line: int) -> None:
+        """Raise if the first row has text above numbers in several columns, and no number: a row of units."""
+        either, text_above_numbers = (Notation("."), Notation(",")), []
+
+        def is_number(cell: Any) -> bool:
+            return any(notation.plain(cell) for notation in either)
+
+        for cells in columns:
+            first, *rest = (cells.values[code] for code in cells.codes[:SAMPLE_ROWS])
+            if is_number(first):
+                return
+            rest = [cell for cell in rest if cell not in self.missing]
+            if first not in self.missing and rest and all(map(is_number, rest)):
+                text_above_numbers.append((cells, first))
+        if len(text_above_numbers) > 1:
+            raise DataError(
+                f"Its first row has text above numbers ({self._quote(*text_above_numbers[0])}). Give "
+                f"skip_rows=[{first_line}] if that row holds units, or header_row={first_line} if names."
+            )
+
+    def typed(self, cells: Cells, notation: Notation) -> Any:
+        if cells.kind != "any":
+            return self.as_label(cells)
+        if self._holds_truths(cells):
+            return self._as_truths(cells)
+        if self._missing_codes:
+            cells = self._without_missing_codes(cells, notation)
+        present = [cell for cell in cells.values if cell not in self.missing]
+        plain = {cell: notation.plain(cell) for cell in present}
+        numbers = {cell: number for cell, number in plain.items() if number is not None}
+        whole = all(map(_INTEGER.fullmatch, numbers.values()))
+        if whole and any(len(number) > 20 or re.match("0[0-9]", number) for number in numbers.values()):
+            return self._as_text(cells)
+        if len(numbers) < len(plain):
+            return self._as_mostly(cells, numbers)
+        if whole and numbers:
+            integers = [int(numbers[cell]) if cell in numbers else None for cell in cells.values]
+            if None not in integers or any(abs(number or 0) > 2**53 for number in integers):
+                return self._as_integers(cells, integers)
+        return np.array([float(numbers.get(cell, "nan")) for cell in cells.values])[cells.codes]
+
+    def as_label(self, cells: Cells) -> Any:
+        """The cells as typed, or as integers if they are labels and that loses nothing."""
+        if cells.kind == "label" and any(cells.values):
+            if all(CANONICAL_INTEGER.fullmatch(str(cell)) for cell in cells.values if cell != ""):
+                return self._as_integers(cells, [None if cell == "" else int(cell) for cell in cells.values])
+            self._warn_of_near_twins(cells)
+        return _strings([None if cell == "" else str(cell) for cell in cells.values], cells.codes)
+
+    def as_words(self, cells: Cells) -> Any:
+        """Cells that are known to be no numbers."""
+        return self._as_truths(cells) if self._holds_truths(cells) else self._as_text(cells)
+
+    def _without_missing_codes(self, cells: Cells, notation: Notation) -> Cells:
+        """Blank a code such as -99 however it is spelled, -99.0 and -99,00 included."""
+        coded = [float(notation.plain(cell) or "nan") in self._missing_codes for cell in cells.values]
+        return replace(cells, values=["" if c else cell for c, cell in zip(coded, cells.values, strict=True)])
+
+    def _holds_truths(self, cells: Cells) -> bool:
+        known = (str(cell).lower() in _TRUTHS for cell in cells.values if cell not in self.missing)
+        return next(known, False) and all(known)
+
+    def _as_text(self, cells: Cells) -> Any:
+        self._warn_of_near_twins(cells)
+        return _strings(
+            [None if cell in self._declared_missing else str(cell) for cell in cells.values], cells.codes
+        )
+
+    def _as_integers(self, cells: Cells, integers: list[int | None]) -> Any:
+        present = [number for number in integers if number is not None]
+        for dtype, low, high in (("Int64", -(2**63), 2**63), ("UInt64", 0, 2**64)):
+            if low <= min(present) and max(present) < high:
+                levels = (
+                    pd.array(integers, dtype=dtype) if None in integers else np.array(integers, dtype.lower())
+                )
+                return levels.take(cells.codes)
+        return _strings([None if number is None else str(number) for number in integers], cells.codes)
+
+    def _as_truths(self, cells: Cells) -> Any:
+        lowered = [None if cell in self.missing else cell.lower() for cell in cells.values]
+        if set(lowered) <= {"yes", "no", None}:
+            return _strings(lowered, cells.codes)
+        truths = [word and _TRUTHS[word] for word in lowered]
+        return (pd.array(truths, dtype="boolean") if None in truths else np.array(truths)).take(cells.codes)
+
+    def _as_mostly(self, cells: Cells, numbers: dict[Any, str]) -> Any:
+        """Text, unless most cells are numbers. Read as text, those would get a dummy for each value."""
+        text = [cell for cell in cells.values if cell not in numbers and cell not in self.missing]
+        votes = [0 if cell in self.missing else 1 if cell in numbers else -1 for cell in cells.values]
+        if not numbers or np.array(votes)[cells.codes].sum() <= 0:
+            self._warn_of_units(cells, text)
+            return self._as_text(cells)
+        self.warn(
+            f"Text stands among numbers ({self._quote(cells, text[0])}), so no model can use that column. "
+            f"Correct it, declare it missing with missing=[{text[0]!r}], or read the column as categories "
+            f"with text=[{cells.name!r}]."
+        )
+        mixed = [
+            float(numbers.get(cell, "nan")) if cell in numbers or cell in self.missing else cell
+            for cell in cells.values
+        ]
+        return np.array(mixed, dtype=object)[cells.codes]
+
+    def _warn_of_units(self, cells: Cells, text: list[str]) -> None:
+        if len(text) > _MOST_UNIT_LEVELS and all(map(_WITH_UNIT.fullmatch, text)):
+            units = {match.groups() for match in map(_WITH_UNIT.fullmatch, text) if match}
+            if len(units) == 1:
+                self.warn(
+                    f"A column that looks like numbers was read as text ({self._quote(cells, text[0])}). "
+                    f"Remove any units and check decimal=, or confirm it with text=[{cells.name!r}]."
+                )
+
+    def _warn_of_near_twins(self, cells: Cells) -> None:
+        if len(cells.values) > _MOST_CATEGORIES:
+            return
+        first: dict[str, str] = {}
+        for cell in map(str, cells.values):
+            key = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
+            if key and key not in _TRUTHS and first.setdefault(key, cell) != cell:
+                self.warn(
+                    f"Two labels are nearly alike, but were kept apart: {self._quote(cells, first[key])} "
+                    f"and {self._quote(cells, cell)}. Spell them the same, or confirm both with "
+                    f"text=[{cells.name!r}]."
+                )
+                return
+
+    def _quote(self, cells: Cells, cell: str) -> str:
+        row = int(np.argmax(np.array([str(value) == cell for value in cells.values])[cells.codes]))
+        return f"{cell[:60]!r} in column {cells.name!r}, {self.place(row)}"
+
+
+def _strings(levels: list[str | None], codes: np.ndarray) -> Any:
+    """A column of pandas' default type for text."""
+    return pd.Series([np.nan if level is None else level for level in levels]).array.take(codes)

@@ -1,0 +1,154 @@
+"""Delimited text to a frame.
+
+pandas' C parser reads the plain numbers. A column about which it could be wrong is read as text instead,
+and typed by the rules in `_cells.py`, so both ways give the same frame.
+"""
+
+from __future__ import annotations
+
+import functools
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError
+from hevfast.data.files._cells import CANONICAL_INTEGER, Cells, Interpreter
+from hevfast.data.files._encoding import to_utf8
+from hevfast.data.files._header import build_frame, name_the_unnamed
+from hevfast.data.files._lines import Lines
+from hevfast.data.files._numbers import MISSING, Notation
+from hevfast.data.files._options import Options
+
+_SCAN_BYTES = 2**18
+
+
+def read_delimited(data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
+    options.refuse("a text file", "sheet", "value_labels")
+    lines = Lines(to_utf8(data, options.encoding, warn), options)
+    names = name_the_unnamed(lines.names)
+    kinds = options.kinds(names)
+    interpreter = Interpreter(options, lines.place, warn)
+    sample = {
+        i: Cells.of(names[i], kind, [cells[i] for _, cells in lines.sample]) for i, kind in kinds.items()
+    }
+    interpreter.refuse_second_header(list(sample.values()), lines.sample[0][0])
+    interpreter.observe(sample.values())
+    proven = interpreter.proven
+    mark = proven.mark if proven else "."
+
+    body = _Body(lines)
+    plain = [i for i, cells in sample.items() if _looks_plain(cells, mark, options)]
+    columns = body.read(sample, plain, mark)
+    numbers = {i: columns[i].to_numpy() for i in plain if columns[i].dtype.kind in "iuf"}
+    text = {i: Cells.of(names[i], kinds[i], columns[i]) for i in kinds if i not in plain}
+
+    def read_as_text(positions: list[int]) -> None:
+        again = body.read({i: sample[i] for i in positions}, [], mark) if positions else {}
+        for i, column in again.items():
+            text[i] = Cells.of(names[i], kinds[i], column)
+            numbers.pop(i, None)
+        interpreter.observe(text[i] for i in positions)
+
+    interpreter.observe(text.values())
+    padded = body.has_padded_integer()
+    read_as_text([i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], padded)])
+    points_are_usual = lines.delimiter in ", "
+    if not proven and (interpreter.saw_commas or not points_are_usual) and b"." in body.data:
+        read_as_text([i for i, column in numbers.items() if column.dtype.kind == "f"])
+    notation = interpreter.notation(points_are_usual)
+    typed = {i: numbers[i] if i in numbers else interpreter.typed(text[i], notation) for i in kinds}
+    return build_frame(lines.names, typed)
+
+
+def _looks_plain(sample: Cells, mark: str, options: Options) -> bool:
+    """Whether the first rows hold only numbers that pandas reads as we would."""
+    if sample.kind != "any":
+        return sample.kind == "label" and all(map(CANONICAL_INTEGER.fullmatch, sample.values))
+    notation = Notation(mark)
+    return not options.missing and all(
+        cell in MISSING or notation.plain(cell) == cell.replace(mark, ".") for cell in sample.values
+    )
+
+
+def _is_faithful(column: np.ndarray, kind: str, padded: bool) -> bool:
+    """Whether pandas' numbers surely lost nothing: no id's leading zeros, and no digit of a long one."""
+    if column.dtype.kind != "f":
+        return not padded
+    if kind == "label":
+        return False
+    if padded or np.fmax.reduce(np.abs(column)) >= 2**53:
+        return bool((column - np.floor(np.where(np.isinf(column), 0, column)) > 0).any())
+    return True
+
+
+@functools.cache
+def _exact_floats() -> dict[str, str]:
+    """The option that makes pandas round floats correctly, which newer versions do unasked."""
+    hard = ["0.30000000000000004", "0.000000000000000000123456789", "9007199254740993.0000001", "1.1e-300"]
+    read = pd.read_csv(io.StringIO("\n".join(hard)), header=None)[0].tolist()
+    return {} if read == [float(number) for number in hard] else {"float_precision": "round_trip"}
+
+
+class _Body:
+    """The rows under the header, all of one width."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.data, self._start, self._count = lines.body()
+        self._delimiter, self._width = lines.delimiter, len(lines.names)
+
+    def read(self, sample: dict[int, Cells], plain: list[int], mark: str) -> dict[int, Any]:
+        """The columns of `sample`: those in `plain` as pandas types them, and the others as text."""
+        stream = io.BytesIO(self.data)
+        stream.seek(self._start)
+        text = {i: cells for i, cells in sample.items() if i not in plain}
+        try:
+            with warnings.catch_warnings():
+                # A column of mixed types is read again.
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                frame = pd.read_csv(
+                    stream,
+                    engine="c",
+                    sep=self._delimiter,
+                    header=None,
+                    names=range(self._width),
+                    usecols=list(sample),
+                    index_col=False,
+                    dtype={
+                        i: "category" if 10 * len(c.values) < len(c.codes) else object
+                        for i, c in text.items()
+                    },
+                    keep_default_na=False,
+                    na_values=dict.fromkeys(plain, MISSING),
+                    decimal=mark,
+                    skipinitialspace=self._delimiter != " ",
+                    **_exact_floats(),
+                )
+        except OverflowError:
+            return self.read(sample, [], mark)
+        except pd.errors.ParserError as error:
+            raise DataError(f"Its rows cannot be split ({str(error).strip()}). Check its quotes.") from error
+        if len(frame) != self._count:
+            raise DataError(
+                "Its quotes do not pair up, so rows run together. Double any quote inside a value."
+            )
+        return {i: frame[i] for i in sample}
+
+    def has_padded_integer(self) -> bool:
+        """Whether any field starts like 007 or +7, which pandas would read as 7."""
+        raw = np.frombuffer(self.data, np.uint8)
+        opens_field = np.zeros(256, dtype=bool)
+        opens_field[list(f'\n\t" {self._delimiter}'.encode())] = True
+        has_plus = b"+" in self.data
+        for start in range(self._start, len(raw), _SCAN_BYTES):
+            chunk = raw[start : start + _SCAN_BYTES + 1]
+            leads = chunk[:-1] == ord("0")
+            if has_plus:
+                leads |= chunk[:-1] == ord("+")
+            found = start + np.flatnonzero(leads & (chunk[1:] - np.uint8(ord("0")) < 10))
+            if (opens_field[raw[found - 1]] | (found == 0)).any():
+                return True
+        return False

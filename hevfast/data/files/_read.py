@@ -1,0 +1,128 @@
+"""`read_table`: find a file's format and hand it to its reader."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+
+import pandas as pd
+
+from hevfast._errors import DataError, HevfastWarning
+from hevfast.data.files._delimited import read_delimited
+from hevfast.data.files._excel import read_excel
+from hevfast.data.files._options import Options, as_tuple
+from hevfast.data.files._stored import read_stored, stored_format
+from hevfast.data.files._unpack import load
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    text: Sequence[str] = (),
+    labels: Sequence[str] = (),
+    missing: Sequence[str | int] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    header_row: int | None = None,
+    skip_rows: Sequence[int] = (),
+    sheet: str | int | None = None,
+    member: str | None = None,
+    value_labels: bool = False,
+) -> pd.DataFrame:
+    """Read a table from a local file.
+
+    The format, encoding, delimiter, decimal mark and header row come from the file's content. Where the
+    content does not settle one, an error or a warning names the option that does.
+
+    Parameters
+    ----------
+    path : str or path-like
+        Delimited text (CSV, TSV, Biogeme's .dat), Stata, or with the ``files`` extra Parquet, Feather,
+        Excel (.xlsx) or SPSS. It may be packed with gzip, bzip2, xz or zip.
+    columns : list of str, optional
+        Read only these columns, in this order. Names here and below match in any letter case.
+    text : list of str, optional
+        Columns to keep as typed. Only an empty cell is missing.
+    labels : list of str, optional
+        Columns of ids or labels. They are kept as typed, and become integers only if every value is
+        written as a plain one, so ``007`` and ``NA`` stay text. Names that the file lacks are ignored.
+    missing : list of str, optional
+        More spellings of a missing value, such as ``"-99"`` or ``"refused"``. They do not apply to
+        `text` and `labels`.
+    encoding : str, optional
+        Such as ``"cp1252"``.
+    delimiter : str, optional
+        One character. A space stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    thousands : {",", ".", " ", "'"}, optional
+        The only thousands separator to accept.
+    header_row : int, optional
+        The line or sheet row of the column names, counted from 1.
+    skip_rows : list of int, optional
+        Lines or sheet rows to leave out, such as units or totals, counted from 1.
+    sheet : str or int, optional
+        The sheet of a workbook: its name, or its number from 1.
+    member : str, optional
+        The file to read from a zip archive.
+    value_labels : bool, default False
+        Read a Stata or SPSS file's value labels in place of its codes.
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Raises
+    ------
+    DataError
+        If the file is missing, empty, damaged, ragged or ambiguous.
+
+    Warns
+    -----
+    HevfastWarning
+        If a code page is a guess, text stands among numbers, or two labels are nearly alike.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read_table needs the path of a file, not {type(path).__name__}.")
+    name = os.fsdecode(path)
+    doubts: list[str] = []
+    try:
+        options = Options(
+            columns=_names(columns) or None,
+            text=_names(text),
+            labels=_names(labels),
+            missing=_names(missing),
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            thousands=thousands,
+            header_row=header_row,
+            skip_rows=as_tuple(skip_rows),
+            sheet=sheet,
+            value_labels=value_labels,
+        )
+        frame = _read(*load(name, member), options, doubts.append)
+    except DataError as error:
+        raise DataError(f"Cannot read {name!r}. {error}") from error.__cause__
+    except MemoryError:
+        raise DataError(f"Cannot read {name!r}. It does not fit in memory. Split it into parts.") from None
+    for doubt in doubts:
+        warnings.warn(f"Check {name!r}. {doubt}", HevfastWarning, stacklevel=2)
+    return frame
+
+
+def _names(value: object) -> tuple[str, ...]:
+    return tuple(map(str, as_tuple(value)))
+
+
+def _read(suffix: str, data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
+    if suffix == ".xlsx":
+        return read_excel(data, options, warn)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("It is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV.")
+    kind = stored_format(suffix, data)
+    return read_stored(kind, data, options, warn) if kind else read_delimited(data, options, warn)
