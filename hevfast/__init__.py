@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hevfast._errors import HevfastError as HevfastError
     from hevfast._errors import HevfastWarning as HevfastWarning
     from hevfast._errors import SpecificationError as SpecificationError
+    from hevfast._native._info import build_info as build_info
     from hevfast.data._choice_data import ChoiceData as ChoiceData
     from hevfast.data.files import read_table as read_table
 
@@ -24,6 +25,7 @@ _HOMES = {
     "HevfastWarning": "_errors",
     "SpecificationError": "_errors",
     "read_table": "data.files",
+    "build_info": "_native._info",
 }
 _MODULES = ("kernels",)
 

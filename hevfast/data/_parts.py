@@ -28,7 +28,7 @@ class Parts(ABC, Generic[T]):
         """Like `derive`, for parts that are read many times: they are computed once."""
         return self.derive(function, *args)
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release what `keep` holds outside this process's memory."""
 
 

@@ -1,0 +1,55 @@
+/* Multinomial logit. The state holds the probabilities. */
+
+static int64_t mnl_state_size(const kernel_instance *kernel) { return kernel->spec->n_alternatives; }
+
+static double mnl_cost(const kernel_instance *kernel) { return 40 + 30.0 * kernel->spec->n_alternatives; }
+
+/* Fills weight[j] = exp(u[j] - top), where top is the largest utility, and returns their sum. */
+INLINE vd mnl_weights(int n, const vd *u, vd *weight, vd *top) {
+    vd largest = u[0], total = v_zero();
+    for (int j = 1; j < n; j++) largest = v_max(largest, u[j]);
+    for (int j = 0; j < n; j++) total += weight[j] = v_exp(u[j] - largest);
+    *top = largest;
+    return total;
+}
+
+static vd mnl_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, int order, vd *gradient, vd *p) {
+    const int n = kernel->spec->n_alternatives;
+    vd top, own = v_zero(), position = v_zero();
+    const vd total = mnl_weights(n, u, p, &top), inverse = 1.0 / total;
+    for (int j = 0; j < n; j++, position += 1.0) {
+        const vm is_chosen = v_equal(chosen, position);
+        own = v_select(is_chosen, u[j], own);
+        if (order > 0) {
+            p[j] *= inverse;
+            gradient[j] = v_keep(is_chosen, v_set(1)) - p[j];
+        }
+    }
+    return own - top - v_log(total);
+}
+
+static void mnl_curvature(const kernel_instance *kernel, vd *p, const vd *direction, vd *out) {
+    const int n = kernel->spec->n_alternatives;
+    vd mean = v_zero();
+    for (int j = 0; j < n; j++) mean += p[j] * direction[j];
+    for (int j = 0; j < n; j++) out[j] = p[j] * (mean - direction[j]);
+}
+
+static vd mnl_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *state) {
+    const int n = kernel->spec->n_alternatives;
+    vd top;
+    const vd log_total = v_log(mnl_weights(n, u, state, &top));
+    for (int j = 0; j < n; j++) log_p[j] = u[j] - top - log_total;
+    return top + log_total;
+}
+
+static void mnl_respond(const kernel_instance *kernel, const vd *log_p, const vd *direction, vd *out) {
+    const int n = kernel->spec->n_alternatives;
+    vd mean = v_zero();
+    for (int j = 0; j < n; j++) mean += v_exp(log_p[j]) * direction[j];
+    for (int j = 0; j < n; j++) out[j] = direction[j] - mean;
+}
+
+static const kernel_methods mnl_methods = {
+    NULL, mnl_state_size, mnl_cost, mnl_evaluate, mnl_curvature, mnl_predict, mnl_respond,
+};

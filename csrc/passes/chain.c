@@ -1,0 +1,237 @@
+/* The chain rule from coefficients through linear indices and the group scale to a kernel's log P.
+   Every likelihood pass is built on it. Sums stay in their lanes, for the caller to weigh and reduce. */
+
+enum {
+    PANEL = 4,     /* Hessian columns computed together, so that a value of x is loaded once for all */
+    MOST_BATCH = 8 /* cases held back, so that the Hessian is read and written once for all */
+};
+
+/* LANES cases of a tile. */
+typedef struct {
+    const double *x;
+    const uint8_t *available;
+    int first_lane;
+    ptrdiff_t ahead; /* from `x` to the values that come next, to prefetch; or 0 */
+} case_vector;
+
+typedef struct {
+    const hf_block *block;
+    const open_kernel *kernel;
+    int order, n_indices, batch, n_pending;
+    int64_t slot_size;
+    vd *coefficient, *gradient, *hessian;
+    vd *slots; /* for each pending case: the indices, the gradient in the kernel's inputs, its state */
+    vd *inputs, *direction, *bent;
+    const double *pending_x[MOST_BATCH];
+    vd pending_weight[MOST_BATCH];
+} chain;
+
+INLINE int count_indices(const hf_block *block) {
+    return block->kernel.n_alternatives + block->kernel.n_structural + block->scaled;
+}
+
+/* The Hessian is stored in panels of columns, each from row 0 to the end of its diagonal block. */
+INLINE int64_t hessian_at(int64_t row, int64_t column) {
+    const int64_t panel = column / PANEL;
+    return (hf_triangle(panel) * PANEL + row) * PANEL + column % PANEL;
+}
+
+INLINE int64_t hessian_size(int64_t n) { return hf_triangle((n + PANEL - 1) / PANEL) * PANEL * PANEL; }
+
+static hf_status open_block_kernel(open_kernel *kernel, const hf_block *block, const double *coefficients) {
+    const hf_terms *terms = &block->terms;
+    double *constant = calloc((size_t)count_indices(block) + 1, sizeof *constant);
+    kernel->instance.plan = NULL;
+    if (!constant) return HF_NO_MEMORY;
+    for (int k = 0; k <= terms->n_coefficients; k++)
+        for (const hf_term *t = terms->terms + terms->first[k]; t < terms->terms + terms->first[k + 1]; t++)
+            if (t->column < 0) constant[t->index] += coefficients[k] * t->constant;
+    const hf_status status = kernel_open(kernel, &block->kernel, constant + block->kernel.n_alternatives);
+    free(constant);
+    return status;
+}
+
+static double chain_cost(const hf_block *block, const open_kernel *kernel, int order) {
+    const double n = block->terms.n_coefficients, n_terms = block->terms.first[block->terms.n_coefficients + 1];
+    const double once = kernel->methods->cost(&kernel->instance) + 3 * n_terms;
+    return once * (order > 0 ? 1.5 : 1) + (order > 1 ? n * (n_terms + 10.0 * count_indices(block)) : 0);
+}
+
+static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, const open_kernel *kernel, int order) {
+    const int n = block->terms.n_coefficients, n_indices = count_indices(block);
+    c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
+    c->batch = order < 2 || n_indices > 256 ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
+    c->slot_size = 2 * n_indices + kernel->methods->state_size(&kernel->instance);
+    c->coefficient = take_vectors(arena, n + 1);
+    c->gradient = take_vectors(arena, n);
+    c->hessian = take_vectors(arena, order > 1 ? hessian_size(n) : 0);
+    c->slots = take_vectors(arena, c->batch * c->slot_size);
+    c->inputs = take_vectors(arena, n_indices);
+    c->direction = take_vectors(arena, n_indices);
+    c->bent = take_vectors(arena, order > 1 ? (int64_t)c->batch * PANEL * n_indices : 0);
+}
+
+INLINE void chain_set(chain *c, const double *coefficients) {
+    for (int k = 0; k <= c->block->terms.n_coefficients; k++) c->coefficient[k] = v_set(coefficients[k]);
+}
+
+INLINE void chain_clear(chain *c) {
+    const int n = c->block->terms.n_coefficients;
+    v_clear(c->gradient, n);
+    if (c->order > 1) v_clear(c->hessian, hessian_size(n));
+}
+
+INLINE case_vector cases_at(const hf_block *block, int64_t tile, int first_lane, int64_t tiles_ahead) {
+    const int64_t size = (int64_t)block->n_columns * HF_TILE;
+    const uint8_t *available = block->available ? block->available + tile * block->kernel.n_alternatives : NULL;
+    const ptrdiff_t ahead = tile + tiles_ahead < block->n_tiles ? tiles_ahead * size : 0;
+    return (case_vector){block->x + tile * size + first_lane, available, first_lane, ahead};
+}
+
+INLINE vd term_value(const hf_term *term, const double *x) {
+    return term->column < 0 ? v_set(term->constant) : v_load(x + (int64_t)term->column * HF_TILE);
+}
+
+INLINE void linear_indices(const hf_terms *terms, const vd *coefficient, const double *x, ptrdiff_t ahead,
+                           int n_indices, vd *index) {
+    const hf_term *t = terms->terms;
+    v_clear(index, n_indices);
+    for (int k = 0; k <= terms->n_coefficients; k++) {
+        const vd beta = coefficient[k];
+        for (const hf_term *end = terms->terms + terms->first[k + 1]; t < end; t++) {
+            if (t->column >= 0) PREFETCH(x + ahead + (int64_t)t->column * HF_TILE);
+            index[t->index] += beta * term_value(t, x);
+        }
+    }
+}
+
+/* Computes the cases' indices, and returns the kernel's inputs: utilities scaled, and masked by availability. */
+INLINE const vd *chain_inputs(chain *c, const case_vector *cases, vd *index) {
+    const hf_block *block = c->block;
+    const int n_alternatives = block->kernel.n_alternatives;
+    linear_indices(&block->terms, c->coefficient, cases->x, cases->ahead, c->n_indices, index);
+    if (!block->scaled && !cases->available) return index;
+    const vd scale = block->scaled ? index[c->n_indices - 1] : v_set(1);
+    for (int j = 0; j < n_alternatives; j++) {
+        const vm available = m_from_bits(cases->available ? cases->available[j] >> cases->first_lane : 0xff);
+        c->inputs[j] = v_select(available, scale * index[j], v_set(-INFINITY));
+    }
+    for (int i = n_alternatives; i < c->n_indices; i++) c->inputs[i] = index[i];
+    return c->inputs;
+}
+
+/* Turns a change of the indices into the change of the kernel's inputs. */
+INLINE void scale_direction(const chain *c, const vd *index, const vd *direction, vd *out) {
+    const int last = c->n_indices - 1, n_alternatives = c->block->kernel.n_alternatives;
+    for (int j = 0; j < n_alternatives; j++) out[j] = index[last] * direction[j] + direction[last] * index[j];
+    for (int i = n_alternatives; i < last; i++) out[i] = direction[i];
+}
+
+/* Turns derivatives in the kernel's inputs into derivatives in the indices. */
+INLINE void scale_derivatives(const chain *c, const vd *index, const vd *derivative, vd *out) {
+    const int last = c->n_indices - 1, n_alternatives = c->block->kernel.n_alternatives;
+    vd in_scale = v_zero();
+    for (int j = 0; j < n_alternatives; j++) {
+        in_scale += index[j] * derivative[j];
+        out[j] = index[last] * derivative[j];
+    }
+    for (int i = n_alternatives; i < last; i++) out[i] = derivative[i];
+    out[last] = in_scale;
+}
+
+/* out = the weighted Hessian in the indices of pending case b, times the indices' derivative in coefficient k. */
+INLINE void bend(chain *c, int b, int k, vd *out) {
+    const hf_terms *terms = &c->block->terms;
+    const open_kernel *kernel = c->kernel;
+    const int n_indices = c->n_indices, last = n_indices - 1;
+    vd *index = c->slots + b * c->slot_size, *gradient = index + n_indices, *state = gradient + n_indices;
+    vd *direction = c->direction;
+    const hf_term *first = terms->terms + terms->first[k], *end = terms->terms + terms->first[k + 1];
+    const double *x = c->pending_x[b];
+    const vd weight = c->pending_weight[b];
+    for (const hf_term *t = first; t < end; t++) direction[t->index] += weight * term_value(t, x);
+    if (c->block->scaled) {
+        scale_direction(c, index, direction, c->inputs);
+        kernel->methods->curvature(&kernel->instance, state, c->inputs, out);
+        scale_derivatives(c, index, out, out);
+        for (int j = 0; j < c->block->kernel.n_alternatives; j++) {
+            out[j] += direction[last] * gradient[j];
+            out[last] += direction[j] * gradient[j];
+        }
+    } else {
+        kernel->methods->curvature(&kernel->instance, state, direction, out);
+    }
+    for (const hf_term *t = first; t < end; t++) direction[t->index] = v_zero();
+}
+
+/* Adds the pending cases to the Hessian. Call it before reading that. */
+static void chain_flush(chain *c) {
+    const hf_terms *terms = &c->block->terms;
+    const int n = terms->n_coefficients, n_pending = c->n_pending;
+    const int64_t n_indices = c->n_indices;
+    if (n_pending == 0) return;
+    v_clear(c->direction, n_indices);
+    for (int column = 0; column < n; column += PANEL) {
+        const int rows = column + PANEL < n ? column + PANEL : n;
+        for (int b = 0; b < n_pending; b++)
+            for (int q = 0; q < PANEL; q++) {
+                vd *out = c->bent + (b * PANEL + q) * n_indices;
+                if (column + q < n) bend(c, b, column + q, out);
+                else v_clear(out, n_indices);
+            }
+        vd *h = c->hessian + hessian_at(0, column);
+        const hf_term *t = terms->terms;
+        for (int row = 0; row < rows; row++, h += PANEL) {
+            vd h0 = h[0], h1 = h[1], h2 = h[2], h3 = h[3];
+            for (const hf_term *end = terms->terms + terms->first[row + 1]; t < end; t++) {
+                const vd *bent = c->bent + t->index;
+                for (int b = 0; b < n_pending; b++, bent += PANEL * n_indices) {
+                    const vd x = term_value(t, c->pending_x[b]);
+                    h0 += x * bent[0];
+                    h1 += x * bent[n_indices];
+                    h2 += x * bent[2 * n_indices];
+                    h3 += x * bent[3 * n_indices];
+                }
+            }
+            h[0] = h0, h[1] = h1, h[2] = h2, h[3] = h3;
+        }
+    }
+    c->n_pending = 0;
+}
+
+/* Returns weight * log P(chosen), and adds its derivatives, up to `order`, to the chain's sums. */
+static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, int order) {
+    const hf_terms *terms = &c->block->terms;
+    const open_kernel *kernel = c->kernel;
+    vd *index = c->slots + c->n_pending * c->slot_size, *gradient = index + c->n_indices;
+    const vd *inputs = chain_inputs(c, cases, index);
+    const vd log_p =
+        kernel->methods->evaluate(&kernel->instance, inputs, chosen, order, gradient, gradient + c->n_indices);
+    if (order > 0) {
+        if (c->block->scaled) {
+            scale_derivatives(c, index, gradient, c->direction);
+            gradient = c->direction;
+        }
+        const hf_term *t = terms->terms;
+        for (int k = 0; k < terms->n_coefficients; k++) {
+            vd slope = v_zero();
+            for (const hf_term *end = terms->terms + terms->first[k + 1]; t < end; t++)
+                slope += gradient[t->index] * term_value(t, cases->x);
+            c->gradient[k] += weight * slope;
+        }
+    }
+    if (order > 1) {
+        c->pending_x[c->n_pending] = cases->x;
+        c->pending_weight[c->n_pending] = weight;
+        if (++c->n_pending == c->batch) chain_flush(c);
+    }
+    return v_keep(m_not(v_equal(weight, v_zero())), weight * log_p);
+}
+
+/* Adds the lanes of a gradient, and at order 2 of a Hessian in panels, to `sums`. */
+static void reduce_derivatives(int n, int order, const vd *gradient, const vd *hessian, double *sums) {
+    double *out = sums + 1;
+    for (int k = 0; order > 0 && k < n; k++) *out++ += v_sum(gradient[k]);
+    for (int column = 0; order > 1 && column < n; column++)
+        for (int row = 0; row <= column; row++) *out++ += v_sum(hessian[hessian_at(row, column)]);
+}

@@ -1,0 +1,165 @@
+#include "runner.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+#if defined(_OPENMP) && !defined(_WIN32)
+#include <stdatomic.h>
+#include <unistd.h>
+#define GUARD_FORKS
+#endif
+#if defined(__x86_64__) || defined(_M_X64)
+#include <xmmintrin.h>
+#define HAS_MXCSR
+#endif
+
+enum { MOST_CHUNKS = 256, MOST_PARTIAL_SUMS = 1 << 22 };
+static const double LEAST_CHUNK_COST = 4e4; /* below this, waking a thread costs more than it saves */
+static const double POLL_SECONDS = 0.05;
+
+struct hf_team {
+    const hf_run *run;
+    volatile int status; /* only ever leaves HF_OK, so a stale read costs a delay and no more */
+    double last_poll;
+    unsigned caller_mode;
+};
+
+/* Subnormal products in the tails of integrals would cost 100 cycles each, so a pass flushes them to zero.
+   The thread's own mode comes back afterwards. */
+static unsigned flush_subnormals(void) {
+#ifdef HAS_MXCSR
+    const unsigned mode = _mm_getcsr();
+    _mm_setcsr(0x9f80); /* also rounds to nearest and masks all traps */
+    return mode;
+#else
+    return 0;
+#endif
+}
+
+static void restore_mode(unsigned mode) {
+#ifdef HAS_MXCSR
+    _mm_setcsr(mode);
+#else
+    (void)mode;
+#endif
+}
+
+static double seconds(void) {
+    struct timespec now;
+    timespec_get(&now, TIME_UTC);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+
+int hf_poll(hf_worker *worker) {
+    struct hf_team *team = worker->team;
+    if (worker->leads && team->run->interrupted && team->status == HF_OK) {
+        const double now = seconds();
+        if (now - team->last_poll > POLL_SECONDS || now < team->last_poll) {
+            team->last_poll = now;
+            restore_mode(team->caller_mode);
+            if (team->run->interrupted(team->run->context)) team->status = HF_INTERRUPTED;
+            flush_subnormals();
+        }
+    }
+    if (team->status != HF_OK) return 1; /* effort stays high, so outer loops stop too */
+    worker->effort = 0;
+    return 0;
+}
+
+#ifdef GUARD_FORKS
+/* libgomp's pool does not survive a fork: a child that used it would wait for ever. */
+static atomic_long pool_owner;
+#endif
+
+static int pool_is_lost(void) {
+#ifdef GUARD_FORKS
+    const long owner = atomic_load(&pool_owner);
+    return owner != 0 && owner != (long)getpid();
+#else
+    return 0;
+#endif
+}
+
+int hf_max_threads(void) {
+    if (pool_is_lost()) return 1;
+#ifdef _OPENMP
+    return omp_get_max_threads();
+#else
+    return 1;
+#endif
+}
+
+int hf_openmp_version(void) {
+#ifdef _OPENMP
+    return _OPENMP;
+#else
+    return 0;
+#endif
+}
+
+static int count_chunks(const hf_work *work) {
+    /* Clearing and reducing a chunk's sums must stay small beside its work. */
+    double n = (double)work->n_items * work->item_cost / (LEAST_CHUNK_COST + 200.0 * (double)work->n_sums);
+    const double affordable = 8 + (double)MOST_PARTIAL_SUMS / (double)(work->n_sums + 1);
+    if (n > MOST_CHUNKS) n = MOST_CHUNKS;
+    if (n > affordable) n = affordable;
+    if (n > (double)work->n_items) n = (double)work->n_items;
+    return n < 2 ? 1 : (int)n / 2 * 2;
+}
+
+static int next_chunk(int *counter) {
+    int taken;
+#ifdef _OPENMP
+#pragma omp critical(hf_next_chunk)
+#endif
+    taken = (*counter)++;
+    return taken;
+}
+
+static void run_thread(struct hf_team *team, const hf_work *work, int leads, int n_chunks, int *counter,
+                       double *partial, int64_t stride) {
+    char *memory = malloc(work->scratch_bytes + 64);
+    if (!memory) {
+        team->status = HF_NO_MEMORY;
+        return;
+    }
+    hf_worker worker = {team, leads, 0, memory + (64 - (uintptr_t)memory % 64)};
+    const unsigned mode = flush_subnormals();
+    if (leads) team->caller_mode = mode;
+    for (int c; team->status == HF_OK && (c = next_chunk(counter)) < n_chunks;)
+        work->chunk(work->job, work->n_items * c / n_chunks, work->n_items * (c + 1) / n_chunks, &worker,
+                    partial + c * stride);
+    restore_mode(mode);
+    free(memory);
+}
+
+hf_status hf_run_work(const hf_run *run, const hf_work *work, double *sums) {
+    const int n_chunks = count_chunks(work);
+    const int64_t stride = (work->n_sums + 15) / 8 * 8; /* no two chunks share a cache line */
+    double *partial = calloc((size_t)(n_chunks * stride), sizeof *partial);
+    if (!partial) return HF_NO_MEMORY;
+    struct hf_team team = {run, HF_OK, seconds(), 0};
+    int counter = 0;
+    if (run->threads > 1 && n_chunks > 1 && !pool_is_lost()) {
+#ifdef GUARD_FORKS
+        atomic_store(&pool_owner, (long)getpid());
+#endif
+#ifdef _OPENMP
+#pragma omp parallel num_threads(run->threads < n_chunks ? run->threads : n_chunks)
+        run_thread(&team, work, omp_get_thread_num() == 0, n_chunks, &counter, partial, stride);
+#else
+        run_thread(&team, work, 1, n_chunks, &counter, partial, stride);
+#endif
+    } else {
+        run_thread(&team, work, 1, n_chunks, &counter, partial, stride);
+    }
+    for (int64_t i = 0; i < work->n_sums; i++) sums[i] = 0;
+    for (int c = 0; c < n_chunks; c++)
+        for (int64_t i = 0; i < work->n_sums; i++) sums[i] += partial[c * stride + i];
+    free(partial);
+    return (hf_status)team.status;
+}

@@ -1,0 +1,85 @@
+from typing import Any
+
+import numpy as np
+
+from hevfast._native._types import Block, Kernel, Mixture
+
+# The value, then the gradient and Hessian, each None below its order.
+_Sums = tuple[float, Any, Any]
+_Optional = np.ndarray | None
+
+def instruction_sets() -> tuple[str, ...]: ...
+def use_instruction_set(name: str) -> None: ...
+def instruction_set() -> str: ...
+def compiler() -> str: ...
+def openmp_version() -> int: ...
+def max_threads() -> int: ...
+def pack(
+    sources: list[tuple[np.ndarray, int, int, int, int]],
+    available: _Optional,
+    x: np.ndarray,
+    available_bits: _Optional,
+    n_cases: int,
+    n_alternatives: int,
+    threads: int,
+) -> bool: ...
+def single(
+    block: Block, coefficients: np.ndarray, order: int, threads: int, step: int = 1, each: _Optional = None
+) -> _Sums: ...
+def predict(
+    block: Block,
+    coefficients: np.ndarray,
+    tangent: Block | None,
+    probability: np.ndarray,
+    response: _Optional,
+    logsum: _Optional,
+    threads: int,
+) -> None: ...
+def classes(
+    tasks: Block,
+    membership: Block,
+    first_tile: np.ndarray,
+    coefficients: np.ndarray,
+    membership_coefficients: np.ndarray,
+    order: int,
+    observed: bool,
+    threads: int,
+    step: int = 1,
+    each: _Optional = None,
+    posterior: _Optional = None,
+) -> _Sums: ...
+def mixed(
+    mixture: Mixture,
+    means: np.ndarray,
+    loadings: np.ndarray,
+    order: int,
+    threads: int,
+    step: int = 1,
+    each: _Optional = None,
+) -> _Sums: ...
+def mixed_predict(
+    mixture: Mixture,
+    means: np.ndarray,
+    loadings: np.ndarray,
+    conditional: bool,
+    tangent: Block | None,
+    probability: _Optional,
+    response: _Optional,
+    logsum: _Optional,
+    moments: _Optional,
+    threads: int,
+) -> None: ...
+def arrays(
+    kernel: Kernel,
+    utility: np.ndarray,
+    available: _Optional,
+    structural: np.ndarray,
+    threads: int,
+    log_probability: _Optional = None,
+    logsum: _Optional = None,
+    chosen: _Optional = None,
+    value: _Optional = None,
+    gradient: _Optional = None,
+    hessian: _Optional = None,
+) -> None: ...
+def elementwise(function: str, x: np.ndarray) -> np.ndarray: ...

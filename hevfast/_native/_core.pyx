@@ -1,0 +1,326 @@
+# cython: language_level=3, boundscheck=False, wraparound=False
+"""Hands arrays to the passes of csrc/, and releases the GIL while they run."""
+
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+from hevfast._native._c cimport *
+
+import os
+import threading
+
+import numpy as np
+
+cdef extern from "Python.h":
+    int check_signals "PyErr_CheckSignals" () noexcept
+
+cdef const hf_build *build = NULL
+
+
+def instruction_sets():
+    names = []
+    while hf_supported_build(len(names)) != NULL:
+        names.append(hf_supported_build(len(names)).name.decode())
+    return tuple(names)
+
+
+def use_instruction_set(str name):
+    global build
+    if name not in instruction_sets():
+        raise ImportError(f"HEVFAST_ISA is {name!r}, but this machine runs only {', '.join(instruction_sets())}.")
+    build = hf_supported_build(instruction_sets().index(name))
+
+
+def instruction_set():
+    return build.name.decode()
+
+
+use_instruction_set(os.environ.get("HEVFAST_ISA") or list(instruction_sets()).pop())
+
+
+def compiler():
+    return hf_compiler().decode().strip()
+
+
+def openmp_version():
+    return hf_openmp_version()
+
+
+def max_threads():
+    return hf_max_threads()
+
+
+cdef void *address(array, Py_ssize_t itemsize, int64_t size, int flags=0) except? NULL:
+    """Where a contiguous array of at least `size` items starts; NULL for None. The caller keeps it alive."""
+    cdef Py_buffer view
+    if array is None:
+        return NULL
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS | flags)
+    cdef void *start = view.buf
+    cdef bint fits = view.itemsize == itemsize and view.len >= size * itemsize
+    PyBuffer_Release(&view)
+    if not fits:
+        raise ValueError("an array has the wrong type or size for the kernel")
+    return start
+
+
+cdef const double *doubles(array, int64_t size) except? NULL:
+    return <const double *>address(array, 8, size)
+
+
+cdef const int32_t *ints(array, int64_t size) except? NULL:
+    return <const int32_t *>address(array, 4, size)
+
+
+cdef double *output(array, int64_t size) except? NULL:
+    return <double *>address(array, 8, size, PyBUF_WRITABLE)
+
+
+cdef int interrupted(void *context) noexcept with gil:
+    return check_signals()
+
+
+cdef hf_run make_run(int threads) except *:
+    cdef hf_run run
+    run.threads = threads
+    run.interrupted = NULL
+    run.context = NULL
+    if threading.current_thread() is threading.main_thread():
+        run.interrupted = interrupted
+    return run
+
+
+cdef int check(hf_status status) except -1:
+    if status == HF_INTERRUPTED:
+        return -1  # the signal handler's exception is already set
+    if status == HF_NO_MEMORY:
+        raise MemoryError("the kernel could not allocate its working memory")
+    if status == HF_BAD_KERNEL:
+        raise ValueError("the kernel's structure or structural parameters are out of its range")
+    return 0
+
+
+cdef int read_kernel(hf_kernel *out, kernel) except -1:
+    out.kind = kernel.kind
+    out.n_alternatives = kernel.n_alternatives
+    out.n_structural = kernel.n_structural
+    out.n_structure = kernel.structure.size
+    out.structure = ints(kernel.structure, out.n_structure)
+    out.n_constants = kernel.constants.size
+    out.constants = doubles(kernel.constants, out.n_constants)
+    return 0
+
+
+cdef int read_terms(hf_terms *out, terms) except -1:
+    out.n_coefficients = len(terms.first) - 2
+    out.first = ints(terms.first, out.n_coefficients + 2)
+    out.terms = <const hf_term *>address(terms.terms, sizeof(hf_term), out.first[out.n_coefficients + 1])
+    return 0
+
+
+cdef int read_block(hf_block *out, block, bint needs_choices) except -1:
+    read_kernel(&out.kernel, block.kernel)
+    read_terms(&out.terms, block.terms)
+    if needs_choices and (block.chosen is None or block.weight is None):
+        raise ValueError("this pass needs choices")
+    out.scaled = block.scaled
+    out.n_tiles, out.n_columns = block.x.shape[:2]
+    out.n_slots = 1 if block.chosen is None else block.chosen.shape[1]
+    out.x = doubles(block.x, out.n_tiles * out.n_columns * 8)
+    out.available = <const uint8_t *>address(block.available, 1, out.n_tiles * out.kernel.n_alternatives)
+    out.chosen = ints(block.chosen, out.n_tiles * out.n_slots * 8)
+    out.weight = doubles(block.weight, out.n_tiles * out.n_slots * 8)
+    return 0
+
+
+cdef int read_tangent(hf_tangent *out, tangent, int64_t n_tiles) except -1:
+    out.x = NULL
+    out.n_columns = 0
+    if tangent is not None:
+        read_terms(&out.terms, tangent.terms)
+        out.n_columns = tangent.x.shape[1]
+        out.x = doubles(tangent.x, n_tiles * out.n_columns * 8)
+    return 0
+
+
+cdef int read_mixture(hf_mixture *out, mixture, means, loadings, bint needs_choices) except -1:
+    read_block(&out.tasks, mixture.tasks, needs_choices)
+    out.n_people = len(mixture.first_task) - 1
+    out.most_tasks = mixture.most_tasks
+    out.first_task = <const int64_t *>address(mixture.first_task, 8, out.n_people + 1)
+    out.person_weight = doubles(mixture.person_weight, out.n_people)
+    out.n_loadings = len(mixture.loaded)
+    out.loaded = ints(mixture.loaded, out.n_loadings)
+    out.dimension = ints(mixture.dimension, out.n_loadings)
+    out.sign = ints(mixture.sign, out.tasks.terms.n_coefficients)
+    out.means = doubles(means, out.tasks.terms.n_coefficients + 1)
+    out.loadings = doubles(loadings, out.n_loadings)
+    draws = mixture.draws
+    out.draws.source = draws.source
+    out.draws.n_dimensions = len(draws.distribution)
+    out.draws.n_draws = draws.n_draws
+    out.draws.stride = (out.draws.n_draws + 7) // 8 * 8
+    if draws.points is not None:
+        out.draws.stride = draws.points.shape[draws.points.ndim - 1]
+    out.draws.distribution = ints(draws.distribution, out.draws.n_dimensions)
+    out.draws.points = doubles(draws.points, out.draws.n_dimensions * out.draws.n_draws)
+    out.draws.key = <const uint64_t *>address(draws.key, 8, out.n_people)
+    return 0
+
+
+cdef tuple unpack_sums(const double[::1] sums, Py_ssize_t n, int order):
+    cdef double[:, ::1] full
+    cdef Py_ssize_t row, column, at = 1 + n
+    gradient = np.array(sums[1:1 + n]) if order > 0 else None
+    hessian = None
+    if order > 1:
+        full = hessian = np.empty((n, n))
+        for row in range(n):
+            for column in range(row + 1):
+                full[row, column] = full[column, row] = sums[at]
+                at += 1
+    return sums[0], gradient, hessian
+
+
+def pack(list sources, available, x, available_bits, int64_t n_cases, int n_alternatives, int threads):
+    cdef hf_pack_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    cdef const double[:, :] values
+    cdef double finite
+    cdef int64_t n_tiles = (n_cases + 7) // 8
+    cdef hf_source *source
+    job.n_cases, job.n_alternatives, job.n_columns, job.n_sources = n_cases, n_alternatives, x.shape[1], len(sources)
+    job.available = <const uint8_t *>address(available, 1, n_cases * n_alternatives)
+    job.available_bits = <uint8_t *>address(available_bits, 1, n_tiles * n_alternatives, PyBUF_WRITABLE)
+    job.x = output(x, n_tiles * job.n_columns * 8)
+    job.sources = source = <hf_source *>PyMem_Malloc((len(sources) + 1) * sizeof(hf_source))
+    if source == NULL:
+        raise MemoryError
+    try:
+        for values, mode, first, count, column in sources:
+            if values.shape[0] != n_cases or values.shape[1] < first + count or column + count > job.n_columns:
+                raise ValueError("a variable has the wrong shape for the block")
+            source.values = &values[0, 0]
+            source.case_stride, source.alternative_stride = values.strides[0] // 8, values.strides[1] // 8
+            source.mode, source.first, source.count, source.column = mode, first, count, column
+            source += 1
+        with nogil:
+            status = hf_pack(&job, &run, &finite)
+    finally:
+        PyMem_Free(<void *>job.sources)
+    check(status)
+    return finite == 0
+
+
+def single(block, coefficients, int order, int threads, int64_t step=1, each=None):
+    cdef hf_single_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_block(&job.block, block, True)
+    cdef int64_t n = job.block.terms.n_coefficients
+    job.coefficients, job.order, job.step = doubles(coefficients, n + 1), order, step
+    job.each = output(each, hf_sums_size(n, order) * job.block.n_slots * job.block.n_tiles * 8)
+    cdef double[::1] sums = np.empty(hf_sums_size(n, order))
+    with nogil:
+        status = build.single(&job, &run, &sums[0])
+    check(status)
+    return unpack_sums(sums, n, order)
+
+
+def predict(block, coefficients, tangent, probability, response, logsum, int threads):
+    cdef hf_predict_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_block(&job.block, block, False)
+    read_tangent(&job.tangent, tangent, job.block.n_tiles)
+    job.coefficients = doubles(coefficients, job.block.terms.n_coefficients + 1)
+    cdef int64_t size = job.block.n_tiles * 8 * job.block.kernel.n_alternatives
+    job.out.probability, job.out.response = output(probability, size), output(response, size)
+    job.out.logsum = output(logsum, job.block.n_tiles * 8)
+    with nogil:
+        status = build.predict(&job, &run)
+    check(status)
+
+
+def classes(tasks, membership, first_tile, coefficients, membership_coefficients, int order, bint observed,
+            int threads, int64_t step=1, each=None, posterior=None):
+    cdef hf_classes_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_block(&job.tasks, tasks, True)
+    read_block(&job.membership, membership, True)
+    cdef int64_t n_classes = job.membership.kernel.n_alternatives, n_lanes = job.membership.n_tiles * 8
+    cdef int64_t n = n_classes * job.tasks.terms.n_coefficients + job.membership.terms.n_coefficients
+    job.first_tile = <const int64_t *>address(first_tile, 8, job.membership.n_tiles + 1)
+    job.coefficients = doubles(coefficients, n_classes * (job.tasks.terms.n_coefficients + 1))
+    job.membership_coefficients = doubles(membership_coefficients, job.membership.terms.n_coefficients + 1)
+    job.order, job.observed, job.step = order, observed, step
+    job.each = output(each, hf_sums_size(n, order) * n_lanes)
+    job.posterior = output(posterior, n_classes * n_lanes)
+    cdef double[::1] sums = np.empty(hf_sums_size(n, order))
+    with nogil:
+        status = build.classes(&job, &run, &sums[0])
+    check(status)
+    return unpack_sums(sums, n, order)
+
+
+def mixed(mixture, means, loadings, int order, int threads, int64_t step=1, each=None):
+    cdef hf_mixed_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_mixture(&job.mixture, mixture, means, loadings, True)
+    cdef int64_t n = job.mixture.tasks.terms.n_coefficients + job.mixture.n_loadings
+    job.order, job.step = order, step
+    job.each = output(each, hf_sums_size(n, order) * job.mixture.n_people)
+    cdef double[::1] sums = np.empty(hf_sums_size(n, order))
+    with nogil:
+        status = build.mixed(&job, &run, &sums[0])
+    check(status)
+    return unpack_sums(sums, n, order)
+
+
+def mixed_predict(mixture, means, loadings, bint conditional, tangent, probability, response, logsum, moments,
+                  int threads):
+    cdef hf_mixed_predict_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_mixture(&job.mixture, mixture, means, loadings, conditional)
+    read_tangent(&job.tangent, tangent, job.mixture.tasks.n_tiles)
+    cdef int64_t n_cases = job.mixture.first_task[job.mixture.n_people]
+    cdef int64_t size = n_cases * job.mixture.tasks.kernel.n_alternatives
+    job.conditional = conditional
+    job.out.probability, job.out.response = output(probability, size), output(response, size)
+    job.out.logsum = output(logsum, n_cases)
+    job.moments = output(moments, job.mixture.n_people * job.mixture.tasks.terms.n_coefficients * 2)
+    with nogil:
+        status = build.mixed_predict(&job, &run)
+    check(status)
+
+
+def arrays(kernel, utility, available, structural, int threads, log_probability=None, logsum=None, chosen=None,
+           value=None, gradient=None, hessian=None):
+    cdef hf_arrays_job job
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_kernel(&job.kernel, kernel)
+    job.n_cases = len(utility)
+    cdef int64_t size = job.n_cases * job.kernel.n_alternatives
+    cdef int64_t n = job.kernel.n_alternatives + job.kernel.n_structural
+    job.utility, job.available = doubles(utility, size), <const uint8_t *>address(available, 1, size)
+    job.structural_stride = job.kernel.n_structural if structural.ndim == 2 else 0
+    job.structural = doubles(structural, job.kernel.n_structural * (job.n_cases if structural.ndim == 2 else 1))
+    job.log_probability, job.logsum = output(log_probability, size), output(logsum, job.n_cases)
+    job.chosen, job.value = ints(chosen, job.n_cases), output(value, job.n_cases)
+    job.gradient, job.hessian = output(gradient, job.n_cases * n), output(hessian, job.n_cases * n * n)
+    with nogil:
+        status = build.arrays(&job, &run)
+    check(status)
+
+
+def elementwise(str function, const double[::1] x):
+    cdef int which = ("exp", "log", "normal_quantile").index(function)
+    result = np.empty(len(x))
+    build.elementwise(which, len(x), &x[0], output(result, len(x)))
+    return result

@@ -1,0 +1,25 @@
+"""The choice kernels on plain arrays, for other libraries. Importing this loads NumPy and nothing heavier.
+
+In every function:
+
+- `V` holds utilities, cases down and alternatives across.
+- `available`, of the same shape, marks the alternatives that a case can choose. The utility of any other
+  may be anything, NaN included; a utility of minus infinity also means unavailable.
+- `chosen` holds each case's choice as a column number of `V`.
+- `out` is a C-contiguous float64 array of the result's shape to write into. For derivatives it is a
+  `Derivatives` of such arrays.
+- `threads` defaults to what the machine allows. The GIL is released, and the result does not depend on it.
+
+Bad input raises `hevfast.DataError` or `hevfast.SpecificationError`.
+"""
+
+from hevfast.kernels._arrays import Derivatives
+from hevfast.kernels._logit import class_posteriors, mnl_derivatives, mnl_log_probabilities, mnl_logsums
+
+__all__ = [
+    "Derivatives",
+    "class_posteriors",
+    "mnl_derivatives",
+    "mnl_log_probabilities",
+    "mnl_logsums",
+]

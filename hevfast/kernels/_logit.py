@@ -1,0 +1,75 @@
+"""Multinomial logit on arrays, and the class posteriors that share its form."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hevfast._errors import DataError
+from hevfast._native._types import Kernel, Kind
+from hevfast.kernels._arrays import NO_STRUCTURAL, Cases, Derivatives, real_array
+
+
+def mnl_log_probabilities(
+    V: ArrayLike,
+    available: ArrayLike | None = None,
+    *,
+    out: np.ndarray | None = None,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Multinomial logit log-probabilities, shaped like `V`; minus infinity where unavailable."""
+    cases = Cases(V, available)
+    return cases.log_probabilities(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
+
+
+def mnl_logsums(
+    V: ArrayLike,
+    available: ArrayLike | None = None,
+    *,
+    out: np.ndarray | None = None,
+    threads: int | None = None,
+) -> np.ndarray:
+    """Each case's expected maximum utility under multinomial logit, less Euler's constant."""
+    cases = Cases(V, available)
+    return cases.logsums(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
+
+
+def mnl_derivatives(
+    V: ArrayLike,
+    chosen: ArrayLike,
+    available: ArrayLike | None = None,
+    *,
+    hessian: bool = False,
+    out: Derivatives | None = None,
+    threads: int | None = None,
+) -> Derivatives:
+    """The multinomial logit log-probability of each choice, with its derivatives in `V`."""
+    cases = Cases(V, available)
+    return cases.derivatives(
+        Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, chosen, hessian, out, threads
+    )
+
+
+def class_posteriors(
+    log_prior: ArrayLike,
+    log_likelihood: ArrayLike,
+    *,
+    out: np.ndarray | None = None,
+    threads: int | None = None,
+) -> np.ndarray:
+    """The E-step: each person's class probabilities, given their choices.
+
+    Parameters
+    ----------
+    log_prior
+        People by classes, or one row for all. It need not be normalised.
+    log_likelihood
+        People by classes: the log-likelihood of a person's choices in each class.
+    """
+    prior, likelihood = real_array("log_prior", log_prior), real_array("log_likelihood", log_likelihood)
+    if prior.shape not in (likelihood.shape, likelihood.shape[1:]):
+        raise DataError(f"log_prior has shape {prior.shape}, but log_likelihood has {likelihood.shape}.")
+    with np.errstate(invalid="ignore", over="ignore"):
+        joint = Cases(prior + likelihood, None, "(log_prior + log_likelihood)")
+    logs = joint.log_probabilities(Kernel(Kind.MNL, joint.n_alternatives), NO_STRUCTURAL, out, threads)
+    return np.exp(logs, out=logs)
