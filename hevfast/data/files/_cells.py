@@ -98,7 +98,7 @@ class Interpreter:
         return self._notations[0]
 
     def refuse_second_header(self, columns: Sequence[Cells], first_line: int) -> None:
-        """Raise if the first row has text above numbers in several columns, and no number: a row of units."""
+        """Raise if the first row looks like units: no number, and text above columns of numbers."""
         either, text_above_numbers = (Notation("."), Notation(",")), []
 
         def is_number(cell: Any) -> bool:
@@ -109,9 +109,10 @@ class Interpreter:
             if is_number(first):
                 return
             rest = [cell for cell in rest if cell not in self.missing]
-            if first not in self.missing and rest and all(map(is_number, rest)):
+            if (first == "-" or first not in self.missing) and rest and all(map(is_number, rest)):
                 text_above_numbers.append((cells, first))
-        if len(text_above_numbers) > 1:
+        filled = sum(cells.values[cells.codes[0]] != "" for cells in columns)
+        if len(text_above_numbers) > 1 or len(text_above_numbers) == filled == 1 < len(columns):
             raise DataError(
                 f"Its first row has text above numbers ({self._quote(*text_above_numbers[0])}). Give "
                 f"skip_rows=[{first_line}] if that row holds units, or header_row={first_line} if names."
@@ -156,8 +157,9 @@ class Interpreter:
         return replace(cells, values=["" if c else cell for c, cell in zip(coded, cells.values, strict=True)])
 
     def _holds_truths(self, cells: Cells) -> bool:
-        known = (str(cell).lower() in _TRUTHS for cell in cells.values if cell not in self.missing)
-        return next(known, False) and all(known)
+        truths = {_TRUTHS.get(str(cell).lower()) for cell in cells.values if cell not in self.missing}
+        # NO and NA alone may be Norway and Namibia.
+        return bool(truths) and None not in truths and (len(truths) == 2 or "NA" not in cells.values)
 
     def _as_text(self, cells: Cells) -> Any:
         self._warn_of_near_twins(cells)

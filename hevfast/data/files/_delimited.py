@@ -23,7 +23,7 @@ from hevfast.data.files._lines import Lines
 from hevfast.data.files._numbers import MISSING, Notation
 from hevfast.data.files._options import Options
 
-_SCAN_BYTES = 2**18
+_SCAN_BYTES = 2**17
 
 
 def read_delimited(data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
@@ -42,20 +42,26 @@ def read_delimited(data: bytes, options: Options, warn: Callable[[str], None]) -
 
     body = _Body(lines)
     plain = [i for i, cells in sample.items() if _looks_plain(cells, mark, options)]
-    columns = body.read(sample, plain, mark)
+    columns = body.read(list(kinds), plain, mark)
+    # A row of bare delimiters is as wide as any other. It cannot hide in a column of integers.
+    if not any(columns[i].dtype.kind == "i" for i in plain) and lines.has_blank_rows():
+        body = _Body(lines, rewrite=True)
+        columns = body.read(list(kinds), plain, mark)
     numbers = {i: columns[i].to_numpy() for i in plain if columns[i].dtype.kind in "iuf"}
     text = {i: Cells.of(names[i], kinds[i], columns[i]) for i in kinds if i not in plain}
 
     def read_as_text(positions: list[int]) -> None:
-        again = body.read({i: sample[i] for i in positions}, [], mark) if positions else {}
+        again = body.read(positions, [], mark) if positions else {}
         for i, column in again.items():
             text[i] = Cells.of(names[i], kinds[i], column)
             numbers.pop(i, None)
         interpreter.observe(text[i] for i in positions)
 
     interpreter.observe(text.values())
-    padded = body.has_padded_integer()
-    read_as_text([i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], padded)])
+    padded = body.padded_columns()
+    read_as_text(
+        [i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], i in padded)]
+    )
     points_are_usual = lines.delimiter in ", "
     if not proven and (interpreter.saw_commas or not points_are_usual) and b"." in body.data:
         read_as_text([i for i, column in numbers.items() if column.dtype.kind == "f"])
@@ -96,15 +102,14 @@ def _exact_floats() -> dict[str, str]:
 class _Body:
     """The rows under the header, all of one width."""
 
-    def __init__(self, lines: Lines) -> None:
-        self.data, self._start, self._count = lines.body()
+    def __init__(self, lines: Lines, rewrite: bool = False) -> None:
+        self.data, self._start, self._count = lines.body(rewrite)
         self._delimiter, self._width = lines.delimiter, len(lines.names)
 
-    def read(self, sample: dict[int, Cells], plain: list[int], mark: str) -> dict[int, Any]:
-        """The columns of `sample`: those in `plain` as pandas types them, and the others as text."""
+    def read(self, positions: list[int], plain: list[int], mark: str) -> dict[int, Any]:
+        """The columns at `positions`: those in `plain` as pandas types them, and the others as text."""
         stream = io.BytesIO(self.data)
         stream.seek(self._start)
-        text = {i: cells for i, cells in sample.items() if i not in plain}
         try:
             with warnings.catch_warnings():
                 # A column of mixed types is read again.
@@ -115,12 +120,10 @@ class _Body:
                     sep=self._delimiter,
                     header=None,
                     names=range(self._width),
-                    usecols=list(sample),
+                    usecols=positions,
                     index_col=False,
-                    dtype={
-                        i: "category" if 10 * len(c.values) < len(c.codes) else object
-                        for i, c in text.items()
-                    },
+                    nrows=self._count,
+                    dtype={i: object for i in positions if i not in plain},
                     keep_default_na=False,
                     na_values=dict.fromkeys(plain, MISSING),
                     decimal=mark,
@@ -128,27 +131,38 @@ class _Body:
                     **_exact_floats(),
                 )
         except OverflowError:
-            return self.read(sample, [], mark)
+            return self.read(positions, [], mark)
         except pd.errors.ParserError as error:
             raise DataError(f"Its rows cannot be split ({str(error).strip()}). Check its quotes.") from error
         if len(frame) != self._count:
             raise DataError(
                 "Its quotes do not pair up, so rows run together. Double any quote inside a value."
             )
-        return {i: frame[i] for i in sample}
+        return {i: frame[i] for i in positions}
 
-    def has_padded_integer(self) -> bool:
-        """Whether any field starts like 007 or +7, which pandas would read as 7."""
+    def padded_columns(self) -> set[int]:
+        """The columns in which a field may start like 007, -07 or +7, whose spelling pandas would lose."""
         raw = np.frombuffer(self.data, np.uint8)
-        opens_field = np.zeros(256, dtype=bool)
-        opens_field[list(f'\n\t" {self._delimiter}'.encode())] = True
-        has_plus = b"+" in self.data
-        for start in range(self._start, len(raw), _SCAN_BYTES):
-            chunk = raw[start : start + _SCAN_BYTES + 1]
-            leads = chunk[:-1] == ord("0")
-            if has_plus:
-                leads |= chunk[:-1] == ord("+")
-            found = start + np.flatnonzero(leads & (chunk[1:] - np.uint8(ord("0")) < 10))
-            if (opens_field[raw[found - 1]] | (found == 0)).any():
-                return True
-        return False
+        delimiter = ord(self._delimiter)
+        opens_field = np.isin(np.arange(256), [*b'\n\t" ', delimiter])
+        has_plus, has_quotes = b"+" in self.data, self.data.find(b'"', self._start) >= 0
+        columns: set[int] = set()
+        start = self._start
+        # Chunks are whole lines, each with the line feed before it, and small enough to stay in the cache.
+        while start < len(raw):
+            stop = self.data.find(b"\n", start + _SCAN_BYTES) + 1 or len(raw)
+            chunk, start = raw[start - 1 : stop], stop
+            before, first, second = chunk[:-2], chunk[1:-1], chunk[2:]
+            leads = (first == ord("0")) | (first == ord("+")) if has_plus else first == ord("0")
+            leads &= (before <= ord("-")) | (before == delimiter)
+            leads &= second - np.uint8(ord("0")) < 10
+            found = np.flatnonzero(leads)
+            found = found[opens_field[chunk[found - (chunk[found] == ord("-"))]]]
+            if found.size and has_quotes:
+                return set(range(self._width))
+            if found.size:
+                separators = np.flatnonzero((chunk == delimiter) | (chunk == ord("\n")))
+                columns.update(
+                    np.unique((np.searchsorted(separators, found, "right") - 1) % self._width).tolist()
+                )
+        return columns

@@ -18,6 +18,7 @@ from hevfast.data.files._options import Options
 _DELIMITERS = "\t;|,"
 # A mark after the last line. It comes back as a row of its own unless a quote is open.
 _END = "\x04"
+_TAIL_BYTES = 2**20
 
 
 class Lines:
@@ -38,35 +39,48 @@ class Lines:
     def place(self, row: int) -> str:
         return f"line {next(islice(self._records(), row, None))[0]}"
 
-    def body(self) -> tuple[bytes, int, int]:
-        """Text without blank or ragged rows, the offset of its first row, and the number of rows.
+    def body(self, rewrite: bool) -> tuple[bytes, int, int]:
+        """Text whose rows are all as wide as the header, the offset of the first, and their number.
 
-        pandas pads a short row in silence, and misses some long ones, so widths are checked here.
+        pandas pads a short row in silence, and misses some long ones, so widths are checked here. Irregular
+        text is written anew, which is slower, and leaves out blank rows.
         """
+        rewrite = rewrite or max(self._skipped, default=0) > self.sample[0][0]
+        if not rewrite and (count := self._count_regular_rows()):
+            return self.data, self._span()[0], count
+        text = io.StringIO()
+        writer = csv.writer(text, delimiter=self.delimiter, lineterminator="\n")
+        text.write("\n")
+        count = sum(bool(writer.writerow(cells)) for _, cells in self._records())
+        return text.getvalue().encode(), 1, count
+
+    def has_blank_rows(self) -> bool:
+        blank = re.compile(rb'\n[ \t"%s]*+(?:\n|\Z)' % re.escape(self.delimiter.encode()))
+        return bool(blank.search(self.data, *self._span()))
+
+    def _span(self) -> tuple[int, int]:
+        """Where the first row starts, and where the last line that holds a value ends."""
         start = 0
         for _ in range(self.sample[0][0] - 1):
             start = self.data.index(b"\n", start) + 1
-        if max(self._skipped, default=0) < self.sample[0][0] and (count := self._count_regular_rows(start)):
-            return self.data, start, count
-        text = io.StringIO()
-        writer = csv.writer(text, delimiter=self.delimiter, lineterminator="\n")
-        count = sum(bool(writer.writerow(cells)) for _, cells in self._records())
-        return text.getvalue().encode(), 0, count
+        tail = self.data[-_TAIL_BYTES:]
+        stop = self.data.find(
+            b"\n", len(self.data) - len(tail) + len(tail.rstrip(f" \t\n{self.delimiter}".encode()))
+        )
+        return start, stop if stop >= 0 else len(self.data)
 
-    def _count_regular_rows(self, start: int) -> int:
+    def _count_regular_rows(self) -> int:
         """The number of rows if all are regular, else 0, from delimiters, quotes and line ends alone."""
         data, delimiter = self.data, self.delimiter.encode()
-        stop = len(data)
-        while data[stop - 1] == ord("\n"):
-            stop -= 1
-        blank = re.compile(rb'\n[ \t"%s]*+(?:\n|\Z)' % re.escape(delimiter))
-        if blank.search(data, start, stop) or (delimiter == b" " and b"\t" in data):
+        start, stop = self._span()
+        # Between runs of spaces and tabs, no field is empty.
+        if delimiter == b" " and any(sign in data for sign in (b"\t", b"  ", b" \n", b"\n ")):
+            return 0
+        if len(self.names) == 1 and self.has_blank_rows():
             return 0
         others = bytes(set(range(256)) - set(delimiter + b'"\n'))
-        outline = data.translate(None, others)
-        outline = (
-            outline[len(data[:start].translate(None, others)) : len(outline) - (len(data) - stop)] + b"\n"
-        )
+        head, tail = (len(part.translate(None, others)) for part in (data[:start], data[stop:]))
+        outline = data.translate(None, others)[head : -tail or None] + b"\n"
         if b'"' in outline:
             # A quote that opens no field is an ordinary character, which only the full parser can tell.
             if re.compile(rb'"(?<![\n"%s]")(?![\n"%s]|\Z)' % ((re.escape(delimiter),) * 2)).search(
