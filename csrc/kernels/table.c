@@ -2,10 +2,12 @@
 
 #include "kernel.h"
 
+#include "cross_nested.c"
 #include "mnl.c"
 
 static const kernel_methods *const kernel_table[HF_N_KINDS] = {
     [HF_MNL] = &mnl_methods,
+    [HF_CROSS_NESTED] = &cross_nested_methods,
 };
 
 /* A kernel made ready for one pass. */

@@ -14,11 +14,19 @@ Bad input raises `hevfast.DataError` or `hevfast.SpecificationError`.
 """
 
 from hevfast.kernels._arrays import Derivatives
+from hevfast.kernels._cross_nested import (
+    cross_nested_derivatives,
+    cross_nested_log_probabilities,
+    cross_nested_logsums,
+)
 from hevfast.kernels._logit import class_posteriors, mnl_derivatives, mnl_log_probabilities, mnl_logsums
 
 __all__ = [
     "Derivatives",
     "class_posteriors",
+    "cross_nested_derivatives",
+    "cross_nested_log_probabilities",
+    "cross_nested_logsums",
     "mnl_derivatives",
     "mnl_log_probabilities",
     "mnl_logsums",
