@@ -20,6 +20,7 @@ from hevfast.kernels._cross_nested import (
     cross_nested_logsums,
 )
 from hevfast.kernels._logit import class_posteriors, mnl_derivatives, mnl_log_probabilities, mnl_logsums
+from hevfast.kernels._nested import nested_derivatives, nested_log_probabilities, nested_logsums
 
 __all__ = [
     "Derivatives",
@@ -30,4 +31,7 @@ __all__ = [
     "mnl_derivatives",
     "mnl_log_probabilities",
     "mnl_logsums",
+    "nested_derivatives",
+    "nested_log_probabilities",
+    "nested_logsums",
 ]
