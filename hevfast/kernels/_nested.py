@@ -32,8 +32,8 @@ def nested_kernel(parents: Sequence[int], links: Sequence[int], partners: Sequen
 
 def nested_log_probabilities(
     V: ArrayLike,
-    lambdas: ArrayLike,
     parents: ArrayLike,
+    lambdas: ArrayLike,
     available: ArrayLike | None = None,
     *,
     out: np.ndarray | None = None,
@@ -43,21 +43,21 @@ def nested_log_probabilities(
 
     Parameters
     ----------
-    lambdas
-        Each nest's logsum parameter, against the root's 1: one row for all cases, or a row for each.
     parents
         For each alternative and then each nest, the number of the nest that holds it, or -1 for the root.
         `[-1, 0, 1, 1, -1, 0]` leaves alternative 0 alone, and puts alternative 1 in nest 0 beside nest 1,
         which holds alternatives 2 and 3.
+    lambdas
+        Each nest's logsum parameter, against the root's 1: one row for all cases, or a row for each.
     """
     cases = Cases(V, available)
-    return cases.log_probabilities(*_read_tree(cases, lambdas, parents), out, threads)
+    return cases.log_probabilities(*_read_tree(cases, parents, lambdas), out, threads)
 
 
 def nested_logsums(
     V: ArrayLike,
-    lambdas: ArrayLike,
     parents: ArrayLike,
+    lambdas: ArrayLike,
     available: ArrayLike | None = None,
     *,
     out: np.ndarray | None = None,
@@ -65,17 +65,17 @@ def nested_logsums(
 ) -> np.ndarray:
     """Each case's expected maximum utility under nested logit, less Euler's constant.
 
-    `lambdas` and `parents` are as in `nested_log_probabilities`.
+    `parents` and `lambdas` are as in `nested_log_probabilities`.
     """
     cases = Cases(V, available)
-    return cases.logsums(*_read_tree(cases, lambdas, parents), out, threads)
+    return cases.logsums(*_read_tree(cases, parents, lambdas), out, threads)
 
 
 def nested_derivatives(
     V: ArrayLike,
-    lambdas: ArrayLike,
-    parents: ArrayLike,
     chosen: ArrayLike,
+    parents: ArrayLike,
+    lambdas: ArrayLike,
     available: ArrayLike | None = None,
     *,
     hessian: bool = False,
@@ -84,13 +84,13 @@ def nested_derivatives(
 ) -> Derivatives:
     """The nested logit log-probability of each choice, with its derivatives in `V` and then in `lambdas`.
 
-    `lambdas` and `parents` are as in `nested_log_probabilities`.
+    `parents` and `lambdas` are as in `nested_log_probabilities`.
     """
     cases = Cases(V, available)
-    return cases.derivatives(*_read_tree(cases, lambdas, parents), chosen, hessian, out, threads)
+    return cases.derivatives(*_read_tree(cases, parents, lambdas), chosen, hessian, out, threads)
 
 
-def _read_tree(cases: Cases, lambdas: ArrayLike, parents: ArrayLike) -> tuple[Kernel, np.ndarray]:
+def _read_tree(cases: Cases, parents: ArrayLike, lambdas: ArrayLike) -> tuple[Kernel, np.ndarray]:
     values = real_array("lambdas", lambdas)
     if values.ndim == 0 or values.shape[:-1] not in ((), (cases.n_cases,)):
         raise SpecificationError(

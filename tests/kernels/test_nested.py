@@ -47,11 +47,11 @@ def test_agrees_with_the_twin_on_random_trees(rng, shape, by_case):
         parents = twin.random_tree(rng, *shape)
         V, available, chosen = random_cases(rng, 37, shape[0])
         V[~available] = np.nan
-        tree = rng.uniform(0.1, 1.8, (37, shape[1]) if by_case else shape[1]), parents
+        tree = parents, rng.uniform(0.1, 1.8, (37, shape[1]) if by_case else shape[1])
         expected = twin.nested_log_probabilities(V, *tree, available)
         tolerance = {"rtol": 1e-13, "atol": 1e-13}
         assert_allclose(kernels.nested_log_probabilities(V, *tree, available), expected, **tolerance)
-        value = kernels.nested_derivatives(V, *tree, chosen, available).value
+        value = kernels.nested_derivatives(V, chosen, *tree, available).value
         assert_allclose(value, expected[np.arange(37), chosen], **tolerance)
         logsums = kernels.nested_logsums(V, *tree, available)
         assert_allclose(logsums, twin.nested_logsums(V, *tree, available), **tolerance)
@@ -71,7 +71,7 @@ def test_links_agree_with_the_twin_and_finite_differences(rng, links, partners):
     z = np.where(np.equal(links, 0), rng.uniform(0.4, 1.3, (29, 4)), rng.normal(0.5, 0.8, (29, 4)))
     found = check_derivatives(nested_kernel(DEEP, links, partners), np.hstack([V, z]), chosen, available)
     expected = twin.nested_log_probabilities(
-        V, twin.linked_lambdas(z, DEEP, links, partners), DEEP, available
+        V, DEEP, twin.linked_lambdas(z, DEEP, links, partners), available
     )
     assert_allclose(found.value, expected[np.arange(29), chosen], rtol=1e-13, atol=1e-13)
 
@@ -105,7 +105,7 @@ def test_is_exact_at_small_lambdas_and_large_utilities(rng, offset, deviation):
         return (d - lower) / inner + (lower - upper) / outer + upper - root
 
     V, lambdas = offset + deviation * rng.standard_normal((3, 4)), [0.01, 0.005]
-    found = kernels.nested_derivatives(V, lambdas, [-1, 0, 1, 1, -1, 0], [3, 3, 3], hessian=True)
+    found = kernels.nested_derivatives(V, [3, 3, 3], [-1, 0, 1, 1, -1, 0], lambdas, hessian=True)
     unit = np.eye(6, dtype=int)
     with mpmath.workdps(40):
         for row, value, gradient, hessian in zip(V, *found, strict=True):
@@ -118,7 +118,7 @@ def test_is_exact_at_small_lambdas_and_large_utilities(rng, offset, deviation):
 
 def test_unit_lambdas_give_multinomial_logit(rng):
     V, available, chosen = random_cases(rng, 33, 7)
-    nested = kernels.nested_derivatives(V, np.ones(4), DEEP, chosen, available, hessian=True)
+    nested = kernels.nested_derivatives(V, chosen, DEEP, np.ones(4), available, hessian=True)
     logit = kernels.mnl_derivatives(V, chosen, available, hessian=True)
     assert_allclose(nested.value, logit.value, atol=1e-14)
     assert_allclose(nested.gradient[:, :7], logit.gradient, atol=1e-14)
@@ -127,7 +127,7 @@ def test_unit_lambdas_give_multinomial_logit(rng):
 
 def test_a_nest_of_one_or_none_has_no_effect(rng):
     V, available = rng.normal(size=(2, 4)), [[1, 1, 1, 0], [1, 1, 0, 0]]
-    found = kernels.nested_derivatives(V, [0.005], [-1, -1, 0, 0, -1], [2, 0], available, hessian=True)
+    found = kernels.nested_derivatives(V, [2, 0], [-1, -1, 0, 0, -1], [0.005], available, hessian=True)
     assert_allclose(found.value, kernels.mnl_derivatives(V, [2, 0], available).value, rtol=1e-14)
     assert not found.gradient[:, 4].any()
     assert not found.hessian[:, 4].any()
@@ -136,8 +136,8 @@ def test_a_nest_of_one_or_none_has_no_effect(rng):
 def test_neither_threads_nor_neighbours_change_a_bit(rng):
     V, available, _ = random_cases(rng, 20_001, 7)
     lambdas = rng.uniform(0.1, 1, (20_001, 4))
-    one = kernels.nested_log_probabilities(V, lambdas, DEEP, available, threads=1)
-    three = kernels.nested_log_probabilities(V[1:], lambdas[1:], DEEP, available[1:], threads=3)
+    one = kernels.nested_log_probabilities(V, DEEP, lambdas, available, threads=1)
+    three = kernels.nested_log_probabilities(V[1:], DEEP, lambdas[1:], available[1:], threads=3)
     assert_array_equal(one[1:], three)
 
 
@@ -157,7 +157,7 @@ def test_neither_threads_nor_neighbours_change_a_bit(rng):
 )
 def test_bad_trees_are_refused(lambdas, parents, message):
     with pytest.raises(SpecificationError, match=message):
-        kernels.nested_logsums(np.zeros((3, 2)), lambdas, parents)
+        kernels.nested_logsums(np.zeros((3, 2)), parents, lambdas)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,12 @@ from scipy.special import expit, ndtr
 LINKS = {1: expit, 2: ndtr}
 
 
-def _worth(V, lambdas, parents, nest):
+def _worth(V, parents, lambdas, nest):
     """A nest's logsum, and the log-probability within it of each alternative under it."""
     n = V.shape[1]
     scale = 1 if nest == -1 else lambdas[..., nest]
     members = [
-        (V[:, node], {node: 0}) if node < n else _worth(V, lambdas, parents, node - n)
+        (V[:, node], {node: 0}) if node < n else _worth(V, parents, lambdas, node - n)
         for node, parent in enumerate(parents)
         if parent == nest
     ]
@@ -22,20 +22,20 @@ def _worth(V, lambdas, parents, nest):
     return scale * total, within
 
 
-def _root(V, lambdas, parents, available):
+def _root(V, parents, lambdas, available):
     V = np.where(available, V, -np.inf).astype(np.longdouble)
     with np.errstate(invalid="ignore"):
-        logsum, logs = _worth(V, np.asarray(lambdas, dtype=np.longdouble), parents, -1)
+        logsum, logs = _worth(V, parents, np.asarray(lambdas, dtype=np.longdouble), -1)
     log_p = np.stack([logs[j] for j in range(V.shape[1])], axis=1)
     return logsum.astype(float), np.where(available, log_p, -np.inf).astype(float)
 
 
-def nested_logsums(V, lambdas, parents, available=True):
-    return _root(V, lambdas, parents, available)[0]
+def nested_logsums(V, parents, lambdas, available=True):
+    return _root(V, parents, lambdas, available)[0]
 
 
-def nested_log_probabilities(V, lambdas, parents, available=True):
-    return _root(V, lambdas, parents, available)[1]
+def nested_log_probabilities(V, parents, lambdas, available=True):
+    return _root(V, parents, lambdas, available)[1]
 
 
 def linked_lambdas(z, parents, links, partners):
