@@ -105,6 +105,8 @@ class _Body:
     def __init__(self, lines: Lines, rewrite: bool = False) -> None:
         self.data, self._start, self._count = lines.body(rewrite)
         self._delimiter, self._width = lines.delimiter, len(lines.names)
+        # Skipping spaces slows pandas, and matters only before a quote: numbers and our text ignore them.
+        self._is_spaced = self._delimiter != " " and b'"' in self.data and b' "' in self.data
 
     def read(self, positions: list[int], plain: list[int], mark: str) -> dict[int, Any]:
         """The columns at `positions`: those in `plain` as pandas types them, and the others as text."""
@@ -120,14 +122,14 @@ class _Body:
                     sep=self._delimiter,
                     header=None,
                     names=range(self._width),
-                    usecols=positions,
+                    usecols=positions if len(positions) < self._width else None,
                     index_col=False,
                     nrows=self._count,
                     dtype={i: object for i in positions if i not in plain},
                     keep_default_na=False,
                     na_values=dict.fromkeys(plain, MISSING),
                     decimal=mark,
-                    skipinitialspace=self._delimiter != " ",
+                    skipinitialspace=self._is_spaced,
                     **_exact_floats(),
                 )
         except OverflowError:

@@ -19,6 +19,7 @@ _DELIMITERS = "\t;|,"
 # A mark after the last line. It comes back as a row of its own unless a quote is open.
 _END = "\x04"
 _TAIL_BYTES = 2**20
+_IRREGULAR_GAPS = (b"\t", b"  ", b" \n", b"\n ")
 
 
 class Lines:
@@ -74,7 +75,7 @@ class Lines:
         data, delimiter = self.data, self.delimiter.encode()
         start, stop = self._span()
         # Between runs of spaces and tabs, no field is empty.
-        if delimiter == b" " and any(sign in data for sign in (b"\t", b"  ", b" \n", b"\n ")):
+        if delimiter == b" " and (data.endswith(b" ") or any(gap in data for gap in _IRREGULAR_GAPS)):
             return 0
         if len(self.names) == 1 and self.has_blank_rows():
             return 0
