@@ -10,7 +10,16 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
-from hevfast.data._keys import Keys, all_distinct, factorize, index_type, match_labels, recode, sort_labels
+from hevfast.data._keys import (
+    Keys,
+    all_distinct,
+    blocks,
+    factorize,
+    index_type,
+    match_labels,
+    recode,
+    sort_labels,
+)
 from hevfast.data._sets import ListSets, MatrixSets, Sets, unless_all
 
 # A matrix of cases by alternatives is kept while it has at most this many cells for each row.
@@ -36,7 +45,7 @@ class Arrangement:
     def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The case and the alternative of each of some rows."""
         if self.case_codes is not None and self.alt_codes is not None:
-            return self.case_codes[rows], self.alt_codes[rows]
+            return self.case_codes.take(rows), self.alt_codes.take(rows)
         cases = rows // len(self.alternatives)
         return cases, rows - cases * len(self.alternatives)
 
@@ -48,7 +57,7 @@ def arrange(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequenc
 
 def _order_alternatives(alt: Keys, found: np.ndarray, listed: Sequence[Any]) -> tuple[tuple, np.ndarray]:
     """All alternatives in order, and the position among them of each key in `found`."""
-    labels = alt.labels(found).tolist()
+    labels = alt.label_list(found)
     positions = match_labels(labels, listed) if listed else np.full(len(labels), -1, np.int32)
     new = {labels[i]: i for i in np.flatnonzero(positions < 0).tolist()}
     added = sorted(new, key=lambda label: found[new[label]]) if alt.ordered else sort_labels(new)
@@ -68,19 +77,36 @@ def _stride(ids: np.ndarray) -> int:
         length *= 16
 
 
-def _repeats(ids: np.ndarray, labels: np.ndarray, stride: int) -> np.ndarray | None:
-    """Each case's id, if every `stride` rows share an id and repeat the first case's labels."""
-    step = max(1, (1 << 15) // stride) * stride
-    pattern = np.tile(labels[:stride], min(step, len(ids)) // stride)
-    heads = np.empty(len(ids) // stride, ids.dtype)
-    for start in range(0, len(ids), step):
-        block = ids[start : start + step]
+def _is_periodic(column: np.ndarray, stride: int, rising: bool = False) -> bool:
+    """Whether each row equals the one `stride` rows before, plus 1 if `rising`."""
+    length = next(blocks(len(column), stride)).stop
+    expected = np.tile(column[:stride], length // stride)
+    if rising:
+        expected += np.repeat(np.arange(length // stride, dtype=column.dtype), stride)
+    for rows in blocks(len(column), stride):
+        block = column[rows]
+        if (block != expected[: len(block)]).any():
+            return False
+        if rising and rows.stop < len(column):
+            expected += length // stride
+    return True
+
+
+def _case_labels(case: Keys, stride: int) -> pd.Index | None:
+    """The cases, if each has `stride` consecutive rows and no others."""
+    ids, count = case.array, len(case.array) // stride
+    numbered = case.levels is None and ids.dtype == np.int64 and int(ids[-1]) - int(ids[0]) == count - 1
+    if numbered and ids[-1] < 2**62 and _is_periodic(ids, stride, rising=True):
+        return pd.RangeIndex(int(ids[0]), int(ids[-1]) + 1)
+    heads = np.empty(count, ids.dtype)
+    for rows in blocks(len(ids), stride):
+        block = ids[rows]
         changes = block[1:] != block[:-1]
         changes[stride - 1 :: stride] = False
-        if changes.any() or (labels[start : start + step] != pattern[: len(block)]).any():
+        if changes.any():
             return None
-        heads[start // stride : (start + step) // stride] = block[::stride]
-    return heads
+        heads[rows.start // stride : rows.stop // stride] = block[::stride]
+    return case.labels(heads) if all_distinct(heads) else None
 
 
 def _rectangular(
@@ -88,11 +114,11 @@ def _rectangular(
 ) -> Arrangement | None:
     size = len(case.array)
     stride = _stride(case.array) if size else 0
-    if not stride or size % stride:
-        return None
-    heads = _repeats(case.array, alt.array, stride)
     first_labels = alt.array[:stride]
-    if heads is None or not all_distinct(first_labels) or not all_distinct(heads):
+    if not stride or size % stride or not all_distinct(first_labels) or not _is_periodic(alt.array, stride):
+        return None
+    cases = _case_labels(case, stride)
+    if cases is None:
         return None
     in_order, positions = _order_alternatives(alt, first_labels, listed)
     earlier = np.full(len(in_order), -1)
@@ -101,9 +127,9 @@ def _rectangular(
     if np.count_nonzero(earlier >= 0) < stride or len(in_order) > _MATRIX_CELLS_PER_ROW * stride:
         return None
     sets = MatrixSets(
-        len(heads), stride, None if available is None else unless_all(available.reshape(-1, stride))
+        len(cases), stride, None if available is None else unless_all(available.reshape(-1, stride))
     )
-    return Arrangement(case.labels(heads), tuple(in_order[j] for j in positions), sets, in_order, earlier)
+    return Arrangement(cases, tuple(in_order[j] for j in positions), sets, in_order, earlier)
 
 
 def _ragged(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]) -> Arrangement:
@@ -120,7 +146,7 @@ def _ragged(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequenc
     as_sets = _as_matrix if shape[0] * shape[1] <= _MATRIX_CELLS_PER_ROW * len(case_codes) else _as_lists
     sets = as_sets(case_codes, alt_codes, available, shape)
     if sets is None:
-        repeats = pd.Index(case_codes * shape[1] + alt_codes).duplicated()
+        repeats = pd.Index(case_codes.astype(np.int64) * shape[1] + alt_codes).duplicated()
         row = int(repeats.argmax())
         raise DataError(
             f"Case {show(case.label(row))} has a duplicate row for alternative {show(alt.label(row))}; "
@@ -136,16 +162,17 @@ def _as_matrix(
     cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
 ) -> Sets | None:
     """Sets, or None if two rows share a cell."""
-    cells = cases * shape[1]
-    cells += codes
-    rows: np.ndarray = np.full(shape, -1, index_type(len(cells)))
-    rows.reshape(-1)[cells] = np.arange(len(cells), dtype=rows.dtype)
+    rows: np.ndarray = np.full(shape[0] * shape[1], -1, index_type(len(cases)))
+    for block in blocks(len(cases)):
+        cells = np.multiply(cases[block], shape[1], dtype=np.intp)
+        cells += codes[block]
+        rows[cells] = np.arange(block.start, block.stop, dtype=rows.dtype)
     present = rows >= 0
-    if np.count_nonzero(present) < len(cells):
+    if np.count_nonzero(present) < len(cases):
         return None
     if available is not None:
-        present.reshape(-1)[cells[~available]] = False
-    return MatrixSets(*shape, unless_all(present), rows)
+        present &= available[rows]
+    return MatrixSets(*shape, unless_all(present.reshape(shape)), rows.reshape(shape))
 
 
 def _as_lists(
@@ -158,7 +185,7 @@ def _as_lists(
     numbers: np.ndarray = np.arange(1, len(cases) + 1, dtype=index_type(len(cases) + 1))
     if available is not None:
         numbers *= available
-    matrix = coo_array((numbers, (cases.astype(numbers.dtype), codes)), shape=shape).tocsr()
+    matrix = coo_array((numbers, (cases, codes.astype(cases.dtype))), shape=shape).tocsr()
     if matrix.nnz < len(cases):
         return None
     if available is not None:

@@ -35,8 +35,14 @@ def build_table(source: Source, layout: Layout) -> Table:
 def prediction_layout(source: Source, fitted: Layout) -> Layout:
     """The fitted layout without its filter and sampling, nor the optional columns that a frame lacks."""
     optional = ("choice", *ROLES) if fitted.kind == "long" else ("case", "choice", *ROLES)
-    absent: dict = {role: None for role in optional if source.find(getattr(fitted, role) or "") is None}
+    absent: dict = {role: None for role in optional if not _has(source, getattr(fitted, role))}
+    if fitted.destinations is not None:
+        absent["destinations"] = fitted.destinations.for_others(fitted.case, "case" not in absent)
     return replace(fitted, where=None, sample=None, importance=None, **absent)
+
+
+def _has(source: Source, name: str | None) -> bool:
+    return name is not None and source.find(name) is not None
 
 
 def prediction_table(source: Source, layout: Layout) -> Table:
@@ -67,13 +73,15 @@ def _with_readable_choices(source: Source, layout: Layout) -> Table:
     if layout.choice is None:
         return build(source, layout)
     try:
-        if layout.missing == "drop" and source.keys(layout.choice).missing() is not None:
-            # A case must not go unpredicted merely because its choice is unknown.
-            return build(source, replace(layout, missing="raise"))
-        return build(source, layout)
+        table = build(source, layout)
     except DataError as error:
-        reason = str(error)
-    return _without_choices(build(source, replace(layout, choice=None)), reason)
+        return _without_choices(build(source, replace(layout, choice=None)), str(error))
+    if layout.missing == "drop" and table.notes:
+        # A case must not go unpredicted merely because its choice is unknown.
+        whole = build(source, replace(layout, choice=None))
+        if whole.n_cases > table.n_cases:
+            return _without_choices(whole, f"Some are missing from column {layout.choice!r}")
+    return table
 
 
 def _without_choices(table: Table, reason: str) -> Table:

@@ -56,6 +56,12 @@ def with_roles(table: Table, names: Mapping[str, str], roles: Mapping[str, Keys]
     return replace(table, **changes)
 
 
+def has_weight(table: Table) -> bool:
+    """Whether some case counts for anything."""
+    amounts = [array > 0 for array in (table.weights, table.frequency) if array is not None]
+    return bool(np.logical_and.reduce(amounts).any()) if amounts else table.n_cases > 0
+
+
 def check_chosen_available(table: Table) -> None:
     if table.choices is None:
         return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -12,17 +11,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, listing, show
+from hevfast._errors import DataError, show
 from hevfast.data import _edit
 from hevfast.data._build import build_table, prediction_layout, prediction_table
-from hevfast.data._describe import describe_table, description_frame, numeric_columns
+from hevfast.data._checks import has_weight
+from hevfast.data._describe import (
+    describe_table,
+    description_frame,
+    has_choices,
+    note_sentences,
+    numeric_columns,
+    overview,
+)
 from hevfast.data._destinations import read_destinations
 from hevfast.data._export import long_frame
 from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
 from hevfast.data._parts import MemoryParts, Parts
 from hevfast.data._sampling import check_sampling
 from hevfast.data._shares import apply_factors, chosen_totals, share_factors
-from hevfast.data._source import Source, find_name, open_source
+from hevfast.data._source import Source, open_source
 from hevfast.data._table import Table
 from hevfast.data._wide import split_alternatives, wide_layout
 from hevfast.expressions import parse
@@ -190,15 +197,16 @@ class ChoiceData:
         )
         check_sampling(sample, importance, seed)
         destinations = read_destinations(open_source(alternatives, [alt], read), alt, pairs, origin)
+        source = open_source(choosers, replace(layout, destinations=destinations).label_columns(), read)
         layout = replace(
             layout,
             listed=destinations.labels,
-            destinations=destinations,
+            destinations=replace(destinations, chooser_ids=source.keys(layout.case) if layout.case else None),
             sample=None if sample is None else int(sample),
             importance=importance,
             seed=int(seed),
         )
-        return cls._build(open_source(choosers, layout.label_columns(), read), layout)
+        return cls._build(source, layout)
 
     @classmethod
     def _build(cls, source: Source, layout: Layout) -> ChoiceData:
@@ -223,6 +231,8 @@ class ChoiceData:
         if not any(self._parts.map(attrgetter("n_cases"))):
             cause = "The data has no cases" if where is None else f"No case passes the filter {where!r}"
             raise DataError(" ".join([f"{cause}.", *self._notes]))
+        if not any(self._parts.map(has_weight)):
+            raise DataError("Every case has a weight or a frequency of 0.")
         return self
 
     def _with_parts(self, parts: Parts[Table]) -> ChoiceData:
@@ -237,13 +247,7 @@ class ChoiceData:
     @cached_property
     def _notes(self) -> tuple[str, ...]:
         """Sentences on what was dropped or assumed, for summaries."""
-        counts: Counter = Counter()
-        for notes in self._parts.map(attrgetter("notes")):
-            counts.update(notes)
-        return tuple(
-            f"{count:,} {noun}{'s' * (count != 1)} {rest}." if noun else f"{rest.rstrip('.')}."
-            for (noun, rest), count in counts.items()
-        )
+        return note_sentences(self._parts.map(attrgetter("notes")))
 
     @property
     def alternatives(self) -> tuple[Any, ...]:
@@ -266,19 +270,7 @@ class ChoiceData:
         return sum(self._parts.map(attrgetter("n_cases")))
 
     def __repr__(self) -> str:
-        layout = self._layout
-        roles = [f"{role}={name!r}" for role, name in layout.roles().items()]
-        roles += ["weighted to population shares"] * bool(layout.factors)
-        roles += [f"up to {layout.sample} alternatives sampled"] * layout.sampled
-        roles += ["no choices"] * (self._first(attrgetter("choices")) is None)
-        lines = [
-            f"ChoiceData: {len(self):,} cases, {len(self.alternatives):,} alternatives",
-            f"alternatives: {listing(self.alternatives)}",
-            f"columns: {listing(self.columns, 12)}",
-            *([", ".join(roles)] if roles else []),
-            *self._notes,
-        ]
-        return "\n  ".join(lines)
+        return overview(self._layout, len(self), self.columns, self._first(has_choices), self._notes)
 
     def where(self, expression: str) -> ChoiceData:
         """Keep the cases, or the alternatives within them, for which a condition holds.
@@ -320,7 +312,7 @@ class ChoiceData:
             An alternative, or a list of them, to which the change is confined. The others keep
             their values, or get zero if the column is new.
         """
-        self._check_assignable(column)
+        self._first(_edit.check_assignable, self._layout, [column])
         labels = None if alt is None else _edit.known_alternatives(alt, self.alternatives)
         step = Assign(column, _text(expression), labels)
         return self._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
@@ -358,8 +350,7 @@ class ChoiceData:
         if not isinstance(attributes, Mapping | None):
             raise DataError(f"attributes must map columns to numbers or expressions, but is {attributes!r}.")
         changes = {name: _text(value) for name, value in (attributes or {}).items()}
-        for name in changes:
-            self._check_assignable(name)
+        self._first(_edit.check_assignable, self._layout, list(changes))
         condition = None if available is None else _text(available)
         return self._derive(
             _edit.add_alternative,
@@ -367,18 +358,6 @@ class ChoiceData:
             alternatives=(*self.alternatives, label),
             steps=(*self._layout.steps, Add(label, like, tuple(changes.items()), condition)),
         )
-
-    def _check_assignable(self, column: str) -> None:
-        if not isinstance(column, str) or not column:
-            raise DataError(f"A column's name must be a string, but is {column!r}.")
-        alt, loose = self._first(attrgetter("store.alt", "store.loose"))
-        fixed = self._layout.fixed_columns() | ({} if alt is None else {alt: "alt"})
-        if (found := find_name(column, fixed, loose)) is not None:
-            raise DataError(
-                f"Column {column!r} was read as {fixed[found]}= when the data was built, "
-                "so changing it would have "
-                "no effect. Change it in the frame, use another name, or narrow the choice sets with where()."
-            )
 
     def weight_to_shares(self, shares: Mapping[Any, float]) -> ChoiceData:
         """Weight a choice-based sample so that it has the population's shares (WESML).
@@ -415,10 +394,7 @@ class ChoiceData:
             the alternative and a finite value.
         """
         if columns is None:
-            in_attributes = [name for _, members in self._layout.attributes for name in members]
-            named = {name for name, _ in self._layout.attributes}
-            skipped = [name for name in (*self._layout.fixed_columns(), *in_attributes) if name not in named]
-            names = self._first(numeric_columns, skipped)
+            names = self._first(numeric_columns, self._layout)
         else:
             names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
         return description_frame(

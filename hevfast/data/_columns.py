@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hevfast._errors import DataError
 from hevfast.data._keys import sort_labels
-from hevfast.data._source import Source, find_name, no_such_column
-from hevfast.expressions import Expression, Labels, Value
+from hevfast.data._source import Source
+from hevfast.expressions import Labels, Value
 
 Selection = slice | np.ndarray
 
@@ -28,11 +29,15 @@ class Cells:
         The alternative in each slot, (n, S) or (1, S), or None if slot j is alternative j.
     rows
         For ragged long data, each cell's row, (n, S).
+    memo
+        While a derived column is being worked out, what is known so far. Without it, a column
+        that is changed k times would be read 2 ** k times.
     """
 
     cases: Selection
     codes: np.ndarray | None = None
     rows: np.ndarray | None = None
+    memo: dict[int, Any] | None = None
 
     def alternatives(self, count: int) -> np.ndarray:
         return np.arange(count)[None, :] if self.codes is None else self.codes
@@ -47,15 +52,27 @@ def rearrange(value: Value, function: Callable[[np.ndarray], np.ndarray]) -> Val
     return Labels(function(value.codes), value.levels) if isinstance(value, Labels) else function(value)
 
 
+def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    # `take` is the quicker, but would first copy the whole of a strided array.
+    return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
+
+
+def along_rows(matrix: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """`np.take_along_axis(matrix, slots, 1)`, by the quicker flat route where there is one."""
+    if not (matrix.flags.c_contiguous and matrix.size):
+        return np.take_along_axis(matrix, slots, 1)
+    return matrix.reshape(-1).take(slots + np.arange(0, matrix.size, matrix.shape[1])[:, None])
+
+
 def pick(matrix: np.ndarray, cases: Selection, codes: np.ndarray | None) -> np.ndarray:
     """Cells of a matrix of cases by alternatives; a view where that is possible."""
     if codes is None:
-        return matrix[cases] if isinstance(cases, slice) else matrix.take(cases, axis=0)
+        return matrix[cases] if isinstance(cases, slice) else gather(matrix, cases)
     if codes.shape == (1, 1):
         return matrix[cases, codes[0, 0]][:, None]
     if isinstance(cases, slice):
         block = matrix[cases]
-        return block.take(codes[0], axis=1) if len(codes) == 1 else np.take_along_axis(block, codes, 1)
+        return block.take(codes[0], axis=1) if len(codes) == 1 else along_rows(block, codes)
     return matrix[cases[:, None], codes]
 
 
@@ -134,7 +151,9 @@ class ByRow(Column):
     fetch: Fetch
 
     def at(self, cells: Cells) -> Value:
-        return rearrange(self.fetch(), lambda array: array[cells.rows])
+        rows = cells.rows
+        assert rows is not None
+        return rearrange(self.fetch(), lambda array: gather(array, rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,43 +208,6 @@ class Stacked(Column):
 
 
 @dataclass(frozen=True, eq=False)
-class Renumbered(Column):
-    """A column made when alternative j was numbered `earlier[j]`."""
-
-    column: Column
-    earlier: np.ndarray
-
-    def at(self, cells: Cells) -> Value:
-        return self.column.at(replace(cells, codes=self.earlier[cells.alternatives(len(self.earlier))]))
-
-
-@dataclass(frozen=True, eq=False)
-class Computed(Column):
-    expression: Expression
-    inputs: Mapping[str, Column]
-
-    def at(self, cells: Cells) -> Value:
-        return rearrange(self.expression.evaluate(lambda name: self.inputs[name].at(cells)), np.atleast_2d)
-
-
-@dataclass(frozen=True, eq=False)
-class Patched(Column):
-    """`new` for the alternatives marked in `mask`, and `old` for the rest: zero, if it is None."""
-
-    name: str
-    mask: np.ndarray
-    new: Column
-    old: Column | None
-
-    def at(self, cells: Cells) -> Value:
-        new = self.new.at(cells)
-        blank = np.full((1, 1), np.nan if isinstance(new, Labels) else 0.0)
-        arrays, levels = common_levels(self.name, [new, blank if self.old is None else self.old.at(cells)])
-        mixed = np.where(self.mask[cells.alternatives(len(self.mask))], *arrays)
-        return mixed if levels is None else Labels(mixed, levels)
-
-
-@dataclass(frozen=True, eq=False)
 class Unusable(Column):
     """A name that is an error to use, and no trouble otherwise."""
 
@@ -233,47 +215,3 @@ class Unusable(Column):
 
     def at(self, cells: Cells) -> Value:
         raise DataError(self.reason)
-
-
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """Columns by name. `alt` and `choice` are the names of those two, if they are among them."""
-
-    by_name: Mapping[str, Column] = field(default_factory=dict)
-    loose: bool = False
-    alt: str | None = None
-    choice: str | None = None
-
-    def find(self, name: str) -> str | None:
-        return find_name(name, self.by_name, self.loose)
-
-    def __getitem__(self, name: str) -> Column:
-        found = self.find(name)
-        if found is None:
-            raise no_such_column(name, self.by_name)
-        return self.by_name[found]
-
-    def with_column(self, name: str, column: Column) -> Columns:
-        return replace(self, by_name={**self.by_name, self.find(name) or name: column})
-
-    def compute(self, expression: Expression) -> Column:
-        return Computed(expression, {name: self[name] for name in expression.columns})
-
-    def renumbered(self, earlier: np.ndarray, alternatives: Sequence) -> Columns:
-        by_name: dict[str, Column] = {
-            name: column if isinstance(column, ByCase | ByRow | Unusable) else Renumbered(column, earlier)
-            for name, column in self.by_name.items()
-        }
-        if self.alt is not None:
-            by_name[self.alt] = label_column(alternatives)
-        return replace(self, by_name=by_name)
-
-
-def label_column(alternatives: Sequence) -> Column:
-    """The column whose value is the alternative's own label."""
-    if all(isinstance(label, int | float) for label in alternatives):
-        return ByAlternative(Given(np.array(alternatives)))
-    levels = sort_labels(alternatives)
-    position = {level: i for i, level in enumerate(levels)}
-    codes = np.array([position[label] for label in alternatives], np.int32)
-    return ByAlternative(Given(Labels(codes, tuple(levels))))

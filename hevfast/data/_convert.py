@@ -13,6 +13,7 @@ from hevfast.data._keys import Keys, label_index, plain, sort_labels
 from hevfast.expressions import Labels, Value
 
 _NUMBERS = (int, float, Decimal, np.bool_, np.number)
+_LONGEST_PERIOD = 256
 
 
 def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
@@ -24,6 +25,8 @@ def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
     if dtype.kind in "biuf" and not column.hasnans:
         return Keys(column.to_numpy(dtype=dtype.numpy_dtype))
     try:
+        if dtype.kind in "OU" and getattr(dtype, "storage", None) == "pyarrow":
+            return arrow_keys(column.array.__arrow_array__())
         codes, levels = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"Column {name!r} holds neither numbers nor labels: its type is {dtype}.") from error
@@ -56,13 +59,27 @@ def narwhals_keys(name: str, column: Any) -> Keys:
         return Keys(_polars_codes(column.to_native()), label_index(list(dtype.categories)), ordered=True)
     if dtype == nw.Categorical:
         column = column.cast(nw.String)
+    if column.dtype == nw.String and column.implementation.is_polars():
+        return _polars_text_keys(column.to_native())
     levels = column.drop_nulls().unique(maintain_order=True).to_list()
     if not levels:
         return Keys(np.full(len(column), np.nan))
-    if column.dtype == nw.String and column.implementation.is_polars():
-        return Keys(_polars_codes(column.cast(nw.Enum(levels)).to_native()), label_index(levels))
-    codes = column.replace_strict(levels, list(range(len(levels))), default=-1, return_dtype=nw.Int64)
-    return Keys(codes.fill_null(-1).to_numpy(), label_index(levels))
+    # Older narwhals cannot give nulls a code, so they borrow the first and lose it afterwards.
+    filled = column.fill_null(levels[0]) if not complete else column
+    codes = filled.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64).to_numpy()
+    return Keys(np.where(column.is_null().to_numpy(), -1, codes), label_index(levels))
+
+
+def _polars_text_keys(column: Any) -> Keys:
+    import polars as pl
+
+    # The first rows usually show every label, which saves a pass over the rest.
+    for rows in (column.head(16 * _LONGEST_PERIOD), column):
+        levels = rows.drop_nulls().unique(maintain_order=True)
+        coded = column.cast(pl.Enum(levels), strict=False)
+        if coded.null_count() == column.null_count():
+            break
+    return Keys(_polars_codes(coded), label_index(levels.to_list()))
 
 
 def _polars_codes(column: Any) -> np.ndarray:
@@ -75,11 +92,33 @@ def arrow_keys(column: Any) -> Keys:
 
     if not len(column) or pa.types.is_null(column.type):
         return Keys(np.full(len(column), np.nan))
-    encoded = column.dictionary_encode().unify_dictionaries().combine_chunks()
+    period = _period(column)
+    encoded = column[:period].dictionary_encode().unify_dictionaries().combine_chunks()
     codes = encoded.indices
     if codes.null_count or pa.types.is_unsigned_integer(codes.type):
         codes = codes.cast(pa.int64()).fill_null(-1)
-    return Keys(codes.to_numpy(), label_index(encoded.dictionary.to_pylist()))
+    array = codes.to_numpy()
+    if period < len(column):
+        array = np.tile(
+            array.astype(np.int16) if len(encoded.dictionary) < 2**15 else array, len(column) // period
+        )
+    dictionary = encoded.dictionary
+    if len(dictionary) > _LONGEST_PERIOD and dictionary.type in (pa.string(), pa.large_string()):
+        return Keys(array, pd.Index(dictionary.to_pandas()), ordered=encoded.type.ordered)
+    return Keys(array, label_index(dictionary.to_pylist()), ordered=encoded.type.ordered)
+
+
+def _period(column: Any) -> int:
+    """After how many rows an Arrow column starts again, as tidy labels do; else its length.
+
+    Comparing a column with itself is several times quicker than hashing its strings.
+    """
+    size = len(column)
+    if size < 4 * _LONGEST_PERIOD:
+        return size
+    first, *rest = column[:_LONGEST_PERIOD].to_pylist()
+    period = rest.index(first) + 1 if first in rest else size
+    return period if size % period == 0 and column[period:].equals(column[:-period]) else size
 
 
 def narwhals_values(column: Any) -> Value | None:

@@ -1,8 +1,9 @@
-"""Shares, means and deviations by alternative, from sums that can be merged across tables."""
+"""What the data holds, in words and by alternative, from results that can be merged across tables."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -10,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError
+from hevfast._errors import DataError, listing
 from hevfast.data._columns import numbers_of
 from hevfast.data._keys import label_index
+from hevfast.data._layout import Layout
 from hevfast.data._shares import chosen_totals
-from hevfast.data._table import Table
+from hevfast.data._table import Note, Table
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,44 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
 
 
-def numeric_columns(table: Table, skip: Iterable[str | None]) -> list[str]:
-    """The columns that hold numbers and can be read, other than those in `skip`."""
-    skipped = {table.store.alt, *(table.store.find(name) for name in skip if name is not None)}
+def has_choices(table: Table) -> bool:
+    return table.choices is not None
+
+
+def note_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
+    counts: Counter = Counter()
+    for notes in parts:
+        counts.update(notes)
+    return tuple(
+        f"{_counted(count, noun)} {rest}." if noun else f"{rest.rstrip('.')}."
+        for (noun, rest), count in counts.items()
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def overview(layout: Layout, n_cases: int, columns: Sequence[str], chose: bool, notes: Sequence[str]) -> str:
+    traits = [f"{role}={name!r}" for role, name in layout.roles().items()]
+    traits += ["weighted to population shares"] * bool(layout.factors)
+    traits += [f"up to {layout.sample} alternatives sampled"] * layout.sampled
+    traits += ["no choices"] * (not chose)
+    lines = [
+        f"ChoiceData: {_counted(n_cases, 'case')}, {_counted(len(layout.alternatives), 'alternative')}",
+        f"alternatives: {listing(layout.alternatives)}",
+        f"columns: {listing(columns, 12)}",
+        ", ".join(traits),
+        *notes,
+    ]
+    return "\n  ".join(filter(None, lines))
+
+
+def numeric_columns(table: Table, layout: Layout) -> list[str]:
+    """The readable columns of numbers, without ids, choices, roles and the members of attributes."""
+    members = {member for _, columns in layout.attributes for member in columns if member is not None}
+    skip = {*layout.fixed_columns(), *members} - {name for name, _ in layout.attributes}
+    skipped = {table.store.alt, *map(table.store.find, skip)}
     names = []
     for name in table.columns:
         try:
@@ -75,7 +112,7 @@ def describe_table(table: Table, names: Sequence[str]) -> Description:
     moments = dict.fromkeys(names, Moments(*np.zeros((4, size))))
     for grid in table.scan():
         rows, slots = np.nonzero(grid.mask())
-        codes, cases = grid.alternatives()[rows, slots], rows + grid.case(0)
+        codes, cases = grid.alternatives()[rows, slots], rows + grid.span.start
         counts, amounts = copies[cases], weights[cases]
         available += np.bincount(codes, counts, size)
         for name in names:

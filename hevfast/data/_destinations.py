@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, listing, show, suggest
-from hevfast.data._columns import ByAlternative, Column, Pair, Stored, Unusable, label_column
+from hevfast.data._columns import ByAlternative, Column, Pair, Stored, Unusable
 from hevfast.data._edit import restrict
-from hevfast.data._keys import Keys, count_of, match_labels, recode
+from hevfast.data._keys import Keys, all_distinct, count_of, match_labels, recode
 from hevfast.data._screen import incomplete_rows, narrow
 from hevfast.data._source import Source, no_such_column
+from hevfast.data._store import label_column
 from hevfast.data._table import Table
 from hevfast.data._wide import case_table
 
@@ -38,11 +39,33 @@ class Matrix:
 
 @dataclass(frozen=True, eq=False)
 class Destinations:
-    """What `from_tables` is given besides the choosers."""
+    """What `from_tables` is given besides the choosers, and the choosers' ids if they have any.
+
+    A matrix is None if its rows cannot be matched to the choosers at hand.
+    """
 
     source: Source
     labels: tuple[Any, ...]
-    matrices: Mapping[str, Matrix]
+    matrices: Mapping[str, Matrix | None]
+    chooser_ids: Keys | None = None
+
+    def origins(self) -> list[str]:
+        """The choosers' columns of zones."""
+        return [matrix.origin for matrix in self.matrices.values() if matrix and matrix.origin]
+
+    def for_others(self, case: str | None, has_case: bool) -> Destinations:
+        """The same for another frame of choosers, whose rows in a matrix only their ids can tell."""
+        ids = self.chooser_ids
+        usable = has_case and ids is not None and ids.missing() is None and all_distinct(ids.array)
+        matrices = dict(self.matrices)
+        for name, matrix in self.matrices.items():
+            if matrix is None or matrix.origin is not None:
+                continue
+            if matrix.row_labels is None and usable and ids is not None:
+                matrices[name] = replace(matrix, row_labels=ids.labels(ids.array))
+            elif matrix.row_labels is None or (case is not None and not has_case):
+                matrices[name] = None
+        return replace(self, matrices=matrices)
 
 
 def read_destinations(
@@ -97,6 +120,10 @@ def _matrix(name: str, given: Any, origin: str | None, labels: tuple[Any, ...]) 
             raise DataError(
                 f"The matrix {name!r} has no column for {lacking}. Label its columns, or pass an array."
             )
+        if not all_distinct(columns):
+            raise DataError(
+                f"The matrix {name!r} needs a column for each alternative, labelled exactly alike."
+            )
         if len(labels) == values.shape[1] and (columns == np.arange(len(labels))).all():
             columns = None
     elif values.ndim != 2 or values.shape[1] != len(labels) or (origin and len(values) != len(labels)):
@@ -139,7 +166,7 @@ def destination_table(source: Source, layout: Layout) -> Table:
 
 
 def _with_known_origins(table: Table, source: Source, destinations: Destinations, drop: bool) -> Table:
-    origins = [matrix.origin for matrix in destinations.matrices.values() if matrix.origin]
+    origins = destinations.origins()
     gaps = {name: source.keys(name).take(table.case_rows).missing() for name in origins if source.find(name)}
     incomplete, reason = incomplete_rows(gaps, drop, lambda case: f"case {table.case_name(case)}")
     if incomplete is None:
@@ -147,7 +174,12 @@ def _with_known_origins(table: Table, source: Source, destinations: Destinations
     return table.take(np.flatnonzero(~incomplete)).noting("case", reason, count_of(incomplete))
 
 
-def _pair(name: str, matrix: Matrix, table: Table, source: Source, layout: Layout) -> Column:
+def _pair(name: str, matrix: Matrix | None, table: Table, source: Source, layout: Layout) -> Column:
+    if matrix is None:
+        return Unusable(
+            f"The rows of the matrix {name!r} belong to the choosers of the fit, and no case= column matches "
+            "them to these. Build the data with ChoiceData.from_tables()."
+        )
     if matrix.origin is None and matrix.row_labels is None:
         if len(matrix.values) != source.n_rows:
             raise DataError(
@@ -162,7 +194,7 @@ def _pair(name: str, matrix: Matrix, table: Table, source: Source, layout: Layou
     else:
         keys = source.keys(matrix.origin).take(table.case_rows)
     known = layout.listed if matrix.row_labels is None else matrix.row_labels.tolist()
-    found = recode(keys.array, lambda distinct: match_labels(keys.labels(distinct).tolist(), known))
+    found = recode(keys.array, lambda distinct: match_labels(keys.label_list(distinct), known))
     if (found < 0).any():
         case = int(found.argmin())
         origin = f"{show(keys.label(case))}, the {matrix.origin!r} of " if matrix.origin else ""

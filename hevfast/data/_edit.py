@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hevfast._errors import DataError, listing, show, suggest
-from hevfast.data._columns import Column, Columns, Patched, Unusable, numbers_of
+from hevfast.data._columns import Column, Unusable, numbers_of
 from hevfast.data._keys import count_of, plain
+from hevfast.data._layout import Layout
 from hevfast.data._long import lost_choice_error, lost_choice_note
 from hevfast.data._screen import DROP_HINT, as_truth, unknown
+from hevfast.data._store import Columns, Patched
 from hevfast.data._table import Table
 from hevfast.expressions import parse
 
@@ -23,7 +25,7 @@ def known_alternatives(labels: Any, alternatives: Sequence[Any]) -> tuple[Any, .
     own = {label: label for label in alternatives}
     found: dict[Any, None] = {}
     for label in map(plain, labels if several else [labels]):
-        if label not in own:
+        if not isinstance(label, Hashable) or label not in own:
             raise DataError(f"The data has no alternative {show(label)}. {suggest(label, alternatives)}")
         found[own[label]] = None
     return tuple(found)
@@ -34,28 +36,36 @@ def _marks(table: Table, labels: Iterable[Any]) -> np.ndarray:
     return np.array([label in wanted for label in table.alternatives], bool)
 
 
-def restrict(table: Table, text: str, drop_unknown: bool, only: np.ndarray | None = None) -> Table:
-    """The same cases with the cells for which a condition holds, judged for the `only` alternatives.
+def restrict(
+    table: Table, text: str, drop_unknown: bool, *, drop_empty: bool = False, only: np.ndarray | None = None
+) -> Table:
+    """The cells for which a condition holds, or that belong to other alternatives than `only`.
 
     Cases for which it is unknown are an error, unless `drop_unknown`. Choices are not looked at.
     """
     condition = table.store.compute(parse(text))
     masks, unsure = [], np.zeros(table.n_cases, bool)
+    by_case = drop_empty and is_case_level(table, text)
     for grid in table.scan():
         truth = as_truth(text, condition.at(grid.cells))
         if only is not None:
             truth = np.where(only[grid.alternatives()], truth, 1)
-        masks.append(grid.mask() & (truth != 0))
+        asked = np.ones((grid.shape[0], 1), bool) if by_case else grid.mask()
+        masks.append(asked & (truth != 0))
         if (gaps := unknown(truth)) is not None:
-            unsure[grid.case(0) : grid.case(-1) + 1] = (grid.mask() & gaps).any(axis=1)
+            unsure[grid.span] = (asked & gaps).any(axis=1)
     count = count_of(unsure)
     if count and not drop_unknown:
         raise DataError(
             f"{text!r} is missing for {count:,} of the cases, first for case "
             f"{table.case_name(int(unsure.argmax()))}. Fill in its columns, {DROP_HINT}."
         )
-    table = replace(table, sets=table.sets.restrict(masks))
-    return _keep_cases(table, ~unsure).noting("case", f"dropped for missing values in {text!r}", count)
+    if by_case and masks:
+        keep = np.concatenate(masks)[:, 0] & ~unsure
+    else:
+        sets = table.sets.restrict(masks)
+        table, keep = replace(table, sets=sets), ~unsure & (sets.sizes > 0 if drop_empty else True)
+    return _keep_cases(table, keep).noting("case", f"dropped for missing values in {text!r}", count)
 
 
 def _keep_cases(table: Table, keep: np.ndarray) -> Table:
@@ -78,17 +88,14 @@ def _keep_choices(table: Table, slots: np.ndarray, gone: str, thinned: str) -> T
 
 
 def where(table: Table, text: str, drop_unknown: bool) -> Table:
-    table = restrict(table, text, drop_unknown)
-    table = _keep_cases(table, table.sets.sizes > 0)
+    table = restrict(table, text, drop_unknown, drop_empty=True)
     kept = None if table.choices is None else table.sets.contain(table.choices.chosen)
     if kept is None or kept.all():
         return table
-    orphans = ~kept.any(axis=1)
+    orphans = np.asarray(~kept.any(axis=1))
     if orphans.any() and not drop_unknown:
         raise lost_choice_error(text, f"case {table.case_name(int(orphans.argmax()))}", count_of(orphans))
-    return _keep_choices(
-        table, kept, lost_choice_note(text), f"lost some of their choices to the filter {text!r}"
-    )
+    return _keep_choices(table, kept, lost_choice_note(text), f"lost some choices to the filter {text!r}")
 
 
 def is_case_level(table: Table, text: str) -> bool:
@@ -113,10 +120,33 @@ def drop_alternatives(table: Table, labels: Sequence[Any]) -> Table:
     dropped, names = _marks(table, labels), listing(labels)
     if table.choices is not None:
         kept = ~dropped[table.choices.chosen]
-        table = _keep_choices(table, kept, f"dropped for choosing {names}", f"lost their choices of {names}")
+        table = _keep_choices(table, kept, f"dropped for choosing {names}", f"lost choices of {names}")
     table = select_alternatives(table, [table.alternatives[j] for j in np.flatnonzero(~dropped)])
     stays = table.sets.sizes > 0
     return _keep_cases(table, stays).noting("case", f"dropped for having only {names}", count_of(~stays))
+
+
+def check_assignable(table: Table, layout: Layout, names: Iterable[str]) -> None:
+    """Refuse to change a column where the change would not reach what was made from it."""
+    store = table.store
+    fixed = {store.find(name): role for name, role in layout.fixed_columns().items()} | {store.alt: "alt"}
+    attributes = dict(layout.attributes)
+    members = {store.find(name): whole for whole, names in attributes.items() for name in names if name}
+    for name in names:
+        if not isinstance(name, str) or not name:
+            raise DataError(f"A column's name must be a string, but is {name!r}.")
+        found = store.find(name) or name
+        if found in fixed:
+            raise DataError(
+                f"Column {name!r} was read as {fixed[found]}= when the data was built, so changing it "
+                "would have no effect. Change it in the frame, use another name, or narrow the choice "
+                "sets with where()."
+            )
+        if found in members and found not in attributes:
+            raise DataError(
+                f"Column {name!r} is part of the attribute {members[found]!r}, which would not follow it. "
+                f"Change {members[found]!r} with alt=, or use another name."
+            )
 
 
 def _compute(store: Columns, name: str, text: str, lenient: bool) -> Column:
@@ -167,4 +197,4 @@ def add_alternative(
         for name in attributes:
             copied[name]  # An unknown name is a slip: it would leave the copied value in force.
             table.is_text(name)
-    return table if available is None else restrict(table, available, False, is_new)
+    return table if available is None else restrict(table, available, False, only=is_new)

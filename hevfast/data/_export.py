@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Container
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError
+from hevfast._errors import DataError, HevfastWarning
 from hevfast.data._columns import Cells, Unusable, numbers_of
 from hevfast.data._keys import label_index
 from hevfast.data._layout import Layout
@@ -50,7 +51,8 @@ def long_frame(table: Table, layout: Layout) -> pd.DataFrame:
         try:
             value = column.at(cells)
         except DataError as error:
-            raise DataError(f"{error} Leave that column out of the frame to use to_frame().") from None
+            warnings.warn(f"to_frame() leaves out column {name!r}. {error}", HevfastWarning, stacklevel=2)
+            continue
         array = np.broadcast_to(numbers_of(value), (len(cases), 1))[:, 0]
         if isinstance(value, Labels):
             array = pd.Categorical.from_codes(array, label_index(value.levels))
@@ -64,10 +66,10 @@ def long_frame(table: Table, layout: Layout) -> pd.DataFrame:
 
 def _cells(table: Table) -> tuple[np.ndarray, Cells, np.ndarray | None]:
     """Every available cell as a block of one slot: its case, its place in the tables, and its correction."""
-    cases, codes, rows, offsets = [np.empty(0, np.intp)], [np.empty(0, np.intp)], [], []
-    for grid in table.scan():
+    cases, codes, rows, offsets = [], [], [], []
+    for grid in table.scan() if table.n_cases else [table.grid(slice(0, 0))]:
         where = np.nonzero(grid.mask())
-        cases.append(where[0] + grid.case(0))
+        cases.append(where[0] + grid.span.start)
         codes.append(grid.alternatives()[where])
         if grid.cells.rows is not None:
             rows.append(grid.cells.rows[where])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ import pandas as pd
 
 # Direct addressing pays while its table is at most this many times the number of values.
 _DIRECT_SPAN = 4
+# Long columns are walked in blocks of this many rows. Temporaries then stay in cache and reuse
+# their pages; fresh pages for a whole column cost more than the arithmetic on them.
+_BLOCK_ROWS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,11 @@ class Keys:
         """The labels that some of these keys stand for."""
         return pd.Index(keys, copy=False) if self.levels is None else self.levels.take(keys)
 
+    def label_list(self, keys: np.ndarray) -> list[Any]:
+        return (keys if self.levels is None else self.levels.take(keys)).tolist()
+
     def label(self, row: int) -> Any:
-        return self.labels(self.array[row : row + 1]).tolist()[0]
+        return self.label_list(self.array[row : row + 1])[0]
 
 
 def index_type(size: int) -> type[np.signedinteger]:
@@ -54,73 +60,89 @@ def count_of(marks: np.ndarray) -> int:
     return int(np.count_nonzero(marks))
 
 
+def blocks(size: int, multiple: int = 1) -> Iterator[slice]:
+    """Consecutive slices that cover `size` rows, each as long as some multiple of `multiple`."""
+    step = max(1, _BLOCK_ROWS // multiple) * multiple
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
 def all_distinct(keys: np.ndarray) -> bool:
     if (keys[1:] > keys[:-1]).all():
         return True
-    return len(distinct(keys)) == len(keys)
+    # NumPy's vectorised sort is several times quicker than hashing.
+    in_order = np.sort(keys)
+    return bool((in_order[1:] != in_order[:-1]).all())
 
 
-def _offsets(keys: np.ndarray) -> tuple[np.ndarray, int, int] | None:
-    """Small non-negative stand-ins for dense integer keys, their origin and their span."""
-    if keys.dtype.kind not in "iu" or not len(keys):
-        return None
-    low, high = int(keys.min()), int(keys.max())
-    most = _DIRECT_SPAN * len(keys) + 1024
-    if low >= 0 and high < most:
-        return keys.astype(np.intp, copy=False), 0, high + 1
-    if high - low < most and high < 2**63:
-        return keys.astype(np.intp, copy=False) - low, low, high - low + 1
-    return None
+@dataclass(frozen=True)
+class _Dense:
+    """Integer keys from `low` to below `low + span`: few enough to index a table directly."""
 
+    keys: np.ndarray
+    low: int
+    span: int
 
-def distinct(keys: np.ndarray) -> np.ndarray:
-    """The distinct keys, in no promised order."""
-    dense = _offsets(keys)
-    if dense is None:
-        return pd.unique(keys)
-    offsets, low, span = dense
-    seen = np.zeros(span, bool)
-    seen[offsets] = True
-    return (np.flatnonzero(seen) + low).astype(keys.dtype)
+    @staticmethod
+    def of(keys: np.ndarray) -> _Dense | None:
+        if keys.dtype.kind not in "iub" or not len(keys):
+            return None
+        low, high = int(keys.min()), int(keys.max())
+        fits = high - low < _DIRECT_SPAN * len(keys) + 1024 and high < 2**63
+        return _Dense(keys, low, high - low + 1) if fits else None
+
+    def offsets(self, rows: slice | np.ndarray) -> np.ndarray:
+        offsets = self.keys[rows].astype(np.intp, copy=False)
+        return offsets - self.low if self.low else offsets
+
+    def look_up(self, table: np.ndarray) -> np.ndarray:
+        found = np.empty(len(self.keys), table.dtype)
+        for rows in blocks(len(found)):
+            table.take(self.offsets(rows), out=found[rows], mode="clip")
+        return found
 
 
 def factorize(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Codes from 0 in order of first appearance, and the key that each code stands for."""
     size = len(keys)
+    integer = index_type(size + 1)
     starts_run = np.ones(size, bool)
     np.not_equal(keys[1:], keys[:-1], out=starts_run[1:])
-    if 0 < np.count_nonzero(starts_run) <= 0.6 * size:
-        starts = np.flatnonzero(starts_run)
-        heads = keys[starts]
-        codes, found = (np.arange(len(heads)), heads) if all_distinct(heads) else factorize(heads)
-        return np.repeat(codes, np.diff(starts, append=size)), found
-    dense = _offsets(keys)
+    if 0 < np.count_nonzero(starts_run) <= 0.75 * size:
+        heads = np.concatenate([keys[rows].take(np.flatnonzero(starts_run[rows])) for rows in blocks(size)])
+        starts_run[0] = False
+        runs = starts_run.astype(integer)
+        np.cumsum(runs, out=runs)
+        if all_distinct(heads):
+            return runs, heads
+        codes, found = factorize(heads)
+        return codes[runs], found
+    dense = _Dense.of(keys)
     if dense is None:
         return pd.factorize(keys, use_na_sentinel=False)
-    offsets, _, span = dense
-    first: np.ndarray = np.full(span, size, index_type(size + 1))
-    np.minimum.at(first, offsets, np.arange(size, dtype=first.dtype))
-    is_first = np.zeros(size + 1, bool)
-    is_first[first] = True
-    first_rows = np.flatnonzero(is_first[:size])
-    rank = np.empty(span, np.intp)
-    rank[offsets[first_rows]] = np.arange(len(first_rows))
-    return rank[offsets], keys[first_rows]
+    table: np.ndarray = np.full(dense.span, size, integer)
+    for rows in blocks(size):
+        np.minimum.at(table, dense.offsets(rows), np.arange(rows.start, rows.stop, dtype=integer))
+    first_rows = np.sort(table[table < size])
+    table[dense.offsets(first_rows)] = np.arange(len(first_rows), dtype=integer)
+    return dense.look_up(table), keys[first_rows]
 
 
 def recode(keys: np.ndarray, position_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Each key's position, where `position_of` is asked once, about the distinct keys."""
-    dense = _offsets(keys)
+    dense = _Dense.of(keys)
     if dense is None:
         codes, found = pd.factorize(keys, use_na_sentinel=False)
         return position_of(found).astype(np.int32)[codes]
-    offsets, low, span = dense
-    seen = np.zeros(span, bool)
-    seen[offsets] = True
+    seen = np.zeros(dense.span, bool)
+    for rows in blocks(len(keys)):
+        seen[dense.offsets(rows)] = True
+        if dense.span <= _BLOCK_ROWS and seen.all():
+            break
     used = np.flatnonzero(seen)
-    table = np.empty(span, np.int32)
-    table[used] = position_of((used + low).astype(keys.dtype))
-    return table[offsets]
+    positions = position_of((used + dense.low).astype(keys.dtype))
+    table = np.zeros(dense.span, np.int8 if positions.max() < 128 else np.int32)
+    table[used] = positions
+    return dense.look_up(table)
 
 
 def plain(label: Any) -> Any:
@@ -144,17 +166,24 @@ def label_index(labels: Sequence[Any]) -> pd.Index:
 TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 
 
-def _as_read(label: Any) -> Any:
-    """What is left of a label when the differences that saving a file makes are ignored."""
-    if not isinstance(label, str):
-        return label
-    text = label.strip().casefold()
+def _as_number(text: str) -> float | None:
     for number in (int, float):
         try:
-            return number(text) if text not in ("nan", "inf", "infinity") else text
+            return number(text)
         except ValueError:
             continue
-    return text
+    return None
+
+
+def _loose_forms(label: Any, is_known: bool) -> list[Any]:
+    """The forms under which a label matches another. Text meets a number, but "007" never meets "7"."""
+    if not isinstance(label, str):
+        return [("number" if is_known else "text", label)]
+    number = _as_number(label)
+    return [
+        label.strip().casefold(),
+        *([] if number is None else [("text" if is_known else "number", number)]),
+    ]
 
 
 def match_labels(found: Sequence[Any], known: Sequence[Any]) -> np.ndarray:
@@ -168,8 +197,9 @@ def match_labels(found: Sequence[Any], known: Sequence[Any]) -> np.ndarray:
     unmatched = np.flatnonzero(positions < 0)
     if len(unmatched):
         loose: dict[Any, int] = {}
-        for position, label in enumerate(map(_as_read, known)):
-            loose[label] = -1 if label in loose else position
+        for position, label in enumerate(known):
+            for form in _loose_forms(label, is_known=True):
+                loose[form] = -1 if form in loose else position
         for i in unmatched.tolist():
-            positions[i] = loose.get(_as_read(found[i]), -1)
+            positions[i] = next((loose[form] for form in _loose_forms(found[i], False) if form in loose), -1)
     return positions

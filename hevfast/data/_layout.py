@@ -120,7 +120,7 @@ class Layout:
         """The columns that a file reader must leave as typed."""
         choice = None if self.kind == "long" else self.choice
         alt = self.alt if self.kind == "long" else None
-        origins = () if self.destinations is None else (m.origin for m in self.destinations.matrices.values())
+        origins = () if self.destinations is None else self.destinations.origins()
         names = (self.case, alt, choice, self.panel, self.cluster, *origins)
         return [name for name in dict.fromkeys(names) if name is not None]
 

@@ -12,8 +12,8 @@ from hevfast._errors import DataError, HevfastWarning, show
 from hevfast.data._arrange import Arrangement, arrange
 from hevfast.data._checks import check_amounts, others, with_roles
 from hevfast.data._choices import Choices, pack_choices
-from hevfast.data._columns import ByRow, Column, Columns, Fetch, Given, Rectangular, Stored, label_column
-from hevfast.data._keys import Keys, count_of, distinct, index_type
+from hevfast.data._columns import ByRow, Column, Fetch, Given, Rectangular, Stored
+from hevfast.data._keys import Keys, blocks, count_of, index_type
 from hevfast.data._screen import (
     DROP_HINT,
     as_available,
@@ -26,6 +26,7 @@ from hevfast.data._screen import (
 )
 from hevfast.data._sets import ListSets, MatrixSets, Sets
 from hevfast.data._source import Source
+from hevfast.data._store import Columns, label_column
 from hevfast.data._table import Note, Table
 
 if TYPE_CHECKING:
@@ -40,7 +41,13 @@ def long_table(source: Source, layout: Layout) -> Table:
     if "available" in fields:
         available = as_available(rows.names["available"], fields["available"].array, rows.place)
     arrangement = arrange(fields["case"], fields["alt"], available, layout.listed)
-    table = Table(arrangement.alternatives, arrangement.cases, arrangement.sets, Columns(), notes=rows.notes)
+    table = Table(
+        arrangement.alternatives,
+        arrangement.cases.rename(layout.case),
+        arrangement.sets,
+        Columns(),
+        notes=rows.notes,
+    )
     stride = len(table.alternatives) if arrangement.case_codes is None else None
 
     if "choice" in fields:
@@ -129,7 +136,7 @@ class _Rows:
             self._remove(nameless, "row", f"dropped for having no {names['case']!r}", count_of(nameless))
             incomplete = incomplete[~nameless]
         ids = self.fields["case"].array
-        gone = distinct(ids[incomplete])
+        gone = np.unique(ids[incomplete])
         self._remove(np.isin(ids, gone), "case", reason, len(gone))
 
     def _account_for_choices(self, losers: np.ndarray) -> None:
@@ -139,11 +146,11 @@ class _Rows:
         if not hit.any():
             return
         where = self._layout.where
-        still_choose = distinct(ids[hit & (self.fields["choice"].array > 0)])
+        still_choose = np.unique(ids[hit & (self.fields["choice"].array > 0)])
         if len(still_choose):
-            self.notes["case", f"lost some of their choices to the filter {where!r}"] = len(still_choose)
+            self.notes["case", f"lost some choices to the filter {where!r}"] = len(still_choose)
         orphans = hit & ~np.isin(ids, still_choose)
-        count = len(distinct(ids[orphans]))
+        count = len(np.unique(ids[orphans]))
         if count and self._layout.missing != "drop":
             raise lost_choice_error(str(where), self.place(int(orphans.argmax())), count)
         self._remove(orphans, "case", lost_choice_note(str(where)), count)
@@ -161,19 +168,38 @@ def lost_choice_note(where: str) -> str:
     return f"dropped because the filter {where!r} removed the chosen alternative"
 
 
+def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray | None:
+    """The chosen alternatives in the usual event that each case has one 1 and otherwise zeros."""
+    chosen = np.full(len(arrangement.cases), -1, np.int32)
+    is_ragged = arrangement.case_codes is not None
+    stride = 1 if is_ragged else len(arrangement.alternatives)
+    firsts = np.arange(0, next(blocks(len(column), stride), slice(0)).stop, stride)
+    n_marked = 0
+    for rows in blocks(len(column), stride):
+        block = column[rows]
+        marked = np.flatnonzero(block if block.dtype == bool else block != 0)
+        n_marked += len(marked)
+        if (block.take(marked) != 1).any():
+            return None
+        if is_ragged:
+            cases, alternatives = arrangement.locate(marked + rows.start)
+            chosen[cases] = alternatives
+        elif len(marked) * stride == len(block):
+            marked -= firsts[: len(marked)]
+            chosen[rows.start // stride : rows.stop // stride] = marked
+    # As unsigned numbers, the cases left at -1 are out of range too.
+    in_range = chosen.view(np.uint32).max(initial=0) < len(arrangement.alternatives)
+    return chosen if in_range and n_marked == len(chosen) else None
+
+
 def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.ndarray) -> Table:
-    marked = column if column.dtype == bool else column != 0
-    if column.dtype.kind == "f":
-        marked &= ~np.isnan(column)  # Only unavailable alternatives are left with missing values.
-    rows = np.flatnonzero(marked)
+    chosen = _single_choices(arrangement, column)
+    if chosen is not None:
+        return replace(table, choices=Choices(chosen[:, None]))
+    # Only unavailable alternatives are left with missing values.
+    rows = np.flatnonzero((column != 0) & (column == column))
     counts = column[rows]
     single = bool((counts == 1).all())
-    if single and len(rows) == table.n_cases and arrangement.case_codes is None:
-        stride = len(table.alternatives)
-        slots = rows - np.arange(0, len(column), stride)
-        if slots.view(np.uintp).max() < stride:
-            return replace(table, choices=Choices(slots.astype(np.int32)[:, None]))
-
     cases, chosen = arrangement.locate(rows)
     if not single:
         check_amounts("Counts of choices", name, counts, True, lambda i: table.case_name(cases[i]))
@@ -205,5 +231,7 @@ def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.
 def _looks_like_labels(table: Table, counts: np.ndarray) -> bool:
     same = ((counts == counts[:, :1]) | (counts == 0)).all()
     return (
-        counts.shape[1] > 1 and bool(same) and set(distinct(counts[:, 0]).tolist()) <= set(table.alternatives)
+        counts.shape[1] > 1
+        and bool(same)
+        and set(np.unique(counts[:, 0]).tolist()) <= set(table.alternatives)
     )

@@ -42,7 +42,7 @@ def sample_alternatives(table: Table, size: int, importance: str | None, seed: i
     column = None if importance is None else table.store.compute(parse(importance))
     blocks = []
     for grid in table.scan():
-        chosen = table.choices.chosen[grid.case(0) : grid.case(-1) + 1, 0]
+        chosen = table.choices.chosen[grid.span, 0]
         if column is None:
             cases, codes, offset = _uniform(grid, chosen, size, rng)
         else:
@@ -63,6 +63,8 @@ def sample_alternatives(table: Table, size: int, importance: str | None, seed: i
 def _uniform(grid: Grid, chosen: np.ndarray, size: int, rng: np.random.Generator) -> _Cells:
     """The available alternatives with the smallest random keys, of which the chosen one has the least."""
     size = min(size, grid.shape[1])
+    if grid.available is None and 8 * size <= grid.shape[1]:
+        return np.repeat(np.arange(len(chosen)), size), _few_of_many(grid.shape[1], chosen, size, rng), None
     keys = rng.random(grid.shape)
     if grid.available is not None:
         keys[~grid.available] = np.inf
@@ -70,6 +72,17 @@ def _uniform(grid: Grid, chosen: np.ndarray, size: int, rng: np.random.Generator
     codes = np.sort(np.argpartition(keys, size - 1, axis=1)[:, :size], axis=1)
     available = np.take_along_axis(keys, codes, 1) < np.inf
     return np.nonzero(available)[0], codes[available], None
+
+
+def _few_of_many(count: int, chosen: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Sorted sets, end to end. Drawing again for each repeat favours no alternative over another."""
+    codes = np.column_stack([chosen, rng.integers(count, size=(len(chosen), size - 1))])
+    while True:
+        codes.sort(axis=1)
+        repeats = codes[:, 1:] == codes[:, :-1]
+        if not repeats.any():
+            return codes.reshape(-1)
+        codes[:, 1:][repeats] = rng.integers(count, size=np.count_nonzero(repeats))
 
 
 def _importance(table: Table, grid: Grid, column: Column, text: str) -> np.ndarray:

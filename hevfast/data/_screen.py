@@ -57,7 +57,7 @@ def as_truth(name: str, value: Value) -> np.ndarray:
     if None in numbers:
         text = value.levels[numbers.index(None)]
         raise DataError(
-            f"{name!r} must be true or false, but gives text such as {show(text)}; compare it with a label."
+            f"{name!r} must be true or false, but gives text such as {show(text)}. Compare it with a label."
         )
     return np.array([*numbers, np.nan], np.float64)[value.codes]
 
@@ -67,7 +67,7 @@ def unknown(numbers: np.ndarray) -> np.ndarray | None:
 
 
 def filter_rows(source: Source, where: str | None) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The rows that `where` does not rule out, and for which of those it is unknown. None is all, and none."""
+    """The rows that `where` does not rule out (None for all), and for which of those it is unknown."""
     if where is None:
         return None, None
     truth = np.broadcast_to(as_truth(where, parse(where).evaluate(source.values)), source.n_rows)

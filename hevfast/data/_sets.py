@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hevfast.data._columns import Selection, pick
+from hevfast.data._columns import Selection, along_rows, pick
 
 
 class Block(NamedTuple):
@@ -113,7 +113,7 @@ class MatrixSets(Sets):
         filled = np.arange(self.width) < self.sizes[cases][:, None]
         codes = np.zeros(filled.shape, np.int32)
         codes[filled] = np.nonzero(block.available)[1]
-        return Block(filled, codes, None if block.rows is None else np.take_along_axis(block.rows, codes, 1))
+        return Block(filled, codes, None if block.rows is None else along_rows(block.rows, codes))
 
     def take(self, cases: np.ndarray) -> Sets:
         block = self.own_block(cases)
@@ -132,7 +132,7 @@ class MatrixSets(Sets):
         return MatrixSets(self.n_cases, len(earlier), unless_all(available), rows)
 
     def contain(self, chosen: np.ndarray) -> np.ndarray | None:
-        return None if self.available is None else np.take_along_axis(self.available, chosen, 1)
+        return None if self.available is None else along_rows(self.available, chosen)
 
     def offered(self) -> np.ndarray:
         if self.available is None:

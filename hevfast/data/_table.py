@@ -11,8 +11,9 @@ import pandas as pd
 
 from hevfast._errors import DataError, show
 from hevfast.data._choices import Choices, Groups
-from hevfast.data._columns import Cells, Column, Columns, Selection, Unusable, numbers_of, rearrange
+from hevfast.data._columns import Cells, Column, Selection, Unusable, along_rows, numbers_of, rearrange
 from hevfast.data._sets import Block, Sets
+from hevfast.data._store import Columns
 from hevfast.expressions import Labels, Value
 
 # Checks walk a table in blocks of about this many cells, so that their temporaries stay in cache.
@@ -194,6 +195,12 @@ class Grid:
         self.shape = (n_cases, len(table.alternatives) if block.codes is None else block.codes.shape[1])
         self._first_slots: np.ndarray | None = None
 
+    @property
+    def span(self) -> slice:
+        """The cases of a block that `Table.scan` gave."""
+        assert isinstance(self._cases, slice)
+        return self._cases
+
     def case(self, row: int) -> int:
         """The position in the table of one of this block's cases."""
         cases = self._cases
@@ -247,7 +254,7 @@ class Grid:
         """Each case's value at its first available alternative, as (n, 1)."""
         if self.available is None or array.shape[1] == 1:
             return self.full(array)[:, :1]
-        return np.take_along_axis(self.full(array), self._first_available(), 1)
+        return along_rows(self.full(array), self._first_available())
 
     def first_varying(self, array: np.ndarray) -> int | None:
         """The first case whose available alternatives differ. Missing values equal each other."""

@@ -11,7 +11,7 @@ import numpy as np
 from hevfast._errors import DataError, listing, show, suggest
 from hevfast.data._checks import others, with_roles
 from hevfast.data._choices import Choices
-from hevfast.data._columns import ByCase, Column, Columns, Stacked, Stored, Unusable, label_column
+from hevfast.data._columns import ByCase, Column, Stacked, Stored, Unusable
 from hevfast.data._keys import TRUTH, Keys, all_distinct, match_labels, plain, recode
 from hevfast.data._screen import (
     as_available,
@@ -23,7 +23,9 @@ from hevfast.data._screen import (
 )
 from hevfast.data._sets import MatrixSets, unless_all
 from hevfast.data._source import Source, no_such_column
+from hevfast.data._store import Columns, label_column
 from hevfast.data._table import Note, Table
+from hevfast.expressions import parse
 
 if TYPE_CHECKING:
     from hevfast.data._layout import Layout
@@ -124,8 +126,21 @@ def _member(source: Source, name: str) -> Column:
     return ByCase(Stored(source, name))
 
 
+def _check_filter(source: Source, layout: Layout) -> None:
+    by_alternative = {name for name, _ in layout.attributes}
+    if layout.destinations is not None:
+        by_alternative = {*layout.destinations.source.names, *layout.destinations.matrices}
+    for name in () if layout.where is None else parse(layout.where).columns:
+        if (name in by_alternative or name == "alt") and source.find(name) is None:
+            raise DataError(
+                f"where= filters whole cases here, but {name!r} differs by alternative. "
+                "Use available=, or call where() on the data once it is built."
+            )
+
+
 def case_table(source: Source, layout: Layout) -> Table:
     """The table of a frame's cases over `layout.listed`, with every column case-level."""
+    _check_filter(source, layout)
     rows, unsure = filter_rows(source, layout.where)
     named = {"case": layout.case, "choice": layout.choice}
     names = {role: name for role, name in named.items() if name is not None}
@@ -155,7 +170,7 @@ def case_table(source: Source, layout: Layout) -> Table:
         fields, flags = ({key: keys.take(kept) for key, keys in group.items()} for group in (fields, flags))
 
     if "case" in fields:
-        cases = fields["case"].labels(fields["case"].array)
+        cases = fields["case"].labels(fields["case"].array).rename(layout.case)
         if not all_distinct(fields["case"].array):
             raise DataError(
                 f"There is a duplicate row for {place(int(cases.duplicated().argmax()))} in column "
@@ -186,7 +201,7 @@ def _choices(table: Table, column: Keys, layout: Layout) -> Choices:
     codes = layout.codes or layout.listed
 
     def position_of(found: np.ndarray) -> np.ndarray:
-        labels = column.labels(found).tolist()
+        labels = column.label_list(found)
         positions = match_labels(labels, codes)
         if (positions < 0).all():
             positions = match_labels(labels, layout.listed)
@@ -203,7 +218,7 @@ def _choices(table: Table, column: Keys, layout: Layout) -> Choices:
             f"none of the alternatives {listing(codes)}.{others(chosen < 0)} List it, "
             "or leave such cases out with where=."
         )
-    return Choices(chosen[:, None])
+    return Choices(chosen.astype(np.int32)[:, None])
 
 
 def _truth(label: Any) -> Any:
