@@ -22,7 +22,7 @@ def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
         return Keys(column.to_numpy())
     if isinstance(dtype, pd.CategoricalDtype):
         return Keys(column.array.codes, dtype.categories, ordered=True)
-    if dtype.kind in "biuf" and not column.hasnans:
+    if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype") and not column.hasnans:
         return Keys(column.to_numpy(dtype=dtype.numpy_dtype))
     try:
         if dtype.kind in "OU" and getattr(dtype, "storage", None) == "pyarrow":

@@ -168,6 +168,16 @@ def lost_choice_note(where: str) -> str:
     return f"dropped because the filter {where!r} removed the chosen alternative"
 
 
+def _ones(block: np.ndarray) -> np.ndarray | None:
+    """Where some numbers are 1, or None unless the rest are 0."""
+    if block.dtype == bool:
+        return block
+    if block.dtype.kind in "iu":
+        return block == 1 if np.bitwise_or.reduce(block) in (0, 1) else None
+    ones = block == 1
+    return ones if (ones | (block == 0)).all() else None
+
+
 def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray | None:
     """The chosen alternatives in the usual event that each case has one 1 and otherwise zeros."""
     chosen = np.full(len(arrangement.cases), -1, np.int32)
@@ -177,10 +187,11 @@ def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray 
     n_marked = 0
     for rows in blocks(len(column), stride):
         block = column[rows]
-        marked = np.flatnonzero(block if block.dtype == bool else block != 0)
-        n_marked += len(marked)
-        if (block.take(marked) != 1).any():
+        ones = _ones(block)
+        if ones is None:
             return None
+        marked = np.flatnonzero(ones)
+        n_marked += len(marked)
         if is_ragged:
             cases, alternatives = arrangement.locate(marked + rows.start)
             chosen[cases] = alternatives

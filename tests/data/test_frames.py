@@ -33,6 +33,7 @@ KINDS = {
     "nullable": lambda frame: frame.convert_dtypes(),
     "pandas on arrow": lambda frame: frame.convert_dtypes(dtype_backend="pyarrow"),
     "objects": lambda frame: frame.astype(object),
+    "sparse": lambda frame: frame.astype({"choice": pd.SparseDtype(int), "cost": pd.SparseDtype(float)}),
     "polars": lambda frame: pl.DataFrame(frame.to_dict("list")),
     "polars lazy": lambda frame: pl.LazyFrame(frame.to_dict("list")),
     "polars categorical": lambda frame: pl.DataFrame(frame.to_dict("list")).cast({pl.String: pl.Categorical}),
