@@ -17,12 +17,14 @@ if TYPE_CHECKING:
     from hevfast._native._info import build_info as build_info
     from hevfast.data._choice_data import ChoiceData as ChoiceData
     from hevfast.data.files import read_table as read_table
+    from hevfast.kernels._hev import Laguerre as Laguerre
 
 _HOMES = {
     "ChoiceData": "data._choice_data",
     "DataError": "_errors",
     "HevfastError": "_errors",
     "HevfastWarning": "_errors",
+    "Laguerre": "kernels._hev",
     "SpecificationError": "_errors",
     "read_table": "data.files",
     "build_info": "_native._info",

@@ -3,11 +3,13 @@
 #include "kernel.h"
 
 #include "cross_nested.c"
+#include "hev.c"
 #include "mnl.c"
 #include "nested.c"
 
 static const kernel_methods *const kernel_table[HF_N_KINDS] = {
     [HF_MNL] = &mnl_methods,
+    [HF_HEV] = &hev_methods,
     [HF_CROSS_NESTED] = &cross_nested_methods,
     [HF_NESTED] = &nested_methods,
 };

@@ -19,15 +19,20 @@ from hevfast.kernels._cross_nested import (
     cross_nested_log_probabilities,
     cross_nested_logsums,
 )
+from hevfast.kernels._hev import Laguerre, hev_derivatives, hev_log_probabilities, hev_logsums
 from hevfast.kernels._logit import class_posteriors, mnl_derivatives, mnl_log_probabilities, mnl_logsums
 from hevfast.kernels._nested import nested_derivatives, nested_log_probabilities, nested_logsums
 
 __all__ = [
     "Derivatives",
+    "Laguerre",
     "class_posteriors",
     "cross_nested_derivatives",
     "cross_nested_log_probabilities",
     "cross_nested_logsums",
+    "hev_derivatives",
+    "hev_log_probabilities",
+    "hev_logsums",
     "mnl_derivatives",
     "mnl_log_probabilities",
     "mnl_logsums",
