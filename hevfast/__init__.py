@@ -18,18 +18,32 @@ if TYPE_CHECKING:
     from hevfast.data._choice_data import ChoiceData as ChoiceData
     from hevfast.data.files import read_table as read_table
     from hevfast.kernels._hev import Laguerre as Laguerre
+    from hevfast.likelihood._likelihood import Likelihood as Likelihood
+    from hevfast.models._mnl import MNL as MNL
+    from hevfast.models._model import Model as Model
+    from hevfast.results._applied import AppliedModel as AppliedModel
+    from hevfast.results._report import Report as Report
+    from hevfast.results._results import Results as Results
+    from hevfast.spec._group_scale import GroupScale as GroupScale
 
 _HOMES = {
+    "AppliedModel": "results._applied",
     "ChoiceData": "data._choice_data",
     "DataError": "_errors",
+    "GroupScale": "spec._group_scale",
     "HevfastError": "_errors",
     "HevfastWarning": "_errors",
     "Laguerre": "kernels._hev",
+    "Likelihood": "likelihood._likelihood",
+    "MNL": "models._mnl",
+    "Model": "models._model",
+    "Report": "results._report",
+    "Results": "results._results",
     "SpecificationError": "_errors",
-    "read_table": "data.files",
     "build_info": "_native._info",
+    "read_table": "data.files",
 }
-_MODULES = ("kernels",)
+_MODULES = ("datasets", "kernels")
 
 __all__ = [*_HOMES, *_MODULES]
 

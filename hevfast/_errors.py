@@ -18,6 +18,10 @@ class SpecificationError(HevfastError, ValueError):
     """The model or its options are malformed, or the data does not identify it."""
 
 
+class OutOfRange(SpecificationError):
+    """A kernel cannot compute at these parameters. An optimiser takes it as a step too far."""
+
+
 class HevfastWarning(UserWarning):
     """A result came back, but needs a look before it is trusted."""
 

@@ -12,6 +12,8 @@ import threading
 
 import numpy as np
 
+from hevfast._errors import OutOfRange
+
 cdef extern from "Python.h":
     int check_signals "PyErr_CheckSignals" () noexcept
 
@@ -97,7 +99,7 @@ cdef int check(hf_status status) except -1:
     if status == HF_NO_MEMORY:
         raise MemoryError("the kernel could not allocate its working memory")
     if status == HF_BAD_KERNEL:
-        raise ValueError("the kernel's structure or structural parameters are out of its range")
+        raise OutOfRange("The model's structural parameters are outside the range that its kernel can compute.")
     return 0
 
 

@@ -1,1 +1,1 @@
-"""The likelihood, its maximisation, covariances and diagnostics."""
+"""Maximising a likelihood, and judging the answer: covariances and diagnostics."""

@@ -1,0 +1,168 @@
+"""A maximisation in progress, and the default way through one: from a small subsample up to all the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hevfast._errors import OutOfRange, SpecificationError
+from hevfast._native._types import Kind
+from hevfast.estimation._monitor import Monitor
+from hevfast.estimation._newton import TOLERANCE, Climber, Point, Summit
+from hevfast.estimation._space import Limits, Space
+from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._single import LogitStructure
+from hevfast.likelihood._structure import Sums
+
+MAXITER = 200
+# Each subsample is this much larger than the last. A prime, so that it does not fall in step with a panel.
+GROWTH = 7
+# A subsample has at least this many cases, and this many for each free parameter.
+LEAST_CASES, CASES_PER_PARAMETER = 1000, 60
+# A start need only be well within its own sampling error of the subsample's optimum.
+ROUGH = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What a model's strategy works with.
+
+    Attributes
+    ----------
+    information
+        `Structure.information` for each unit of weight.
+    maxiter
+        The most trial steps in one climb.
+    """
+
+    objective: Objective
+    space: Space
+    information: np.ndarray
+    monitor: Monitor
+    maxiter: int = MAXITER
+    method: str | None = None
+    seed: int = 0
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """For each coordinate, a change that moves its index by about 1."""
+        spread = np.abs(self.information.diagonal()) @ self.space.members
+        return np.where(self.space.in_logs | (spread == 0), 1.0, 1 / np.sqrt(spread + (spread == 0)))
+
+    @cached_property
+    def limits(self) -> Limits:
+        return self.space.limits._replace(rows=self.space.limits.rows * self.units)
+
+    def to_natural(self, x: np.ndarray) -> np.ndarray:
+        return self.space.to_search(x) / self.units
+
+    def to_parameters(self, y: np.ndarray) -> np.ndarray:
+        return self.space.to_parameters(y * self.units)
+
+    def sums(self, x: np.ndarray, order: int, thinning: int = 1) -> Sums | None:
+        """One pass; None where the log-likelihood or a derivative is not finite."""
+        self.monitor.passes += 1 / thinning
+        try:
+            sums = self.objective(x, order, thinning)
+        except OutOfRange:
+            return None
+        return sums if all(np.abs(part).max(initial=0) < 1e300 for part in sums[: order + 1]) else None
+
+    def natural_sums(self, x: np.ndarray, sums: Sums) -> Sums:
+        """The log-likelihood for each unit of weight, with derivatives in natural coordinates."""
+        value, gradient, hessian = self.space.reduce(x, sums)
+        scaled = self.units / self.objective.total_weight
+        hessian = None if hessian is None else hessian * scaled * self.units[:, None]
+        return Sums(value / self.objective.total_weight, gradient * scaled, hessian)
+
+    def climb(
+        self,
+        x: np.ndarray,
+        thinning: int = 1,
+        tolerance: float = TOLERANCE,
+        phase: str | None = "newton",
+        maxiter: int | None = None,
+        pull: float = 0.0,
+    ) -> Summit:
+        """Newton's method from x. The summit's `point.detail` holds the parameters and their `Sums`.
+
+        With `pull`, a quadratic penalty keeps it near x, so that a subsample cannot send a rare dummy's
+        coefficient to infinity. A phase of None leaves no record.
+        """
+        origin = self.to_natural(x)
+
+        def evaluate(y: np.ndarray) -> Point | None:
+            at = self.to_parameters(y)
+            sums = self.sums(at, 2, thinning)
+            if sums is None:
+                return None
+            value, gradient, hessian = self.natural_sums(at, sums)
+            if pull:
+                away = y - origin
+                value, gradient = value - pull / 2 * away @ away, gradient - pull * away
+                hessian = hessian - pull * np.eye(len(y))
+            return Point(y, value, gradient, hessian, (at, sums))
+
+        def report(point: Point) -> None:
+            if phase is not None:
+                self.monitor.record(phase, thinning, point.detail[1].value, point.detail[0])
+
+        start = evaluate(origin)
+        if start is None:
+            raise SpecificationError(
+                "The log-likelihood is not finite at the starting values. Look at `start`, `fixed` and any "
+                "offset for a value of the wrong size."
+            )
+        report(start)
+        return Climber(
+            evaluate, self.limits, tolerance, self.maxiter if maxiter is None else maxiter, report
+        ).climb(start)
+
+    def rough_climb(self, x: np.ndarray, thinning: int, phase: str | None = "newton") -> np.ndarray:
+        """A start for a later climb: near the optimum of a subsample, or of a simpler model."""
+        pull = min(0.1 * thinning / self.objective.n_lanes, 1e-3)
+        tolerance = ROUGH if thinning == 1 else min(ROUGH, np.sqrt(thinning / self.objective.n_lanes))
+        return self.last_step(self.climb(x, thinning, tolerance, phase, min(self.maxiter, 40), pull))
+
+    def last_step(self, summit: Summit) -> np.ndarray:
+        """The parameters after Newton's step from a summit, where that step is short enough to trust."""
+        shape, y = summit.shape, summit.point.y
+        trusted = not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < 0.1
+        return self.to_parameters(self.to_natural(self.to_parameters(y + shape.step if trusted else y)))
+
+    def holding(self, held: np.ndarray, x: np.ndarray) -> Search:
+        """The same search with the marked parameters fixed at their values in x."""
+        return replace(self, space=self.space.holding(held, x))
+
+
+def thinnings(n_cases: float, n_free: int) -> list[int]:
+    """The subsamples to climb through, smallest first, ending with 1: all the data."""
+    least, ladder = max(LEAST_CASES, CASES_PER_PARAMETER * n_free), [1]
+    while n_cases / (ladder[0] * GROWTH) >= least:
+        ladder.insert(0, ladder[0] * GROWTH)
+    return ladder
+
+
+def logit_start(search: Search, thinning: int) -> np.ndarray:
+    """The starting values, with those of the utility that the user left open taken from a plain logit."""
+    space, kernel = search.space, search.objective.structure.kernel
+    x = search.to_parameters(search.to_natural(space.start))
+    held = space.given | np.array([not parameter.in_utility for parameter in kernel.parameters], bool)
+    if (kernel.spec.kind == Kind.MNL and not kernel.scaled) or held.all():
+        return x
+    logit = replace(search.holding(held, x), objective=search.objective.viewed_by(LogitStructure(kernel)))
+    return logit.rough_climb(x, thinning, "logit")
+
+
+def climb_by_subsamples(search: Search) -> Summit:
+    """The default strategy, for a model without a mixture."""
+    ladder = thinnings(search.objective.n_lanes, search.space.size)
+    # Values that the user gave may be better than any subsample's.
+    if search.space.given.all() or search.maxiter == 0:
+        return search.climb(search.space.start)
+    x = logit_start(search, ladder[0])
+    for thinning in ladder[:-1]:
+        x = search.rough_climb(x, thinning)
+    return search.climb(x)

@@ -1,0 +1,1 @@
+"""Models tied to their alternatives and codings: the numbers that a likelihood or a prediction needs."""

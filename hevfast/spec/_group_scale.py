@@ -1,0 +1,49 @@
+"""Utilities whose scale differs between groups of cases."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from hevfast._errors import SpecificationError, show, suggest
+from hevfast.data._keys import plain
+from hevfast.spec._coding import find_label
+from hevfast.spec._design import OFFSET, DesignBuilder, Parameter
+from hevfast.spec._variable import Dummy, Variable, parse_column
+
+
+@dataclass(frozen=True)
+class GroupScale:
+    """Multiplies the utilities of each group's cases by a parameter, `scale[label]`.
+
+    Parameters
+    ----------
+    column
+        The case-level column that holds the group.
+    base
+        The group whose scale is 1. It defaults to the first in sorted order.
+    """
+
+    column: str
+    base: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.column, str) or not self.column:
+            raise SpecificationError(f"GroupScale takes the name of a column, not {self.column!r}.")
+        object.__setattr__(self, "base", plain(self.base))
+
+    def _add_parameters(self, builder: DesignBuilder) -> list[tuple[int, Variable]]:
+        """Each group's coefficient and dummy. The index that sums them must come after the kernel's."""
+        expression = parse_column(self.column)
+        levels = builder.coding.levels_of(expression, categorical=True) or ()
+        base = 0 if self.base is None else find_label(self.base, levels)
+        if base is None:
+            raise SpecificationError(
+                f"Column {self.column!r} has no group {show(self.base)} to be the base. {suggest(self.base, levels)}"
+            )
+        terms = []
+        for position, level in enumerate(levels):
+            scale = Parameter(f"scale[{level}]", "scale", start=1, null=1, guard=(1e-4, 1e4))
+            dummy = Variable(self.column, (Dummy(expression, level, levels),))
+            terms.append((OFFSET if position == base else builder.parameter(scale), dummy))
+        return terms

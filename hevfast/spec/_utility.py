@@ -1,0 +1,95 @@
+"""The two ways to write utilities: a formula, or a mapping from alternatives to their terms."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from hevfast._errors import SpecificationError, listing, show
+from hevfast.data._keys import plain
+from hevfast.expressions import parse
+from hevfast.spec._design import EVERY, OFFSET, DesignBuilder, Parameter
+from hevfast.spec._dummies import expand_terms
+from hevfast.spec._formula import parse_formula
+from hevfast.spec._variable import ONE, Variable
+
+Utility: TypeAlias = str | Mapping[Any, Mapping[str, str | float]]
+
+
+def read_utility(utility: Utility) -> Utility:
+    """A checked copy, which later changes to the caller's mapping cannot reach."""
+    if isinstance(utility, str):
+        parse_formula(utility)
+        return utility
+    if not isinstance(utility, Mapping):
+        raise SpecificationError(
+            f"A utility is a formula, or a mapping from alternatives to terms, not {type(utility).__name__}."
+        )
+    for alternative, terms in utility.items():
+        if not isinstance(terms, Mapping) or not all(isinstance(name, str) and name for name in terms):
+            raise SpecificationError(
+                f"The utility of {show(alternative)} must map parameter names to expressions, "
+                "as in {'asc': 1, 'b_cost': 'cost / 100'}."
+            )
+        for expression in terms.values():
+            parse(expression)
+    return {
+        plain(label): {name: plain(text) for name, text in terms.items()} for label, terms in utility.items()
+    }
+
+
+def add_utility(builder: DesignBuilder, utility: Utility, base: int) -> None:
+    if isinstance(utility, str):
+        _add_formula(builder, utility, base)
+    else:
+        _add_mapping(builder, utility)
+
+
+def _add_formula(builder: DesignBuilder, text: str, base: int) -> None:
+    formula, coding = parse_formula(text), builder.coding
+    every = range(len(builder.alternatives))
+    others = [position for position in every if position != base]
+
+    # A constant that all alternatives share cancels, so part one acts as if it had one.
+    for variable, is_offset in expand_terms(formula.generic, coding, True):
+        builder.add(OFFSET if is_offset else builder.parameter(Parameter(variable.name)), EVERY, variable)
+    for position in others if formula.constants else []:
+        builder.add(
+            builder.parameter(Parameter(f"asc[{builder.alternatives[position]}]", "constant")), position
+        )
+    for terms, positions, spanned in (
+        (formula.by_case, others, formula.constants),
+        (formula.by_alternative, every, True),
+    ):
+        for variable, _ in expand_terms(terms, coding, spanned):
+            for position in positions:
+                name = f"{variable.name}[{builder.alternatives[position]}]"
+                builder.add(builder.parameter(Parameter(name)), position, variable)
+
+
+def _add_mapping(builder: DesignBuilder, utility: Mapping[Any, Mapping[str, str | float]]) -> None:
+    positions = {label: builder.coding.position(label, "The utility") for label in utility}
+    described = [position for position in positions.values() if position is not None]
+    if len(set(described)) < len(described):
+        raise SpecificationError("The utility describes an alternative twice, as a number and as text.")
+    if lacking := [label for position, label in enumerate(builder.alternatives) if position not in described]:
+        raise SpecificationError(
+            f"The utility says nothing of {listing(lacking)}. Give each alternative its terms "
+            "({} for a utility of 0), or remove it with data.drop_alternatives()."
+        )
+    uses: dict[str, dict[int, Variable]] = {}
+    for label, terms in utility.items():
+        if (position := positions[label]) is not None:
+            for name, text in terms.items():
+                expression = parse(text)
+                variable = ONE if expression.text == "1" else Variable(expression.text, (expression,))
+                uses.setdefault(name, {})[position] = variable
+    for name, variables in uses.items():
+        distinct = set(variables.values())
+        is_constant = not any(variable.columns for variable in distinct)
+        coefficient = builder.parameter(Parameter(name, "constant" if is_constant else "coefficient"))
+        if len(variables) == len(builder.alternatives) and len(distinct) == 1:
+            builder.add(coefficient, EVERY, distinct.pop())
+        else:
+            for position, variable in variables.items():
+                builder.add(coefficient, position, variable)
