@@ -2,8 +2,10 @@
 
 #ifdef __GNUC__
 #define HEV_UNROLL _Pragma("GCC unroll 12")
+#define HEV_APART static __attribute__((noinline)) /* keeps a rare path's registers out of a common one */
 #else
 #define HEV_UNROLL
+#define HEV_APART static
 #endif
 
 #include "hev_plan.c"
@@ -12,16 +14,6 @@
 
 #include "hev_hessian.c"
 #include "hev_laguerre.c"
-
-/* Runs `CALL(n)` with a constant n for the commonest sizes, so that the loops unroll and the sums stay in registers. */
-#define HEV_BY_SIZE(n, CALL)                                                                                           \
-    switch (n) {                                                                                                       \
-    case 3: CALL(3); break;                                                                                            \
-    case 4: CALL(4); break;                                                                                            \
-    case 5: CALL(5); break;                                                                                            \
-    case 6: CALL(6); break;                                                                                            \
-    default: CALL(n);                                                                                                  \
-    }
 
 INLINE int64_t hev_cases_size(const hev_plan *plan, int64_t n) { return 5 * n + 3 * plan->n_columns; }
 
@@ -55,10 +47,6 @@ static double hev_cost(const kernel_instance *kernel) {
     return 60 * n + (16 + n + 2.0 * plan->n_columns) * plan->n_nodes;
 }
 
-static void hev_second_moments(const hev_plan *plan, const hev_cases *c) {
-    hev_moments(plan, plan->n_columns, 3, c->mass, c->moments);
-}
-
 static vd hev_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, int order, vd *gradient, vd *state) {
     const hev_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
@@ -71,31 +59,39 @@ static vd hev_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, in
         hev_moments(plan, n, 2, c.mass, c.moments);
         hev_gradient(plan, n, 2, &c, own_rate, gradient);
     } else if (order == 2) {
-        hev_second_moments(plan, &c);
+        hev_moments(plan, plan->n_columns, 3, c.mass, c.moments);
         const vd inverse = hev_gradient(plan, n, 3, &c, own_rate, gradient);
         if (n <= HEV_MOST_DENSE) {
-#define HEV_STORE(size) hev_store_hessian(plan, size, &c, inverse, state)
-            HEV_BY_SIZE(n, HEV_STORE)
+            hev_store_hessian(plan, n, &c, inverse, state);
         } else {
-            total = 1.0 / total;
-            for (int node = 0; node < plan->n_nodes; node++) c.mass[node] *= total;
+            for (int node = 0; node < plan->n_nodes; node++) c.mass[node] *= 1.0 / total;
             *large.contested = v_keep(hev_contested(n, u), v_set(1));
         }
     }
     return log_p;
 }
 
-static void hev_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
+HEV_APART void hev_other_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
     const hev_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
     if (plan->n_laguerre) {
         laguerre_curvature(kernel, state, direction, out);
     } else if (n <= HEV_MOST_DENSE) {
-#define HEV_MULTIPLY(size) hev_multiply_hessian(size, state, direction, out)
-        HEV_BY_SIZE(n, HEV_MULTIPLY)
+        hev_multiply_hessian(n, state, direction, out);
     } else {
         const hev_state s = hev_lay_out_state(plan, n, state);
         hev_bend_at_nodes(plan, n, &s.cases, v_less(v_zero(), *s.contested), s.by_node, s.by_column, direction, out);
+    }
+}
+
+/* The commonest sizes are constants, so that their loops unroll and their sums stay in registers. */
+static void hev_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
+    switch (kernel->spec->n_constants ? 0 : kernel->spec->n_alternatives) {
+    case 3: hev_multiply_hessian(3, state, direction, out); break;
+    case 4: hev_multiply_hessian(4, state, direction, out); break;
+    case 5: hev_multiply_hessian(5, state, direction, out); break;
+    case 6: hev_multiply_hessian(6, state, direction, out); break;
+    default: hev_other_curvature(kernel, state, direction, out);
     }
 }
 

@@ -2,9 +2,8 @@
    (p_j + q_j s) / theta_j, with p = dV - z dtheta and q = dtheta / theta. The Hessian in (p, q) is the covariance of
    the integrand's scores plus the mean of its second derivatives, so it is made of moments of pairs of hazards. */
 
-INLINE int hev_entry(int row, int column) {
-    return row > column ? row * (row + 1) / 2 + column : column * (column + 1) / 2 + row;
-}
+/* The place of an entry in a lower triangle. */
+INLINE int hev_entry(int row, int column) { return (row * (row + 1) >> 1) + column; }
 
 /* Small choice sets: the lower triangle, in (V, theta). Only distinct pairs are integrated, since in (p, q) each
    diagonal entry follows from its row or column. `inverse` comes from hev_gradient. */
@@ -42,13 +41,17 @@ INLINE void hev_store_hessian(const hev_plan *plan, const int n, const hev_cases
 /* Most coefficients move few inputs, so the columns of those that stay are skipped. */
 INLINE void hev_multiply_hessian(const int n, const vd *hessian, const vd *direction, vd *out) {
     vd sum[2 * HEV_MOST_DENSE];
+    HEV_UNROLL
     for (int row = 0; row < 2 * n; row++) sum[row] = v_zero();
     HEV_UNROLL
     for (int column = 0; column < 2 * n; column++) {
         const vd along = direction[column];
         if (!m_any(m_not(v_equal(along, v_zero())))) continue;
-        for (int row = 0; row < 2 * n; row++) sum[row] += along * hessian[hev_entry(row, column)];
+        HEV_UNROLL
+        for (int row = 0; row < 2 * n; row++)
+            sum[row] += along * hessian[row > column ? hev_entry(row, column) : hev_entry(column, row)];
     }
+    HEV_UNROLL
     for (int row = 0; row < 2 * n; row++) out[row] = sum[row];
 }
 
