@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from hevfast.results._report import Report as Report
     from hevfast.results._results import Results as Results
     from hevfast.spec._group_scale import GroupScale as GroupScale
+    from hevfast.studies._hypothesis import HypothesisTest as HypothesisTest
+    from hevfast.studies._likelihood_ratio import lr_test as lr_test
 
 _HOMES = {
     "AppliedModel": "results._applied",
@@ -33,6 +35,7 @@ _HOMES = {
     "GroupScale": "spec._group_scale",
     "HevfastError": "_errors",
     "HevfastWarning": "_errors",
+    "HypothesisTest": "studies._hypothesis",
     "Laguerre": "kernels._hev",
     "Likelihood": "likelihood._likelihood",
     "MNL": "models._mnl",
@@ -41,6 +44,7 @@ _HOMES = {
     "Results": "results._results",
     "SpecificationError": "_errors",
     "build_info": "_native._info",
+    "lr_test": "studies._likelihood_ratio",
     "read_table": "data.files",
 }
 _MODULES = ("datasets", "kernels")

@@ -1,0 +1,1 @@
+"""Functions that compare or fit several models."""

@@ -1,0 +1,98 @@
+"""The outcome of a test, and the checks that tests of fits share."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from scipy.special import chdtrc
+
+from hevfast._errors import DataError, HevfastWarning, SpecificationError
+from hevfast.results._report import Grid, Report
+from hevfast.results._results import Results
+
+
+class HypothesisTest(Report):
+    """The outcome of a test. It prints, and exports, like a summary.
+
+    Attributes
+    ----------
+    statistic
+        The test statistic.
+    df
+        Its degrees of freedom.
+    pvalue
+        The chance of a statistic at least this large if the null hypothesis holds.
+    warnings
+        Each reason to doubt the p-value. They are also issued as a `HevfastWarning`.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        statistic: float,
+        df: int,
+        pvalue: float,
+        *,
+        facts: Sequence[tuple[str, str]] = (),
+        grids: Sequence[Grid] = (),
+        notes: Sequence[str] = (),
+        doubts: Sequence[str] = (),
+    ) -> None:
+        self.statistic, self.df, self.pvalue = float(statistic), int(df), float(pvalue)
+        self.warnings = list(doubts)
+        rows = [
+            *facts,
+            ("Statistic", f"{statistic:.3f}"),
+            ("Degrees of freedom", f"{df:,}"),
+            ("p-value", f"{pvalue:.4g}" if pvalue >= 1e-300 else "< 1e-300" if pvalue >= 0 else "none"),
+        ]
+        super().__init__(title, [Grid(rows), *grids], [*notes, *(f"Warning: {doubt}" for doubt in doubts)])
+
+
+def announce(test: HypothesisTest) -> None:
+    """Issue a test's warnings, against the line that called the public function."""
+    for doubt in test.warnings:
+        warnings.warn(doubt, HevfastWarning, stacklevel=3)
+
+
+def chi_squared_tail(statistic: float, df: int) -> float:
+    return float(chdtrc(df, max(statistic, 0.0)))
+
+
+def check_fit(fit: Any, role: str) -> None:
+    if not isinstance(fit, Results):
+        raise SpecificationError(f"{role} must be what model.fit(data) returns, not {type(fit).__name__}.")
+
+
+def check_same_data(fits: Mapping[str, Results]) -> None:
+    """Refuse fits, given by their roles, whose log-likelihoods are sums over different things."""
+    for role, fit in fits.items():
+        check_fit(fit, role)
+    (first_role, first), *others = fits.items()
+    for role, fit in others:
+        if fit._fingerprint != first._fingerprint:
+            raise DataError(
+                f"The fits {first_role!r} and {role!r} are on different data: their cases, choice sets, choices "
+                "or weights differ, so their log-likelihoods cannot be compared. Fit both to the same data. "
+                'With missing="drop", a column that only one model uses can remove cases from it alone.'
+            )
+
+
+def convergence_doubts(fits: Mapping[str, Results]) -> list[str]:
+    return [
+        f"The {role} fit did not converge, so the statistic may be far off. See its warnings."
+        for role, fit in fits.items()
+        if not fit.converged
+    ]
+
+
+def sampling_doubts(fit: Results, remedy: str) -> list[str]:
+    """Why a difference of log-likelihoods on this fit's data does not follow its usual law."""
+    layout, doubts = fit._record.layout, []
+    if layout.weighted:
+        doubts.append(f"With sampling weights the statistic does not follow its usual law. {remedy}")
+    if layout.cluster is not None and not (fit._counts_people and layout.cluster == layout.panel):
+        doubts.append(f"The p-value takes the cases of a cluster as independent. {remedy}")
+    return doubts
