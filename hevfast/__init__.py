@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from hevfast.likelihood._likelihood import Likelihood as Likelihood
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import Model as Model
+    from hevfast.models._nested import NestedLogit as NestedLogit
     from hevfast.results._applied import AppliedModel as AppliedModel
+    from hevfast.results._nested import NestedResults as NestedResults
     from hevfast.results._report import Report as Report
     from hevfast.results._results import Results as Results
     from hevfast.spec._group_scale import GroupScale as GroupScale
@@ -40,6 +42,8 @@ _HOMES = {
     "Likelihood": "likelihood._likelihood",
     "MNL": "models._mnl",
     "Model": "models._model",
+    "NestedLogit": "models._nested",
+    "NestedResults": "results._nested",
     "Report": "results._report",
     "Results": "results._results",
     "SpecificationError": "_errors",

@@ -1,0 +1,134 @@
+"""What a nested logit adds to its results: lambdas and the correlations that they imply."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from hevfast._errors import DataError
+from hevfast.analysis._nesting import Nesting, Survey
+from hevfast.analysis._predictor import Evaluator, case_weights
+from hevfast.data._table import Table
+from hevfast.kernels._nested import ROOT
+from hevfast.results._applied import AppliedModel
+from hevfast.results._report import Grid, number
+from hevfast.results._results import Results
+
+if TYPE_CHECKING:
+    from hevfast.models._nested import NestedLogit
+
+
+class AppliedNestedLogit(AppliedModel):
+    """A nested logit with given coefficients."""
+
+    _model: NestedLogit
+
+    def lambdas(self, data: Any = None) -> pd.DataFrame:
+        """Each case's logsum parameters: cases down, nests across."""
+        predictor = self._on(data)
+        return pd.DataFrame(
+            np.concatenate(list(predictor.map(_lambdas))), predictor.data.cases, self._nests()
+        )
+
+    def nest_correlations(self, data: Any = None) -> pd.DataFrame:
+        """Each case's correlation, 1 - lambda^2, between the errors of two members of each nest."""
+        return 1 - self.lambdas(data) ** 2
+
+    def error_correlations(self, data: Any = None) -> pd.DataFrame:
+        """The correlations between the alternatives' errors.
+
+        Two alternatives have 1 - lambda^2 of the innermost nest that holds both, and 0 if none does.
+        With covariates it is the weighted mean over the cases.
+        """
+        predictor = self._on(data)
+        totals = np.sum(list(predictor.map(_weighted_squares)), axis=0)
+        if not totals[-1] > 0:
+            raise DataError("Every case has a weight or frequency of 0, so there is no mean correlation.")
+        matrix = Nesting(predictor.evaluator.structure.kernel).correlations(totals[:-1] / totals[-1])
+        return pd.DataFrame(matrix, predictor.alternatives, predictor.alternatives)
+
+    def _nests(self) -> pd.Index:
+        return pd.Index(self._model._tree.names, name="nest")
+
+
+class NestedResults(AppliedNestedLogit, Results):
+    """A fitted nested logit."""
+
+    def nest_table(self) -> pd.DataFrame:
+        """A row for each nest. With covariates, `lambda` and `correlation` are weighted means over the cases.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `parent`; `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`, Biogeme's
+            mu, with `reciprocal_std_error`; `correlation`; the `lowest` and `highest` lambda of any case; and
+            whether any is `above_one` or `above_parent`, which is inconsistent with utility maximisation.
+        """
+        survey, names = self._survey(), self._model._tree.names
+        error = np.array([self._error_along(slopes) for slopes in survey.slopes])
+        t = (survey.mean - 1) / error
+        columns = {
+            "parent": [None if parent == ROOT else names[parent] for parent in self._model._tree.parents],
+            "lambda": survey.mean,
+            "std_error": error,
+            "t": t,
+            "p": 2 * ndtr(-np.abs(t)),
+            "reciprocal": 1 / survey.mean,
+            "reciprocal_std_error": error / survey.mean**2,
+            "correlation": 1 - survey.mean_square,
+            "lowest": survey.lowest,
+            "highest": survey.highest,
+            "above_one": survey.above_one > 0,
+            "above_parent": survey.above_parent > 0,
+        }
+        return pd.DataFrame(columns, self._nests())
+
+    def error_correlations(self, data: Any = None) -> pd.DataFrame:
+        if data is not None:
+            return super().error_correlations(data)
+        labels = pd.Index(self._coding.alternatives, name=self._record.layout.alt, tupleize_cols=False)
+        return pd.DataFrame(
+            Nesting(self._structure.kernel).correlations(self._survey().mean_square), labels, labels
+        )
+
+    error_correlations.__doc__ = AppliedNestedLogit.error_correlations.__doc__
+
+    def _survey(self) -> Survey:
+        return Survey.from_plain(self._record.extras["nests"])
+
+    def _error_along(self, slopes: np.ndarray) -> float:
+        """By the delta method; NaN if nothing that it depends on was estimated."""
+        used = np.flatnonzero(slopes)
+        variance = slopes[used] @ self._covariance()[np.ix_(used, used)] @ slopes[used]
+        return float(np.sqrt(variance)) if variance > 0 else np.nan
+
+    def _extra_grids(self) -> list[Grid]:
+        table = self.nest_table()
+        varies = bool((table.lowest < table.highest).any())
+        header = ["", "lambda", "std. error", "t against 1", "1/lambda", "std. error", "correlation"]
+        header += ["lowest", "highest"] * varies
+        rows = []
+        for name, nest in table.iterrows():
+            flag = "above 1" if nest.above_one else "above parent" if nest.above_parent else ""
+            t = "" if np.isnan(nest.t) else f"{nest.t:.2f}"
+            rest = [nest.reciprocal, nest.reciprocal_std_error, nest.correlation] + [
+                nest.lowest,
+                nest.highest,
+            ] * varies
+            rows.append(
+                [str(name), number(nest["lambda"]), number(nest.std_error), t, *map(number, rest), flag]
+            )
+        return [Grid(rows, [*header, ""], "Nests, as means over the cases" if varies else "Nests")]
+
+
+def _lambdas(table: Table, evaluator: Evaluator) -> np.ndarray:
+    return Nesting(evaluator.structure.kernel).by_case(table, evaluator.x)
+
+
+def _weighted_squares(table: Table, evaluator: Evaluator) -> np.ndarray:
+    """The weighted sum of each lambda's square, and last the sum of the weights."""
+    weight = case_weights(table)
+    return np.append(weight @ _lambdas(table, evaluator) ** 2, weight.sum())
