@@ -9,7 +9,7 @@
 
 #define CROSS_ROUNDING 1e-14 /* a smaller allocation is what rounding left of 1 less the others, and counts as 0 */
 #define CROSS_NEGATIVE -1e-9 /* an optimiser's tolerance on a constraint stays above this */
-#define CROSS_STEEP 1e10     /* stands for alpha^(1 / lambda - 1) at alpha = 0, where lambda > 1 */
+#define CROSS_STEEP 1e6      /* stands for alpha^(1 / lambda - 1) at alpha = 0, where lambda > 1 */
 #define CROSS_MOST_LOG 100   /* caps slopes at alpha = 0, so that their products stay finite */
 
 typedef struct {

@@ -88,7 +88,7 @@ def cross_nested_derivatives(
     then `allocations`, each moving on its own.
 
     At an allocation of 0 the gradient is one-sided. It is infinite there if the nest has other members and
-    a lambda above 1; 1e10 then stands in for its factor ``alpha ** (1 / lambda - 1)``, so the sign is right.
+    a lambda above 1; 1e6 then stands in for its factor ``alpha ** (1 / lambda - 1)``, so the sign is right.
     The Hessian's row for such an allocation is 0, unless the nest has no other member or a lambda of 1.
     """
     cases = Cases(V, available)

@@ -105,8 +105,8 @@ def test_an_infinite_slope_is_large_and_has_the_right_sign(rng):
     found, expected = derivatives(inputs, *cases).gradient[:, 11], precise_slopes(inputs, *cases, 11)
     infinite = np.abs(expected) > 1e20
     assert 5 < infinite.sum() < 40
-    # Over a step of 1e-90, alpha^(2/3) rises with slope 1e30. The kernel's stand-in is 2/3 * 1e10.
-    assert_allclose(found[infinite], expected[infinite] * 2 / 3 * 1e-20, rtol=1e-10)
+    # Over a step of 1e-90, alpha^(2/3) rises with slope 1e30. The kernel's stand-in is 2/3 * 1e6.
+    assert_allclose(found[infinite], expected[infinite] * 2 / 3 * 1e-24, rtol=1e-10)
     assert_allclose(found[~infinite], expected[~infinite], atol=1e-13)
 
 
