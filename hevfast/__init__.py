@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hevfast.data.files import read_table as read_table
     from hevfast.kernels._hev import Laguerre as Laguerre
     from hevfast.likelihood._likelihood import Likelihood as Likelihood
+    from hevfast.models._cross_nested import CrossNestedLogit as CrossNestedLogit
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import Model as Model
     from hevfast.models._nested import NestedLogit as NestedLogit
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "AppliedModel": "results._applied",
     "ChoiceData": "data._choice_data",
+    "CrossNestedLogit": "models._cross_nested",
     "DataError": "_errors",
     "GroupScale": "spec._group_scale",
     "HevfastError": "_errors",

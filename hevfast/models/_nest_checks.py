@@ -17,6 +17,8 @@ from hevfast.kernels._nested import ROOT, Link
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 
+INCONSISTENT = "which is inconsistent with utility maximisation. Try another nesting, or"
+
 
 class IdleNest(SpecificationError):
     """A nest of one, or of all, has a free parameter."""
@@ -48,6 +50,12 @@ def check_nests(space: Space, data: ChoiceData, names: Sequence[str]) -> None:
             )
             causes |= dict.fromkeys(own, f"{why.format(name)}, so its lambda changes no probability")
     idle = {int(copy[k]): cause for copy in structure.copies for k, cause in causes.items() if copy[k] >= 0}
+    refuse_idle(space, idle)
+
+
+def refuse_idle(space: Space, idle: dict[int, str]) -> None:
+    """Refuse the first of these parameters that is free and equal to no other kind. Each has its cause."""
+    structure = space.structure
     for position, cause in idle.items():
         if space.free[position] and set(np.flatnonzero(space.slot == space.slot[position])) <= idle.keys():
             raise IdleNest(
@@ -56,15 +64,21 @@ def check_nests(space: Space, data: ChoiceData, names: Sequence[str]) -> None:
             )
 
 
-def _rivalries(table: Table, nesting: Nesting) -> np.ndarray:
-    """By nest: whether some case can choose between two members, and whether some can choose outside it."""
-    found = np.zeros((2, len(nesting.parents)), bool)
+def offered_sets(table: Table) -> Iterator[np.ndarray]:
+    """The choice sets, a block at a time, as cases by alternatives. One row stands for a block of full sets."""
     for grid in table.scan():
         if grid.available is None and grid.codes is None:
             offered = np.ones((1, len(table.alternatives)), bool)
         else:
             offered = np.zeros((grid.shape[0], len(table.alternatives)), bool)
             offered[np.nonzero(grid.mask())[0], grid.alternatives()[grid.mask()]] = True
+        yield offered
+
+
+def _rivalries(table: Table, nesting: Nesting) -> np.ndarray:
+    """By nest: whether some case can choose between two members, and whether some can choose outside it."""
+    found = np.zeros((2, len(nesting.parents)), bool)
+    for offered in offered_sets(table):
         found[0] |= (nesting.count_members(offered) > 1).any(axis=1)
         found[1] |= (offered.any(axis=0) & ~nesting.inside).any(axis=1)
         if found.all():
@@ -114,14 +128,13 @@ def _inconsistencies(nesting: Nesting, survey: Survey, labels: list[str]) -> Ite
         low, high = survey.lowest[nest], survey.highest[nest]
         return f"{labels[nest]} = {low:.4g}" if low == high else f"{labels[nest]} ({low:.4g} to {high:.4g})"
 
-    verdict = "which is inconsistent with utility maximisation. Try another nesting, or"
     for nest in range(len(labels)):
         if share := survey.above_one[nest]:
             remedy = "bound its parent's at 1" if nesting.links[nest] else "bound it at 1"
-            yield f"{value(nest)} is above 1{_among(share)}, {verdict} {remedy}."
+            yield f"{value(nest)} is above 1{_among(share)}, {INCONSISTENT} {remedy}."
         if share := survey.above_parent[nest]:
             yield (
-                f"{value(nest)} is above its parent's, {value(nesting.ceiling(nest))}{_among(share)}, {verdict} "
+                f"{value(nest)} is above its parent's, {value(nesting.ceiling(nest))}{_among(share)}, {INCONSISTENT} "
                 'keep it below by giving it the covariates "1".'
             )
 

@@ -20,6 +20,8 @@ from hevfast.results._results import Results
 if TYPE_CHECKING:
     from hevfast.models._nested import NestedLogit
 
+LAMBDA_HEADER = ("lambda", "std. error", "t against 1", "1/lambda", "std. error")
+
 
 class AppliedNestedLogit(AppliedModel):
     """A nested logit with given coefficients."""
@@ -68,16 +70,10 @@ class NestedResults(AppliedNestedLogit, Results):
             whether any is `above_one` or `above_parent`, which is inconsistent with utility maximisation.
         """
         survey, names = self._survey(), self._model._tree.names
-        error = np.array([self._error_along(slopes) for slopes in survey.slopes])
-        t = (survey.mean - 1) / error
+        error = np.array([error_along(self, slopes) for slopes in survey.slopes])
         columns = {
             "parent": [None if parent == ROOT else names[parent] for parent in self._model._tree.parents],
-            "lambda": survey.mean,
-            "std_error": error,
-            "t": t,
-            "p": 2 * ndtr(-np.abs(t)),
-            "reciprocal": 1 / survey.mean,
-            "reciprocal_std_error": error / survey.mean**2,
+            **lambda_columns(survey.mean, error),
             "correlation": 1 - survey.mean_square,
             "lowest": survey.lowest,
             "highest": survey.highest,
@@ -99,29 +95,44 @@ class NestedResults(AppliedNestedLogit, Results):
     def _survey(self) -> Survey:
         return Survey.from_plain(self._record.extras["nests"])
 
-    def _error_along(self, slopes: np.ndarray) -> float:
-        """By the delta method; NaN if nothing that it depends on was estimated."""
-        used = np.flatnonzero(slopes)
-        variance = slopes[used] @ self._covariance()[np.ix_(used, used)] @ slopes[used]
-        return float(np.sqrt(variance)) if variance > 0 else np.nan
-
     def _extra_grids(self) -> list[Grid]:
         table = self.nest_table()
         varies = bool((table.lowest < table.highest).any())
-        header = ["", "lambda", "std. error", "t against 1", "1/lambda", "std. error", "correlation"]
+        header = ["", *LAMBDA_HEADER, "correlation"]
         header += ["lowest", "highest"] * varies
         rows = []
         for name, nest in table.iterrows():
             flag = "above 1" if nest.above_one else "above parent" if nest.above_parent else ""
-            t = "" if np.isnan(nest.t) else f"{nest.t:.2f}"
-            rest = [nest.reciprocal, nest.reciprocal_std_error, nest.correlation] + [
-                nest.lowest,
-                nest.highest,
-            ] * varies
-            rows.append(
-                [str(name), number(nest["lambda"]), number(nest.std_error), t, *map(number, rest), flag]
-            )
+            rest = [nest.correlation] + [nest.lowest, nest.highest] * varies
+            rows.append([str(name), *lambda_cells(nest), *map(number, rest), flag])
         return [Grid(rows, [*header, ""], "Nests, as means over the cases" if varies else "Nests")]
+
+
+def lambda_columns(values: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that every nest table has."""
+    t = (values - 1) / errors
+    return {
+        "lambda": values,
+        "std_error": errors,
+        "t": t,
+        "p": 2 * ndtr(-np.abs(t)),
+        "reciprocal": 1 / values,
+        "reciprocal_std_error": errors / values**2,
+    }
+
+
+def lambda_cells(nest: pd.Series) -> list[str]:
+    """A row of a nest table, under `LAMBDA_HEADER`."""
+    t = "" if np.isnan(nest.t) else f"{nest.t:.2f}"
+    reciprocal = number(nest.reciprocal), number(nest.reciprocal_std_error)
+    return [number(nest["lambda"]), number(nest.std_error), t, *reciprocal]
+
+
+def error_along(fit: Results, slopes: np.ndarray) -> float:
+    """By the delta method; NaN if nothing that it depends on was estimated."""
+    used = np.flatnonzero(slopes)
+    variance = slopes[used] @ fit._covariance()[np.ix_(used, used)] @ slopes[used]
+    return float(np.sqrt(variance)) if variance > 0 else np.nan
 
 
 def _lambdas(table: Table, evaluator: Evaluator) -> np.ndarray:
