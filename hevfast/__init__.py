@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hevfast.kernels._hev import Laguerre as Laguerre
     from hevfast.likelihood._likelihood import Likelihood as Likelihood
     from hevfast.models._cross_nested import CrossNestedLogit as CrossNestedLogit
+    from hevfast.models._hev import HEV as HEV
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import Model as Model
     from hevfast.models._nested import NestedLogit as NestedLogit
@@ -37,6 +38,7 @@ _HOMES = {
     "CrossNestedLogit": "models._cross_nested",
     "DataError": "_errors",
     "GroupScale": "spec._group_scale",
+    "HEV": "models._hev",
     "HevfastError": "_errors",
     "HevfastWarning": "_errors",
     "HypothesisTest": "studies._hypothesis",
