@@ -200,7 +200,8 @@ class Climber:
             self._active[held[slopes.argmax()]] = False
             return True
         return any(
-            self._jump(constraint, direction) for constraint, direction in zip(held.tolist(), inward.T, strict=True)
+            self._jump(constraint, direction)
+            for constraint, direction in zip(held.tolist(), inward.T, strict=True)
         )
 
     def _jump(self, constraint: int, direction: np.ndarray) -> bool:
