@@ -14,6 +14,9 @@ from hevfast.data._table import Table
 
 Optional = np.ndarray | None
 
+# A variance this small beside its variable's square is rounding error.
+ROUNDING = 1e-14
+
 
 def with_offsets(x: np.ndarray) -> np.ndarray:
     """Coefficients as a pass takes them: with a last one, 1, that multiplies the offsets."""
@@ -60,7 +63,21 @@ def logit_block(block: Block) -> Block:
 def logit_information(block: Block, threads: int | None, thinning: int) -> np.ndarray:
     """Minus a logit's Hessian at equal shares: the covariance of the utilities' variables within cases."""
     zeros = np.zeros(block.terms.n_coefficients + 1)
-    return -thinning * _core.single(logit_block(block), zeros, 2, count_threads(threads), thinning)[2]
+    block = logit_block(block)
+    information = -thinning * _core.single(block, zeros, 2, count_threads(threads), thinning)[2]
+    real = information.diagonal() > ROUNDING * _magnitudes(block, thinning)
+    return information * real * real[:, None] if np.isfinite(information).all() else information
+
+
+def _magnitudes(block: Block, thinning: int) -> np.ndarray:
+    """For each coefficient, about what its term's variance would be if none of its values cancelled."""
+    assert block.weight is not None
+    terms, x, weight = block.terms.terms, block.x[::thinning], block.weight[::thinning].sum(axis=1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        by_column = np.append(np.einsum("tcl,tcl,tl->c", x, x, weight), 0)
+        by_term = by_column[terms["column"]] + weight.sum() * terms["constant"] ** 2
+    total = np.bincount(owners(block.terms), by_term, block.terms.n_coefficients + 1)[:-1]
+    return thinning * total / block.kernel.n_alternatives
 
 
 def block_information(block: Block, n_utilities: int, threads: int | None, thinning: int) -> np.ndarray:

@@ -153,6 +153,14 @@ def test_a_bad_utility_names_its_cause(frame, utility, error, message):
         hf.MNL(utility).fit(from_long(frame))
 
 
+def test_a_term_that_cancels_in_every_choice_set_is_refused(frame):
+    pairs = frame[frame.case.isin(frame.case[frame.alt == "air"]) == frame.alt.isin(["air", "bus", "car"])]
+    pairs = pairs[pairs.groupby("case").choice.transform("sum") == 1]
+    utility = {mode: {"b": "income", "c": "cost"} for mode in MODES} | {"train": {"c": "cost"}}
+    with pytest.raises(hf.SpecificationError, match="'b' does not vary"):
+        hf.MNL(utility).fit(from_long(pairs))
+
+
 def test_a_category_of_ids_is_refused_before_any_allocation():
     with pytest.raises(hf.SpecificationError, match="'case' has more than 2,000 levels"):
         hf.MNL("cost | C(case)").fit(from_long(long_frame(2500)))
