@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from hevfast.likelihood._likelihood import Likelihood as Likelihood
     from hevfast.models._cross_nested import CrossNestedLogit as CrossNestedLogit
     from hevfast.models._hev import HEV as HEV
+    from hevfast.models._loading import load as load
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import Model as Model
     from hevfast.models._nested import NestedLogit as NestedLogit
@@ -52,6 +53,7 @@ _HOMES = {
     "Results": "results._results",
     "SpecificationError": "_errors",
     "build_info": "_native._info",
+    "load": "models._loading",
     "lr_test": "studies._likelihood_ratio",
     "read_table": "data.files",
 }

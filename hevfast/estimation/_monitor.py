@@ -1,14 +1,22 @@
-"""Records a fit's iterations, and shows its progress."""
+"""Records a fit's iterations, shows its progress, and keeps its work if it is stopped."""
 
 from __future__ import annotations
 
 import sys
 import time
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hevfast._errors import SpecificationError
+
+if TYPE_CHECKING:
+    from hevfast.estimation._checkpoint import Checkpoint
+    from hevfast.estimation._space import Space
+    from hevfast.likelihood._objective import Objective
+    from hevfast.likelihood._structure import Sums
 
 # A fit shorter than this shows no bar unless asked.
 QUIET_SECONDS = 1.5
@@ -24,8 +32,14 @@ class Iteration(NamedTuple):
     seconds: float
 
 
+def history_frame(history: Sequence[Iteration]) -> pd.DataFrame:
+    return pd.DataFrame(list(history), columns=Iteration._fields).rename_axis("iteration")
+
+
 class Monitor:
-    def __init__(self, progress: bool | None = None) -> None:
+    """As a context manager, it hands the best values of the parameters `names` to a `KeyboardInterrupt`."""
+
+    def __init__(self, progress: bool | None = None, names: Sequence[str] = ()) -> None:
         if not isinstance(progress, bool | None):
             raise SpecificationError(
                 f"progress must be True, False or None (on long fits), not {progress!r}."
@@ -37,20 +51,56 @@ class Monitor:
         self._delay = 0.0 if progress else QUIET_SECONDS if progress is None else np.inf
         self._forced = bool(progress)
         self._bar: Any = None
+        self._names = names
+        self._best: tuple[tuple[bool, int, float], np.ndarray] | None = None
+        self._checkpoint: Checkpoint | None = None
 
     def __enter__(self) -> Monitor:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, exception: BaseException | None, traceback: object) -> None:
         if self._bar is not None:
             self._bar.close()
+        if self._checkpoint is not None:
+            self._checkpoint.close()
+        if isinstance(exception, KeyboardInterrupt):
+            self._hand_over(exception)
+
+    def resume(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> None:
+        """From now on, record each pass in this checkpoint, or read it from there. None is no checkpoint."""
+        if path is not None:
+            from hevfast.estimation._checkpoint import Checkpoint
+
+            self._checkpoint = Checkpoint(path, model, space, seed, objective)
+
+    def sums(self, objective: Objective, x: np.ndarray, order: int, thinning: int) -> Sums:
+        """One pass, which a checkpoint spares a resumed fit."""
+        if self._checkpoint is None:
+            return objective(x, order, thinning)
+        return self._checkpoint.sums(objective, x, order, thinning)
 
     def record(self, phase: str, thinning: int, llf: float, x: np.ndarray) -> None:
         """Note a finished iteration, which reached parameters x."""
         seconds = time.perf_counter() - self._begun
         self.history.append(Iteration(phase, 1 / thinning, llf, self.passes, seconds))
+        # The model itself outranks the logit that starts it, and a larger sample outranks a smaller one.
+        rank = (phase != "logit", -thinning, llf)
+        if len(x) == len(self._names) and (self._best is None or rank >= self._best[0]):
+            self._best = rank, x.copy()
         if seconds >= self._delay:
             self._show(phase, llf)
+
+    def _hand_over(self, interrupt: Any) -> None:
+        interrupt.history, interrupt.params = history_frame(self.history), None
+        if self._best is not None:
+            values = dict(zip(self._names, self._best[1].tolist(), strict=True))
+            interrupt.params = pd.Series(values, name="estimate", dtype=float)
+            interrupt.add_note(
+                "The fit was stopped. To go on from its best iteration, pass this exception's `params` as start=, "
+                f"or:\nstart={values}"
+            )
+        if self._checkpoint is not None:
+            interrupt.add_note("The checkpoint holds every finished pass. Repeat the call to resume.")
 
     def _show(self, phase: str, llf: float) -> None:
         if self._bar is None:

@@ -65,7 +65,7 @@ class Search:
         """One pass; None where the log-likelihood or a derivative is not finite."""
         self.monitor.passes += 1 / thinning
         try:
-            sums = self.objective(x, order, thinning)
+            sums = self.monitor.sums(self.objective, x, order, thinning)
         except OutOfRange:
             return None
         return sums if all(np.abs(part).max(initial=0) < 1e300 for part in sums[: order + 1]) else None

@@ -86,7 +86,8 @@ class Model(ABC):
         progress
             Whether to show a progress bar. By default long fits do, on terminals and in notebooks.
         checkpoint
-            A file that records each iteration, and from which the same call resumes.
+            A file that records each pass, and from which the same call resumes. Without one, the
+            `KeyboardInterrupt` of a stopped fit has its best `params` so far, and its `history`.
 
         Returns
         -------
@@ -103,7 +104,11 @@ class Model(ABC):
         data, coding, structure = model._prepare(data)
         space = build_space(structure, start, fixed, bounds, equal)
         model._check_free(space, data)
-        with Monitor(progress) as monitor, Objective.on(structure, data, threads) as objective:
+        with (
+            Monitor(progress, structure.names) as monitor,
+            Objective.on(structure, data, threads) as objective,
+        ):
+            monitor.resume(checkpoint, model, space, seed, objective)
             search = Search(
                 objective, space, checked_information(objective, space), monitor, limit, method, seed
             )

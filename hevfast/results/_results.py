@@ -17,7 +17,7 @@ from hevfast.data._choice_data import ChoiceData
 from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
 from hevfast.estimation._estimate import Estimate, covariance, covariance_kind
-from hevfast.estimation._monitor import Iteration
+from hevfast.estimation._monitor import history_frame
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.results._applied import AppliedModel
@@ -141,7 +141,7 @@ class Results(AppliedModel):
         `phase` names the method. `effort` is the share of a full pass that it used: below 1, `llf` is an
         estimate from a subsample or fewer draws. `passes` and `seconds` add up from the start.
         """
-        return pd.DataFrame(list(self._estimate.history), columns=Iteration._fields).rename_axis("iteration")
+        return history_frame(self._estimate.history)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The estimates as a table, with intervals of coverage 1 - alpha, and any notes and warnings."""

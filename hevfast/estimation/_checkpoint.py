@@ -1,0 +1,177 @@
+"""A file of the passes that a fit has finished.
+
+A fit is deterministic. So it resumes by running again from its start, with each recorded pass read instead of
+computed. That rebuilds the state of any strategy (trust regions, random starts, subsamples), and ends in the
+very bits of a fit that was never stopped.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import os
+import struct
+import time
+import zlib
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast import __version__
+from hevfast._errors import DataError, SpecificationError
+from hevfast._output import as_path, file_error, write_text
+from hevfast.estimation._space import Space
+from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._structure import Sums
+
+FORMAT = "hevfast.checkpoint"
+# A record begins with its key, the length of its body, and the CRC-32 of key and body.
+_HEAD = struct.Struct("<16sQI")
+# A kill loses nothing that was written. A power cut loses at most this many seconds more.
+SYNC_SECONDS = 10.0
+_DIFFERENCES = {
+    "model": "another model",
+    "restrictions": "a fit with other fixed values, bounds or equalities",
+    "seed": "a fit with another seed",
+    "data": "other data (other cases, choices, weights or attribute values, or rows in another order)",
+}
+
+
+class Checkpoint:
+    """An open file, checked against the fit at hand."""
+
+    def __init__(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> None:
+        self._path, self._parts = as_path(path, "checkpoint"), objective.parts
+        held = (space.slot, np.where(space.free, 0.0, space.start), space.lower, space.upper)
+        header = {
+            "format": FORMAT,
+            "written_by": __version__,
+            "model": digest(model),
+            "restrictions": digest(held),
+            "seed": seed,
+            "data": digest((space.structure.names, list(objective.parts.map(digest)))),
+        }
+        self._recorded: dict[bytes, deque[tuple[int, int]]] = defaultdict(deque)
+        self._synced = time.monotonic()
+        try:
+            if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
+                write_text(self._path, json.dumps(header) + "\n")
+            if not self._path.is_file():
+                raise DataError(f"checkpoint must name a file, and {str(self._path)!r} is not one.")
+            with self._path.open("rb") as stream:
+                self._check(stream.readline(4096), header)
+                end = self._index(stream)
+            os.truncate(self._path, end)
+            self._file = self._path.open("a+b")
+        except OSError as error:
+            raise file_error("use the checkpoint", self._path, error) from None
+
+    def close(self) -> None:
+        self._file.close()
+
+    def sums(self, objective: Objective, x: np.ndarray, order: int, thinning: int) -> Sums:
+        """`objective(x, order, thinning)`, from the file if an earlier run got that far."""
+        if objective.parts is not self._parts:
+            return objective(x, order, thinning)
+        key = _key(objective, x, order, thinning)
+        if self._recorded.get(key):
+            values, n = self._read(*self._recorded[key].popleft()), len(x)
+            return Sums(
+                float(values[0]),
+                values[1 : 1 + n] if order > 0 else None,
+                values[1 + n :].reshape(n, n) if order > 1 else None,
+            )
+        sums = objective(x, order, thinning)
+        self._append(key, b"".join(np.asarray(part, "<f8").tobytes() for part in sums[: order + 1]))
+        return sums
+
+    def _check(self, line: bytes, header: dict[str, Any]) -> None:
+        name, remedy = (
+            repr(str(self._path)),
+            "Give checkpoint another file, or delete this one to start anew.",
+        )
+        try:
+            found = json.loads(line)
+        except (ValueError, RecursionError):
+            found = None
+        if not isinstance(found, dict) or found.get("format") != FORMAT or not line.endswith(b"\n"):
+            raise DataError(f"{name} is not a checkpoint, or is damaged, and was left as it is. {remedy}")
+        if found.get("written_by") != __version__:
+            raise DataError(
+                f"The checkpoint {name} comes from hevfast {found.get('written_by')!r}, and only that version can "
+                f"resume it. {remedy}"
+            )
+        for key, difference in _DIFFERENCES.items():
+            # Other levels or alternatives change the restrictions' shape too, and the data is the cause.
+            if found.get(key) != header[key] and (
+                key != "restrictions" or found.get("data") == header["data"]
+            ):
+                error = DataError if key == "data" else SpecificationError
+                raise error(f"The checkpoint {name} comes from {difference}. {remedy}")
+
+    def _index(self, stream: IO[bytes]) -> int:
+        """Note where each record lies, and return the end of the last sound one. A kill may have torn the next."""
+        end, size = stream.tell(), os.fstat(stream.fileno()).st_size
+        while end + _HEAD.size <= size:
+            key, length, crc = _HEAD.unpack(stream.read(_HEAD.size))
+            body = end + _HEAD.size
+            if body + length > size or zlib.crc32(stream.read(length), zlib.crc32(key)) != crc:
+                break
+            self._recorded[key].append((body, length))
+            end = body + length
+        return end
+
+    def _read(self, offset: int, length: int) -> np.ndarray:
+        self._file.seek(offset)
+        return np.frombuffer(self._file.read(length), "<f8").astype(float)
+
+    def _append(self, key: bytes, body: bytes) -> None:
+        try:
+            self._file.write(_HEAD.pack(key, len(body), zlib.crc32(body, zlib.crc32(key))) + body)
+            self._file.flush()
+            if time.monotonic() - self._synced > SYNC_SECONDS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise file_error("write the checkpoint", self._path, error) from None
+
+
+def _key(objective: Objective, x: np.ndarray, order: int, thinning: int) -> bytes:
+    """The last 16 bits of x play no part: another processor's linear algebra rounds steps otherwise.
+
+    Points that share a key are read back in the order in which they were written.
+    """
+    rounded = (np.ascontiguousarray(x, float).view(np.uint64) + np.uint64(1 << 15)) >> np.uint64(16)
+    view = f"{type(objective.structure).__name__} {objective.structure.names} {order} {thinning}"
+    return hashlib.sha256(view.encode() + rounded.tobytes()).digest()[:16]
+
+
+def digest(value: Any) -> str:
+    """A hash of a model, or of packed data: of every number in it, but not of the labels of cases."""
+    state = hashlib.sha256()
+    _feed(state, value)
+    return state.hexdigest()
+
+
+def _feed(state: Any, value: Any) -> None:
+    if hasattr(value, "_arguments"):
+        _feed(state, (type(value).__name__, value._arguments()))
+    elif dataclasses.is_dataclass(value):
+        _feed(state, [getattr(value, field.name) for field in dataclasses.fields(value)])
+    elif isinstance(value, Mapping):
+        _feed(state, list(value.items()))
+    elif isinstance(value, list | tuple):
+        state.update(f"[{len(value)}".encode())
+        for item in value:
+            _feed(state, item)
+    elif isinstance(value, np.ndarray):
+        state.update(f"{value.dtype}{value.shape}".encode())
+        flat = np.ascontiguousarray(value).reshape(-1).view(np.uint8)
+        for start in range(0, len(flat), 1 << 24):  # in pieces, so that Ctrl-C is heard
+            state.update(flat[start : start + (1 << 24)])
+    elif not isinstance(value, pd.Index):
+        state.update(f"{value!r},".encode())
