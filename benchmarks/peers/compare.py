@@ -1,0 +1,137 @@
+"""Times hevfast beside other estimators, from a data frame to standard errors, on simulated choices.
+
+    python benchmarks/peers/compare.py [RACE ...] [--chart FILE.svg]
+
+Each rival is installed from PyPI into its own environment on first use. Some need Python 3.12: name one
+with --python. Each side is credited with its best run, so import and compilation do not count.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import hevfast as hf
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+from suite.workloads import MODELS  # noqa: E402
+
+RIVALS = {"xlogit": "0.2.7", "biogeme": "3.3.5", "lcl-choice": "0.1.46"}
+
+
+class Race(NamedTuple):
+    title: str
+    model: str
+    n_cases: int
+    rival: str
+    rival_model: str
+    runs: int
+
+
+RACES = {
+    "mnl-small": Race("MNL, 10,000 cases", "mnl", 10_000, "xlogit", "mnl", 7),
+    "mnl": Race("MNL, 500,000 cases", "mnl", 500_000, "xlogit", "mnl", 3),
+    "hev": Race("HEV against their MNL, 500,000 cases", "hev", 500_000, "xlogit", "mnl", 3),
+    "nested": Race("Nested, 500,000 cases", "nested", 500_000, "biogeme", "nested", 2),
+    "cross-nested": Race(
+        "Cross-nested, 100,000 cases", "cross-nested", 100_000, "biogeme", "cross-nested", 2
+    ),
+    "classes": Race("Three classes, 10,000 people", "classes", 80_000, "lcl-choice", "classes", 3),
+    "mixed": Race("Mixed, 2,000 people x 500 draws", "mixed", 20_000, "xlogit", "mixed", 1),
+}
+
+
+def rival_python(rival: str, options: argparse.Namespace) -> Path:
+    folder = options.environments / rival
+    if not (folder / "ready").exists():
+        subprocess.run([options.python, "-m", "venv", folder], check=True)
+        subprocess.run(
+            [folder / "bin/pip", "-q", "install", f"{rival}=={RIVALS[rival]}", "pandas"], check=True
+        )
+        (folder / "ready").touch()
+    return folder / "bin/python"
+
+
+def run(race: Race, options: argparse.Namespace) -> float:
+    """Print one race's line, and return the speed-up."""
+    workload = MODELS[race.model]
+    frame, _ = workload.sample(race.n_cases)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "sample.npz"), **{name: frame[name].to_numpy() for name in frame})
+        adapter = HERE / f"with_{race.rival.replace('-', '_')}.py"
+        command = [rival_python(race.rival, options), "-B", adapter, race.rival_model, str(race.runs)]
+        if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
+            sys.exit(f"{race.rival} failed:\n{done.stderr[-2000:]}")
+        theirs = json.loads(Path(folder, "result.json").read_text())
+    seconds = np.inf
+    for _ in range(max(race.runs, 3)):
+        begun = time.perf_counter()
+        fit = workload.fit(frame)
+        seconds = min(seconds, time.perf_counter() - begun)
+    gap = f"{fit.llf - theirs['llf']:+.4f}" if race.model == race.rival_model else "another model"
+    print(
+        f"{race.title:38} hevfast {seconds:6.3f} s  {race.rival:>10} {RIVALS[race.rival]:6} {theirs['seconds']:7.3f} s  "
+        f"{theirs['seconds'] / seconds:6.1f}x  log-likelihood gap: {gap}",
+        flush=True,
+    )
+    return theirs["seconds"] / seconds
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
+    return f"{name}, {os.cpu_count()} cores"
+
+
+def draw(ratios: dict[Race, float], path: Path) -> None:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 0.9 + 0.36 * len(ratios)), layout="constrained")
+    axes = figure.subplots()
+    bars = axes.barh(
+        [f"{race.title} ({race.rival})" for race in ratios], list(ratios.values()), color="#2a6f97"
+    )
+    axes.bar_label(bars, fmt="%.0fx", padding=3)
+    axes.set(xscale="log", xlim=(1, 2 * max(ratios.values())), xlabel="The rival's time over hevfast's")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hevfast"}):
+        figure.savefig(path, metadata={"Date": None})
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("races", nargs="*", help=f"any of {', '.join(RACES)}; all by default")
+    parser.add_argument("--chart", type=Path, help="draw the speed-ups into this file")
+    parser.add_argument(
+        "--python", default=shutil.which("python3.12") or sys.executable, help="for the rivals"
+    )
+    parser.add_argument("--environments", type=Path, default=HERE.parents[1] / "build" / "rivals")
+    options = parser.parse_args()
+    if unknown := set(options.races) - set(RACES):
+        parser.error(f"no race named {', '.join(sorted(unknown))}")
+    print(f"{hardware()}; Python {platform.python_version()}; {hf.build_info()}")
+    ratios = {RACES[name]: run(RACES[name], options) for name in options.races or RACES}
+    if options.chart:
+        draw(ratios, options.chart)
+
+
+if __name__ == "__main__":
+    main()
