@@ -1,9 +1,10 @@
 """Maximises a cross-nested logit whose allocations may end at 0 or 1.
 
 Near 0 an allocation acts through alpha^(1 / lambda), and the alternative's constant makes up for the share that
-its other nests lose. So for lambda < 1 the likelihood is level there, whether or not that is the top. Newton's
-method then creeps towards a bound that it should reach, or rests on one that it should leave. Here such bounds
-are judged by the likelihood itself, with a climb on each side.
+its other nests lose. So the likelihood is level there if lambda < 1, whether or not that is its top, and
+infinitely steep if lambda > 1. Newton's method would rest on a bound that it should leave, or creep towards one
+that it should reach. So climbs keep away from 0, where slopes still mean something, and a bound is taken only
+if a climb along it ends no lower.
 """
 
 from __future__ import annotations
@@ -12,45 +13,42 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from hevfast._errors import listing
 from hevfast.estimation._estimate import Estimate, conclude
-from hevfast.estimation._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Summit
-from hevfast.estimation._search import Search, climb_by_subsamples, logit_start
+from hevfast.estimation._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Shape, Summit
+from hevfast.estimation._search import MAXITER, Search, climb_by_subsamples, logit_start
 from hevfast.estimation._space import Limits
 from hevfast.likelihood._links import Links
 
 # Two log-likelihoods, for each unit of weight, that differ by less than this are a tie.
 TIE = 1e-12
-# An allocation below this, or within a standard error of 0, is tried at 0.
-SMALL = 0.01
-# An allocation of 0 is tried again from each of these.
-REOPENED = (0.5, 0.1)
-# With more allocations of 0 than this, they are tried again together, and not each in turn.
+# Climbs keep allocations above each of these in turn, for as long as one of them rests on it.
+FLOORS = (1e-2, 1e-4, 0.0)
+# A small allocation is tried again from a larger one, in case a dip hides a higher top.
+SMALL, REOPENED = 0.05, 0.3
+# With more small allocations than this, they are tried again together, and not each in turn.
 MOST_REOPENED = 6
 
 
 def maximize_allocations(search: Search) -> Estimate:
     """The estimate, with each allocation either at a top inside its range or exactly on its bound."""
     edges = _Edges(search)
-    summit = climb_by_subsamples(search)
-    if (
-        search.maxiter == 0
-        or not edges.movable.any()
-        or (summit.exhausted and search.maxiter < Search.maxiter)
-    ):
-        return conclude(search, summit)
-    best = edges.settle(summit)
-    if not _is_proper(search, best):
+    if search.maxiter == 0 or not edges.movable.any():
+        return conclude(search, climb_by_subsamples(search))
+    start = search.to_parameters(search.to_natural(search.space.start))
+    first = climb_by_subsamples(edges.floored(start, FLOORS[0]))
+    if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
+        return conclude(search, edges.unconfined(first))
+    best = edges.finish(first)
+    if not best.shape.is_top(TOLERANCE) or (best.active & search.limits.guards).any():
         # A subsample may have led into a corner that all the data would not.
-        best = _better(best, edges.settle(search.climb(logit_start(search, 1), phase=None)))
-    for share in REOPENED:
-        closed = np.flatnonzero(edges.movable & (edges.links.shares(_at(best)) < SMALL))
-        for group in closed[:, None] if len(closed) <= MOST_REOPENED else [closed]:
-            best = _better(
-                best, edges.settle(search.climb(edges.reopen(_at(best), group, share), phase=None))
-            )
-    if best is not summit:
+        best = _better(best, edges.climb(logit_start(search, 1)))
+    small = np.flatnonzero(edges.movable & (edges.links.shares(_at(best)) < SMALL))
+    for group in small[:, None] if len(small) <= MOST_REOPENED else [small]:
+        best = _better(best, edges.reopen(_at(best), group))
+    if best.point is not first.point:
         search.monitor.record("bounds", 1, best.point.detail[1].value, _at(best))
     return edges.mark_idle(conclude(search, best))
 
@@ -63,24 +61,27 @@ def _better(best: Summit, rival: Summit) -> Summit:
     return rival if rival.point.value > best.point.value + TIE else best
 
 
-def _is_proper(search: Search, summit: Summit) -> bool:
-    return summit.shape.is_top(TOLERANCE) and not (summit.active & search.limits.guards).any()
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Pinned(Search):
-    """A search in which `rows @ y` stays at `levels`: a constraint on each side."""
+class _Confined(Search):
+    """A search with more constraints, `slopes @ z >= levels`, where z holds the parameters or their logs."""
 
-    rows: np.ndarray
+    slopes: np.ndarray
     levels: np.ndarray
+
+    @classmethod
+    def of(cls, search: Search, slopes: np.ndarray, levels: np.ndarray) -> _Confined:
+        shared = {field.name: getattr(search, field.name) for field in fields(search)}
+        return cls(**shared, slopes=slopes, levels=levels)
 
     @cached_property
     def limits(self) -> Limits:
         rows, levels, guards = self.space.limits
+        more = self.slopes @ self.space.members
+        kept = more.any(axis=1)  # a search that holds some parameters needs no limits on them
         return Limits(
-            np.vstack([rows * self.units, self.rows, -self.rows]),
-            np.concatenate([levels, self.levels, -self.levels]),
-            np.pad(guards, (0, 2 * len(self.rows))),
+            np.vstack([rows, more[kept]]) * self.units,
+            np.concatenate([levels, self.levels[kept]]),
+            np.pad(guards, (0, kept.sum())),
         )
 
 
@@ -92,9 +93,31 @@ class _Edges:
         self.rows = self.links.slopes @ self.space.members * search.units
         self.movable = self.rows.any(axis=1)
 
-    def settle(self, summit: Summit) -> Summit:
-        """The summit with every allocation at 0 that loses nothing there."""
-        summit = self._climb_face(_at(summit)) or summit
+    def floored(self, x: np.ndarray, floor: float) -> Search:
+        """The search in which no allocation falls below the floor, or below its value in x."""
+        slopes, shares = self.links.slopes * self.space.free, self.links.shares(x)
+        return _Confined.of(self.search, slopes, slopes @ x - np.maximum(shares - floor, 0))
+
+    def unconfined(self, summit: Summit, pinned: np.ndarray | None = None) -> Summit:
+        """A summit of a confined search as one of the whole, but for the `pinned` directions."""
+        limits = self.search.limits
+        active = summit.active[: len(limits.rows)]
+        if pinned is not None:
+            active = limits.rows @ summit.point.y - limits.levels <= TOUCHING
+        held = limits.rows[active] if pinned is None else np.vstack([limits.rows[active], pinned])
+        return replace(
+            summit, active=active, shape=Shape(summit.point, null_space(held) if len(held) else None)
+        )
+
+    def climb(self, x: np.ndarray) -> Summit:
+        return self.finish(self.floored(x, FLOORS[0]).climb(x, phase=None))
+
+    def finish(self, summit: Summit) -> Summit:
+        """Go on from a climb above the first floor, and put at 0 every allocation that loses nothing there."""
+        for floor in FLOORS[1:]:
+            if summit.active[len(self.search.limits.rows) :].any():
+                summit = self.floored(_at(summit), floor).climb(_at(summit), phase=None)
+        summit = self._climb_face(_at(summit)) or self.unconfined(summit)
         for link in np.argsort(self.links.shares(_at(summit))):
             if self._is_doubtful(summit, link):
                 x = self._moved(_at(summit), link, 0.0)
@@ -103,13 +126,13 @@ class _Edges:
                     summit = rival
         return summit
 
-    def reopen(self, x: np.ndarray, group: np.ndarray, share: float) -> np.ndarray:
-        """The parameters with a share for these links, and their nests' lambdas back at the start."""
+    def reopen(self, x: np.ndarray, group: np.ndarray) -> Summit:
+        """A new climb with a share for these links, once the other parameters have adapted to that."""
         for link in group:
-            x = self._moved(x, link, share)
             position = self.links.lambdas[self.links.nest[link]]
-            x = self._with(x, [position], [self.space.start[position]])
-        return x
+            x = self._with(self._moved(x, link, REOPENED), [position], [self.space.start[position]])
+        rest = self.search.holding(self.links.slopes.any(axis=0), x)
+        return self.climb(rest.rough_climb(x, 1, phase=None))
 
     def mark_idle(self, estimate: Estimate) -> Estimate:
         """The estimate, with the parameters that no longer change any probability marked and explained."""
@@ -129,7 +152,7 @@ class _Edges:
         loadings = self.rows[link] @ shape.directions
         variance = loadings**2 @ (1 / np.maximum(shape.curvatures, NO_CURVATURE))
         error = np.sqrt(variance / self.search.objective.n_observations)
-        return bool(self.movable[link] and 0 < share < max(SMALL, error))
+        return bool(self.movable[link] and 0 < share < max(FLOORS[0], error))
 
     def _idle(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates without effect: lambdas of nests of one, and allocations among nests with lambda 1."""
@@ -142,20 +165,20 @@ class _Edges:
 
     def _climb_face(self, x: np.ndarray) -> Summit | None:
         """A climb that holds the allocations of 0 and what is idle; None if there is nothing to hold."""
-        search, summit, held = self.search, None, np.zeros((0, self.space.size))
-        shared = {field.name: getattr(search, field.name) for field in fields(search)}
+        search, members = self.search, self.space.members
+        summit, pins = None, np.zeros((0, len(x)))
         for _ in range(len(self.rows)):  # a climb may change what there is to hold
-            x = np.where(self.space.members @ self._idle(x)[0] > 0, 1.0, x)
-            x = search.to_parameters(y := search.to_natural(x))
+            x = np.where(members @ self._idle(x)[0] > 0, 1.0, x)
+            z = self.space.to_search(x)
+            x = self.space.to_parameters(z)
             closed = self.movable & (self.links.shares(x) == 0)
-            rows = np.vstack([self.rows[closed], np.eye(len(y))[np.logical_or(*self._idle(x))]])
-            if np.array_equal(rows, held):
+            wanted = np.vstack([self.links.slopes[closed], members.T[np.logical_or(*self._idle(x))]])
+            if np.array_equal(wanted, pins):
                 break
-            summit, held = _Pinned(**shared, rows=rows, levels=rows @ y).climb(x, phase=None), rows
+            pins, sides = wanted, np.vstack([wanted, -wanted])
+            summit = _Confined.of(search, sides, sides @ members @ z).climb(x, phase=None)
             x = _at(summit)
-        if summit is None:
-            return None
-        return replace(summit, active=search.limits.rows @ summit.point.y - search.limits.levels <= TOUCHING)
+        return summit and self.unconfined(summit, pins @ members * search.units)
 
     def _moved(self, x: np.ndarray, link: int, share: float) -> np.ndarray:
         """The parameters with `share` of its alternative's movable total on one link, and the rest in proportion."""

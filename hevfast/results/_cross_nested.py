@@ -79,7 +79,7 @@ class CrossNestedResults(AppliedCrossNestedLogit, Results):
             [
                 f"{links.alternatives[links.alternative[link]]} in {links.nests[links.nest[link]]}",
                 number(shares[link]),
-                number(error_along(self, links.slopes[link])),
+                self._error_cell(links.slopes[link], shares[link]),
             ]
             for link in np.argsort(links.alternative, kind="stable")
             if links.slopes[link].any()
@@ -88,3 +88,8 @@ class CrossNestedResults(AppliedCrossNestedLogit, Results):
             Grid(nests, ["", *LAMBDA_HEADER, ""], "Nests"),
             Grid(allocations, ["", "allocation", "std. error"], "Shared alternatives"),
         ]
+
+    def _error_cell(self, slopes: np.ndarray, share: float) -> str:
+        if (self.status[slopes != 0] == "fixed").all():
+            return "fixed"
+        return "at bound" if share in (0, 1) else number(error_along(self, slopes))
