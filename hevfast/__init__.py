@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from hevfast.spec._group_scale import GroupScale as GroupScale
     from hevfast.studies._hypothesis import HypothesisTest as HypothesisTest
     from hevfast.studies._likelihood_ratio import lr_test as lr_test
+    from hevfast.studies._nestings import search_nestings as search_nestings
 
 _HOMES = {
     "AppliedModel": "results._applied",
@@ -56,6 +57,7 @@ _HOMES = {
     "load": "models._loading",
     "lr_test": "studies._likelihood_ratio",
     "read_table": "data.files",
+    "search_nestings": "studies._nestings",
 }
 _MODULES = ("datasets", "kernels")
 

@@ -100,6 +100,18 @@ class NestTree:
             path.append(nest)
             nest = self.parents[nest]
 
+    def outline(self) -> str:
+        """The tree in brackets, like `(car, (bus, train)) (bike, walk)`."""
+
+        def show_member(member: Any) -> str:
+            return (
+                f"({', '.join(map(show_member, self.members[member]))})"
+                if member in self.members
+                else str(member)
+            )
+
+        return " ".join(show_member(name) for name in self.names if name not in self.holder)
+
     def homes(self, coding: Coding) -> list[int]:
         """The nest that lists each alternative, or `ROOT`. One that was dropped from the data is passed over."""
         if clashes := [name for name in self.names if name in coding.alternatives]:

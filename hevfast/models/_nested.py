@@ -75,6 +75,10 @@ class NestedLogit(KernelModel):
         for argument, value, known in (("link", link, LINKS), ("form", form, FORMS)):
             if not isinstance(value, str) or value not in known:
                 raise SpecificationError(f"There is no {argument} {value!r}. {suggest(value, known)}")
+        if link != "logistic" and not self._covariates:
+            raise SpecificationError(
+                f"link={link!r} acts on covariates, and there are none. Give some, or leave it out."
+            )
         self._link, self._form = link, form
         self._partners = tree.partners(self._covariates) if form == "additive" else [-1] * len(tree.names)
 
