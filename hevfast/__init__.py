@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     from hevfast.models._cross_nested import CrossNestedLogit as CrossNestedLogit
     from hevfast.models._hev import HEV as HEV
     from hevfast.models._loading import load as load
+    from hevfast.models._mixed import MixedLogit as MixedLogit
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import Model as Model
     from hevfast.models._nested import NestedLogit as NestedLogit
     from hevfast.results._applied import AppliedModel as AppliedModel
+    from hevfast.results._mixed import AppliedMixedLogit as AppliedMixedLogit
+    from hevfast.results._mixed import MixedLogitResults as MixedLogitResults
     from hevfast.results._nested import NestedResults as NestedResults
     from hevfast.results._report import Report as Report
     from hevfast.results._results import Results as Results
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
     from hevfast.studies._nestings import search_nestings as search_nestings
 
 _HOMES = {
+    "AppliedMixedLogit": "results._mixed",
     "AppliedModel": "results._applied",
     "ChoiceData": "data._choice_data",
     "CrossNestedLogit": "models._cross_nested",
@@ -47,6 +51,8 @@ _HOMES = {
     "Laguerre": "kernels._hev",
     "Likelihood": "likelihood._likelihood",
     "MNL": "models._mnl",
+    "MixedLogit": "models._mixed",
+    "MixedLogitResults": "results._mixed",
     "Model": "models._model",
     "NestedLogit": "models._nested",
     "NestedResults": "results._nested",

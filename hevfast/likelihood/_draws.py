@@ -1,0 +1,119 @@
+"""Where a mixed model's draws come from. The kernel makes each person's as it needs them, from a key."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, SpecificationError, listing, show
+from hevfast._limits import MAX_DRAWS
+from hevfast._native._types import TILE, Draws, DrawSource, count_tiles
+from hevfast.data._fingerprint import label_hashes, mix
+from hevfast.data._keys import plain
+
+SEQUENCES = {"halton": DrawSource.SHIFTED, "sobol": DrawSource.DIGITAL, "random": DrawSource.HASHED}
+
+
+class DrawPlan(ABC):
+    """Gives each person `n_draws` draws, which depend on that person's label and on nobody else."""
+
+    n_draws: int
+
+    @abstractmethod
+    def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
+        """The draws of these people, with a `Distribution` for each dimension."""
+
+
+@dataclass(frozen=True, eq=False)
+class Generated(DrawPlan):
+    """One scrambled point set that each person shifts in their own way, or pseudo-random draws."""
+
+    sequence: str
+    n_draws: int
+    n_dimensions: int
+    seed: int
+
+    @cached_property
+    def _points(self) -> np.ndarray | None:
+        if self.sequence == "random":
+            return None
+        return _by_dimension(quasi_random(self.sequence, self.n_draws, self.n_dimensions, self.seed))
+
+    def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
+        key = label_hashes(labels) ^ mix(mix(np.array([self.seed], np.uint64)))
+        return Draws(SEQUENCES[self.sequence], self.n_draws, distribution, self._points, key)
+
+
+class Given(DrawPlan):
+    """The user's own standard draws, as `read_draws` returns them."""
+
+    def __init__(self, draws: np.ndarray | dict[Any, np.ndarray]) -> None:
+        self._people = pd.Index(list(draws), tupleize_cols=False) if isinstance(draws, dict) else None
+        stacked = np.stack(list(draws.values())) if isinstance(draws, dict) else draws[None]
+        self.n_draws, self._points = stacked.shape[1], _by_dimension(stacked)
+
+    def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
+        position = (
+            np.zeros(len(labels), np.intp) if self._people is None else self._people.get_indexer(labels)
+        )
+        if (position < 0).any():
+            raise DataError(
+                f"draws has none for {listing(labels[position < 0])}. It needs an entry for each person, or "
+                "without a panel column for each case."
+            )
+        return Draws(DrawSource.GIVEN, self.n_draws, distribution, self._points, position.astype(np.uint64))
+
+
+def quasi_random(sequence: str, n: int, n_dimensions: int, seed: int) -> np.ndarray:
+    """The first n scrambled points in the unit cube, a row each."""
+    from scipy.stats import qmc  # slow to import
+
+    if sequence == "halton":
+        return qmc.Halton(n_dimensions, seed=seed).random(n)
+    return qmc.Sobol(n_dimensions, seed=seed).random_base2((n - 1).bit_length())[:n]
+
+
+def _by_dimension(points: np.ndarray) -> np.ndarray:
+    """(..., draws, dimensions) as (..., dimensions, draws), padded to whole tiles."""
+    *outer, n_draws, n_dimensions = points.shape
+    padded = np.zeros((*outer, n_dimensions, count_tiles(n_draws) * TILE))
+    padded[..., :n_draws] = points.swapaxes(-1, -2)
+    return padded
+
+
+def read_draws(draws: Any, n_dimensions: int) -> np.ndarray | dict[Any, np.ndarray]:
+    """A checked copy of the user's draws: one array for everyone, or one for each person."""
+    if not isinstance(draws, Mapping):
+        return _read_array(draws, n_dimensions, "draws")
+    arrays = {
+        plain(person): _read_array(array, n_dimensions, f"draws[{show(person)}]")
+        for person, array in draws.items()
+    }
+    if len({len(array) for array in arrays.values()}) != 1:
+        raise SpecificationError("draws must give every person the same number of draws.")
+    return arrays
+
+
+def _read_array(given: Any, n_dimensions: int, name: str) -> np.ndarray:
+    try:
+        array = np.array(given, np.float64)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{name} must be a whole number, or an array of numbers.") from None
+    if array.ndim == 1 and n_dimensions == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] != n_dimensions or not 1 <= len(array) <= MAX_DRAWS:
+        raise SpecificationError(
+            f"{name} has shape {array.shape}, but needs a row for each of up to {MAX_DRAWS:,} draws and a "
+            f"column for each of the {n_dimensions} keys of random. To give each person their own, pass "
+            "draws=dict(zip(people, arrays))."
+        )
+    if not np.isfinite(array).all():
+        raise SpecificationError(f"{name} holds a value that is not finite.")
+    array.flags.writeable = False
+    return array

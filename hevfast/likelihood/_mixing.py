@@ -1,0 +1,109 @@
+"""How a mixed model's coefficients vary among people."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from hevfast._native._types import Distribution
+
+
+class Law(NamedTuple):
+    """A coefficient is its mean plus its spread times a `base` draw; with a `sign`, sign * exp(that)."""
+
+    base: Distribution
+    sign: int = 0
+
+
+LAWS = {
+    "normal": Law(Distribution.NORMAL),
+    "lognormal": Law(Distribution.NORMAL, 1),
+    "-lognormal": Law(Distribution.NORMAL, -1),
+    "triangular": Law(Distribution.TRIANGULAR),
+    "uniform": Law(Distribution.UNIFORM),
+}
+VARIANCES = {Distribution.NORMAL: 1.0, Distribution.TRIANGULAR: 1 / 6, Distribution.UNIFORM: 1 / 3}
+
+
+class Taste(NamedTuple):
+    """A random coefficient: its key in `random`, its position among the kernel's parameters, and its law."""
+
+    name: str
+    coefficient: int
+    law: str
+    is_component: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """Each taste has a dimension of the draws. A loading (taste, dimension) is the spread that ties the two."""
+
+    tastes: tuple[Taste, ...]
+    loadings: tuple[tuple[int, int], ...]
+    n_coefficients: int
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """By taste: its position among the kernel's parameters."""
+        return np.array([taste.coefficient for taste in self.tastes], np.int32)
+
+    @cached_property
+    def row(self) -> np.ndarray:
+        """By loading: its taste."""
+        return np.array([taste for taste, _ in self.loadings], np.int32)
+
+    @cached_property
+    def dimension(self) -> np.ndarray:
+        """By loading: its draw."""
+        return np.array([dimension for _, dimension in self.loadings], np.int32)
+
+    @cached_property
+    def loaded(self) -> np.ndarray:
+        """By loading: its position among the kernel's parameters."""
+        return self.coefficients[self.row]
+
+    @cached_property
+    def distribution(self) -> np.ndarray:
+        """By dimension: the law of its standard draws."""
+        return np.array([LAWS[taste.law].base for taste in self.tastes], np.int32)
+
+    @cached_property
+    def sign(self) -> np.ndarray:
+        """By kernel parameter: the sign of a lognormal one, and else 0."""
+        sign = np.zeros(self.n_coefficients, np.int32)
+        sign[self.coefficients] = [LAWS[taste.law].sign for taste in self.tastes]
+        return sign
+
+    @property
+    def is_correlated(self) -> bool:
+        return len(self.loadings) > len(self.tastes)
+
+    def factor(self, spreads: np.ndarray) -> np.ndarray:
+        """The lower triangular matrix that turns standard draws into the tastes' deviations."""
+        matrix = np.zeros((len(self.tastes), len(self.tastes)), spreads.dtype)
+        matrix[self.row, self.dimension] = spreads
+        return matrix
+
+    def covariance(self, spreads: np.ndarray) -> np.ndarray:
+        """The tastes' covariance; for a lognormal one, that of its logarithm."""
+        factor = self.factor(spreads)
+        return factor * [VARIANCES[base] for base in self.distribution.tolist()] @ factor.T
+
+    def transform(self, means: np.ndarray, spreads: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+        """The kernel's parameters at points of the open unit cube, a row each."""
+        centred = 2 * uniform - 1
+        by_law = {
+            Distribution.NORMAL: ndtri(uniform),
+            Distribution.TRIANGULAR: np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred))),
+            Distribution.UNIFORM: centred,
+        }
+        standard = np.select([self.distribution == base for base in by_law], list(by_law.values()))
+        values = np.tile(means, (len(uniform), 1))
+        values[:, self.coefficients] += standard @ self.factor(spreads).T
+        logs = self.sign != 0
+        values[:, logs] = self.sign[logs] * np.exp(values[:, logs])
+        return values
