@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from hevfast.results._nested import NestedResults as NestedResults
     from hevfast.results._report import Report as Report
     from hevfast.results._results import Results as Results
+    from hevfast.results._success_table import SuccessTable as SuccessTable
     from hevfast.spec._group_scale import GroupScale as GroupScale
     from hevfast.studies._hypothesis import HypothesisTest as HypothesisTest
     from hevfast.studies._likelihood_ratio import lr_test as lr_test
@@ -59,6 +60,7 @@ _HOMES = {
     "Report": "results._report",
     "Results": "results._results",
     "SpecificationError": "_errors",
+    "SuccessTable": "results._success_table",
     "build_info": "_native._info",
     "load": "models._loading",
     "lr_test": "studies._likelihood_ratio",

@@ -24,11 +24,22 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 
 @dataclass(frozen=True)
 class Grid:
-    """Rows of cells. The first column is aligned left, and the others right."""
+    """Rows of cells. The first column is aligned left, and the others right.
+
+    `rule` is the number of rows above a dividing line, in the formats that can draw one.
+    """
 
     rows: Sequence[Sequence[str]]
     header: Sequence[str] | None = None
     caption: str | None = None
+    rule: int | None = None
+
+    def ruled(self, lines: list[str], line: str) -> list[str]:
+        """The lines of `cells`, with a dividing line under the header and at `rule`."""
+        head, body = (lines[:1], lines[1:]) if self.header else ([], lines)
+        if self.rule and self.rule < len(body):
+            body.insert(self.rule, line)
+        return [*head, line, *body] if head else body
 
     def cells(self, escape: Callable[[str], str]) -> list[list[str]]:
         """The header, if there is one, then the rows."""
@@ -47,8 +58,7 @@ class Report:
         blocks = [_one_line(self._title)]
         for grid in self._grids:
             lines = ["  ".join(row).rstrip() for row in _aligned(grid.cells(_one_line))]
-            if grid.header:
-                lines.insert(1, "-" * max(map(len, lines)))
+            lines = grid.ruled(lines, "-" * max(map(len, lines)))
             blocks.append("\n".join([_one_line(grid.caption), *lines] if grid.caption else lines))
         wrapped = [
             textwrap.fill(_one_line(note), 100, subsequent_indent="  ", break_on_hyphens=False)
@@ -74,8 +84,7 @@ class Report:
         for grid in self._grids:
             cells = grid.cells(_latex)
             lines = [" & ".join(row) + r" \\" for row in _aligned(cells)]
-            if grid.header:
-                lines.insert(1, r"\hline")
+            lines = grid.ruled(lines, r"\hline")
             begin = rf"\begin{{tabular}}{{l{'r' * (len(cells[0]) - 1)}}}"
             blocks += [_latex(grid.caption)] if grid.caption else []
             blocks.append("\n".join([begin, r"\hline", *lines, r"\hline", r"\end{tabular}"]))
@@ -111,6 +120,11 @@ def number(value: float, digits: int = 4) -> str:
     if value != value:
         return ""
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e9 else f"{value:#.{digits}g}"
+
+
+def decimals(value: float, places: int) -> str:
+    """A number to so many decimal places, without the sign of one that rounds to 0; nothing for NaN."""
+    return "" if value != value else f"{value:z.{places}f}"
 
 
 def _aligned(rows: list[list[str]]) -> list[list[str]]:

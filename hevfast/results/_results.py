@@ -13,16 +13,27 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from hevfast._errors import DataError, SpecificationError
+from hevfast.analysis._measures import (
+    adjusted_measures,
+    benchmark_figures,
+    check_observed,
+    log_likelihood,
+    plain_measures,
+    square_figures,
+)
+from hevfast.analysis._success import success_counts
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
 from hevfast.estimation._estimate import Estimate, covariance, covariance_kind
 from hevfast.estimation._monitor import history_frame
+from hevfast.estimation._space import build_space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.results._applied import AppliedModel
 from hevfast.results._report import Grid, Report
-from hevfast.results._summary import summarize
+from hevfast.results._success_table import SuccessTable
+from hevfast.results._summary import COVARIANCE_NAMES, measures_series, summarize
 from hevfast.spec._coding import Coding
 
 if TYPE_CHECKING:
@@ -143,6 +154,61 @@ class Results(AppliedModel):
         """
         return history_frame(self._estimate.history)
 
+    def fit_measures(self, data: Any = None) -> pd.Series:
+        """Log-likelihoods, likelihood ratio indices and information criteria.
+
+        Parameters
+        ----------
+        data
+            Other cases with their choices, on which to judge the estimates. The benchmarks are then those of
+            that data, and the measures that count parameters are left out.
+
+        Returns
+        -------
+        pandas.Series
+            With L for `llf` and K for `df_model`:
+
+            - `nobs`, `df_model`, `llf`, `aic`, `bic`: as the attributes.
+            - `ll_zero`: the log-likelihood of equal shares among each case's alternatives.
+            - `ll_constants`: that of the best logit with constants only, on each case's own choice set.
+            - `rho2_zero`: 1 - L / ll_zero.
+            - `rho2_zero_adjusted`: 1 - (L - K) / ll_zero, as in Bhat's (1997) paper on segmentation.
+            - `rho2_constants`: 1 - L / ll_constants, McFadden's (1977) index.
+            - `rho2_constants_adjusted`: 1 - (L - K) / ll_constants, with the constants left out of K, as in
+              Bhat's papers on heteroscedasticity (1995) and covariance heterogeneity (1997).
+            - `sum_of_squares`, `r2`: McFadden's sum of squared residuals, and his R-squared against
+              constants only.
+        """
+        if data is not None:
+            predictor = self._on(data)
+            check_observed(predictor.data)
+            llf, nobs = log_likelihood(predictor)
+            figures = benchmark_figures(predictor.data)
+            figures |= square_figures(predictor, figures["odds"])
+            return measures_series({"nobs": nobs, **plain_measures(llf, figures)})
+        return measures_series(
+            {name: getattr(self, name) for name in ("nobs", "df_model", "aic", "bic")}
+            | plain_measures(self.llf, self._figures)
+            | adjusted_measures(self.llf, self._figures, self.df_model, self._n_constants)
+        )
+
+    def success_table(
+        self, data: Any = None, *, rule: str = "expected", conditional: bool = False
+    ) -> SuccessTable:
+        """McFadden's (1977) table of observed against predicted choices, with its indices.
+
+        Parameters
+        ----------
+        data
+            Cases with their choices. The default is the fitted data.
+        rule
+            "expected" spreads each choice over the alternatives by their probabilities. "highest" predicts
+            the likeliest alternative, and splits a tie equally.
+        conditional
+            Whether a mixture may use each person's observed choices, which flatters it.
+        """
+        return SuccessTable(success_counts(self._on(data, conditional), rule), rule)
+
     def summary(self, alpha: float = 0.05) -> Report:
         """The estimates as a table, with intervals of coverage 1 - alpha, and any notes and warnings."""
         return summarize(self, alpha)
@@ -158,6 +224,62 @@ class Results(AppliedModel):
         from hevfast.results._saving import write_coefficients
 
         write_coefficients(self, path)
+
+    def _complete_record(self) -> None:
+        """Work out all that takes the data, so that the record alone can answer for it later."""
+        if self._data is None:
+            return
+        self._record.extras.update(
+            fingerprint=self._fingerprint, benchmarks=self._benchmarks, squares=self._squares
+        )
+        if self._estimator is not None:
+            return
+        known = self._record.covariances
+        self._covariance("hessian")
+        kinds = ["bhhh", "robust", *(["cluster"] if self._record.layout.cluster else [])]
+        # Whoever asked for no errors may have done so because the scores are slow.
+        if self.cov_type != "none" and (lacking := [kind for kind in kinds if kind not in known]):
+            with Objective.on(self._structure, self._data, None) as objective:
+                known.update({kind: covariance(self._estimate, kind, objective) for kind in lacking})
+
+    @property
+    def _benchmarks(self) -> dict[str, Any]:
+        extras = self._record.extras
+        if "benchmarks" not in extras:
+            extras["benchmarks"] = benchmark_figures(self._read(None))
+        return extras["benchmarks"]
+
+    @property
+    def _squares(self) -> dict[str, float]:
+        extras = self._record.extras
+        if "squares" not in extras:
+            extras["squares"] = square_figures(self._on(None), self._benchmarks["odds"])
+        return extras["squares"]
+
+    @property
+    def _figures(self) -> dict[str, Any]:
+        return self._benchmarks | self._squares
+
+    @property
+    def _n_constants(self) -> int:
+        """How many of the estimated parameters the constants-only model has too."""
+        options = self._record.options
+        space = build_space(self._structure, None, options["fixed"], options["bounds"], options["equal"])
+        others = np.array([parameter.role != "constant" for parameter in self._structure.parameters], bool)
+        return min(int((others @ space.members == 0).sum()), len(self._coding.alternatives) - 1)
+
+    @property
+    def _estimator(self) -> str | None:
+        """The method's name, unless it is maximum likelihood."""
+        return self._record.extras.get("estimator")
+
+    @property
+    def _errors_name(self) -> str:
+        return self._record.extras.get("errors") or COVARIANCE_NAMES[self.cov_type]
+
+    @property
+    def _title(self) -> str:
+        return self._model._title + (f", by {self._estimator}" if self._estimator else "")
 
     @property
     def _counts_people(self) -> bool:
@@ -176,6 +298,10 @@ class Results(AppliedModel):
         kind = self.cov_type if kind is None else covariance_kind(kind, self._record.layout)
         known = self._record.covariances
         if kind not in known:
+            if self._estimator is not None:
+                raise SpecificationError(
+                    f"A fit by {self._estimator} has only its own covariance. Call cov_params() without a kind."
+                )
             if kind in ("hessian", "none"):
                 known[kind] = covariance(self._estimate, kind, None)
             elif self._data is None:
@@ -205,7 +331,7 @@ class Results(AppliedModel):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<{self._model._title}: log-likelihood {self.llf:.3f}, {self.df_model} parameters, {state}>"
+        return f"<{self._title}: log-likelihood {self.llf:.3f}, {self.df_model} parameters, {state}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -2,22 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from hevfast._errors import listing
-from hevfast.results._report import Grid, Report, number
+from hevfast.analysis._measures import explained
+from hevfast.data._parts import MemoryParts
+from hevfast.results._report import Grid, Report, decimals, number
 
 if TYPE_CHECKING:
     from hevfast.results._results import Results
 
-_COVARIANCES = {
+COVARIANCE_NAMES = {
     "hessian": "inverse Hessian",
     "bhhh": "BHHH",
     "robust": "robust (sandwich)",
     "cluster": "clustered",
     "none": "not computed",
 }
-_MARKS = {"fixed": "fixed", "bound": "at bound", "unidentified": "not identified"}
+MARKS = {"fixed": "fixed", "bound": "at bound", "unidentified": "not identified"}
+# The measures of fit, in order.
+MEASURE_LABELS = {
+    "nobs": "Observations",
+    "df_model": "Estimated parameters",
+    "llf": "Log-likelihood",
+    "ll_zero": "Log-likelihood at zero",
+    "ll_constants": "Log-likelihood, constants only",
+    "rho2_zero": "Rho-squared against zero",
+    "rho2_zero_adjusted": "Adjusted rho-squared against zero",
+    "rho2_constants": "Rho-squared against constants",
+    "rho2_constants_adjusted": "Adjusted rho-squared against constants",
+    "sum_of_squares": "Sum of squared residuals",
+    "r2": "R-squared",
+    "aic": "AIC",
+    "bic": "BIC",
+}
 
 
 def summarize(fit: Results, alpha: float) -> Report:
@@ -26,15 +47,25 @@ def summarize(fit: Results, alpha: float) -> Report:
         ("Alternatives", f"{len(fit._coding.alternatives):,}"),
         ("Estimated parameters", f"{fit.df_model:,}"),
         ("Log-likelihood", f"{fit.llf:.3f}"),
+        *_against_benchmarks(fit),
         ("AIC", f"{fit.aic:.3f}"),
         ("BIC", f"{fit.bic:.3f}"),
-        ("Standard errors", _COVARIANCES[fit.cov_type]),
+        ("Standard errors", fit._errors_name),
         ("Converged", "yes" if fit.converged else "NO"),
     ]
     grids = [Grid(facts), _parameters(fit, alpha), *fit._extra_grids()]
-    return Report(
-        fit.model._title, grids, [*_notes(fit), *(f"Warning: {warning}" for warning in fit.warnings)]
-    )
+    return Report(fit._title, grids, [*_notes(fit), *(f"Warning: {warning}" for warning in fit.warnings)])
+
+
+def measure_text(name: str, value: float) -> str:
+    if name in ("nobs", "df_model"):
+        return f"{value:,.12g}" if value == value else ""
+    return decimals(value, 4 if name.startswith("r") else 3)
+
+
+def measures_series(values: Mapping[str, float]) -> pd.Series:
+    ordered = {name: values[name] for name in MEASURE_LABELS if name in values}
+    return pd.Series(ordered, name="measure", dtype=float)
 
 
 def _parameters(fit: Results, alpha: float) -> Grid:
@@ -44,9 +75,9 @@ def _parameters(fit: Results, alpha: float) -> Grid:
         [
             str(name),
             number(value),
-            _MARKS.get(status) or number(error),
-            _fixed(t, 2),
-            _fixed(p, 3),
+            MARKS.get(status) or number(error),
+            decimals(t, 2),
+            decimals(p, 3),
             *map(number, ends),
         ]
         for (name, value), error, t, p, ends, status in columns
@@ -54,8 +85,18 @@ def _parameters(fit: Results, alpha: float) -> Grid:
     return Grid(rows, ["", "estimate", "std. error", "t", "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"])
 
 
-def _fixed(value: float, decimals: int) -> str:
-    return "" if value != value else f"{value:.{decimals}f}"
+def _against_benchmarks(fit: Results) -> list[tuple[str, str]]:
+    """Left out where they would take a pass over a file or a cluster, which may be slow, or gone."""
+    in_memory = fit._data is not None and isinstance(fit._data._parts, MemoryParts)
+    if not in_memory and "benchmarks" not in fit._record.extras:
+        return []
+    known = fit._benchmarks
+    return [
+        (MEASURE_LABELS["ll_zero"], decimals(known["ll_zero"], 3)),
+        (MEASURE_LABELS["ll_constants"], decimals(known["ll_constants"], 3)),
+        (MEASURE_LABELS["rho2_zero"], decimals(explained(fit.llf, known["ll_zero"]), 4)),
+        (MEASURE_LABELS["rho2_constants"], decimals(explained(fit.llf, known["ll_constants"]), 4)),
+    ]
 
 
 def _notes(fit: Results) -> list[str]:

@@ -1,0 +1,131 @@
+"""The two models that a fit is measured against: equal shares, and a logit with constants only.
+
+Both depend on the data through its distinct choice sets alone. So they take no design, and stay cheap with
+thousands of alternatives, where a logit with a constant for each would not.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, sparse
+
+from hevfast.data._choice_data import ChoiceData
+from hevfast.data._fingerprint import mix
+from hevfast.data._parts import Parts
+from hevfast.data._shares import chosen_totals
+from hevfast.data._table import Table
+
+# Where an alternative wins whenever it is offered, its constant has no finite optimum. This is as good.
+_FARTHEST = 60.0
+
+
+class Benchmarks(NamedTuple):
+    """`odds` is exp(constant) for each alternative, and 0 for one that nobody chose."""
+
+    ll_zero: float
+    ll_constants: float
+    odds: np.ndarray
+
+
+def benchmarks(data: ChoiceData) -> Benchmarks:
+    chosen = np.sum(list(data._parts.map(chosen_totals)), axis=0)
+    correction = sum(data._parts.map(_chosen_corrections))
+    sets = data._parts.keep(_distinct_sets)
+    try:
+        ll_zero = correction - _totals(sets, np.ones(len(chosen)))[0]
+        ll_constants, odds = _fit_constants(sets, chosen)
+    finally:
+        sets.close()
+    return Benchmarks(float(ll_zero), float(correction + ll_constants), odds)
+
+
+def observed_amounts(table: Table) -> sparse.csr_array:
+    """Cases x alternatives: the choices that each case made, times their weights and its frequency."""
+    assert table.choices is not None
+    amounts = table.choices.tally() * (1 if table.choices.weights is None else table.choices.weights)
+    if table.frequency is not None:
+        amounts = amounts * table.frequency[:, None]
+    cases, slots = np.nonzero(amounts)
+    return sparse.csr_array(
+        (amounts[cases, slots], (cases, table.choices.chosen[cases, slots])),
+        (table.n_cases, len(table.alternatives)),
+    )
+
+
+def offers(table: Table) -> sparse.csr_array:
+    """Cases x alternatives: 1 where available, or the exponential of the correction for sampling."""
+    blocks = [sparse.csr_array((0, len(table.alternatives)))]
+    for grid in table.scan():
+        cells = np.nonzero(grid.mask())
+        values = np.ones(len(cells[0])) if grid.offset is None else np.exp(grid.full(grid.offset)[cells])
+        shape = (grid.shape[0], len(table.alternatives))
+        blocks.append(sparse.csr_array((values, (cells[0], grid.alternatives()[cells])), shape))
+    return sparse.vstack(blocks, format="csr")
+
+
+def _is_corrected(table: Table) -> bool:
+    return any(grid.offset is not None for grid in table.scan())
+
+
+def _chosen_corrections(table: Table) -> float:
+    if not _is_corrected(table):
+        return 0.0
+    corrections = offers(table)
+    corrections.data = np.log(corrections.data)
+    return float(observed_amounts(table).multiply(corrections).sum())
+
+
+def _distinct_sets(table: Table) -> tuple[sparse.csr_array, np.ndarray]:
+    """The `offers` of each distinct choice set, and the weight of the choices made from it."""
+    keys = np.arange(table.n_cases, dtype=np.uint64)
+    if not _is_corrected(table):
+        hashes = mix(np.arange(len(table.alternatives), dtype=np.uint64))
+        for grid in table.scan():
+            keys[grid.span] = (hashes[grid.alternatives()] * grid.mask()).sum(axis=1, dtype=np.uint64)
+    codes, distinct = pd.factorize(keys)
+    members = np.empty(len(distinct), np.intp)
+    members[codes] = np.arange(table.n_cases)
+    weight = np.bincount(codes, observed_amounts(table).sum(axis=1), len(distinct))
+    return offers(table.take(members[weight > 0])), weight[weight > 0]
+
+
+def _part_totals(part: tuple[sparse.csr_array, np.ndarray], odds: np.ndarray) -> np.ndarray:
+    sets, weight = part
+    denominators = sets @ odds
+    return np.append(weight @ np.log(denominators), odds * (sets.T @ (weight / denominators)))
+
+
+def _totals(sets: Parts, odds: np.ndarray) -> np.ndarray:
+    """The weighted sum of the logsums, then the predicted total of each alternative."""
+    return np.sum(list(sets.map(_part_totals, odds)), axis=0)
+
+
+def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
+    """Starts at the observed shares, which are the answer if every case has every alternative."""
+    seen, total = chosen > 0, chosen.sum()
+    shares = chosen[seen] / total
+    # In these units the Hessian is near the identity, however rare an alternative is.
+    units = 1 / np.sqrt(shares)
+
+    def odds_at(steps: np.ndarray) -> np.ndarray:
+        odds = np.zeros(len(chosen))
+        odds[seen] = shares * np.exp(steps * units)
+        return odds
+
+    def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        odds = odds_at(steps)
+        totals = _totals(sets, odds) / total
+        return totals[0] - shares @ np.log(odds[seen]), (totals[1:][seen] - shares) * units
+
+    found = optimize.minimize(
+        loss,
+        np.zeros(len(shares)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(-_FARTHEST / units, _FARTHEST / units),
+        options={"ftol": 1e-16, "gtol": 1e-10, "maxcor": 30},
+    )
+    return -found.fun * total, odds_at(found.x)
