@@ -21,12 +21,15 @@ if TYPE_CHECKING:
     from hevfast.likelihood._likelihood import Likelihood as Likelihood
     from hevfast.models._cross_nested import CrossNestedLogit as CrossNestedLogit
     from hevfast.models._hev import HEV as HEV
+    from hevfast.models._latent_class import LatentClass as LatentClass
     from hevfast.models._loading import load as load
     from hevfast.models._mixed import MixedLogit as MixedLogit
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import Model as Model
     from hevfast.models._nested import NestedLogit as NestedLogit
     from hevfast.results._applied import AppliedModel as AppliedModel
+    from hevfast.results._classes import AppliedClasses as AppliedClasses
+    from hevfast.results._classes import LatentClassResults as LatentClassResults
     from hevfast.results._mixed import AppliedMixedLogit as AppliedMixedLogit
     from hevfast.results._mixed import MixedLogitResults as MixedLogitResults
     from hevfast.results._nested import NestedResults as NestedResults
@@ -34,11 +37,13 @@ if TYPE_CHECKING:
     from hevfast.results._results import Results as Results
     from hevfast.results._success_table import SuccessTable as SuccessTable
     from hevfast.spec._group_scale import GroupScale as GroupScale
+    from hevfast.studies._classes import select_classes as select_classes
     from hevfast.studies._hypothesis import HypothesisTest as HypothesisTest
     from hevfast.studies._likelihood_ratio import lr_test as lr_test
     from hevfast.studies._nestings import search_nestings as search_nestings
 
 _HOMES = {
+    "AppliedClasses": "results._classes",
     "AppliedMixedLogit": "results._mixed",
     "AppliedModel": "results._applied",
     "ChoiceData": "data._choice_data",
@@ -50,6 +55,8 @@ _HOMES = {
     "HevfastWarning": "_errors",
     "HypothesisTest": "studies._hypothesis",
     "Laguerre": "kernels._hev",
+    "LatentClass": "models._latent_class",
+    "LatentClassResults": "results._classes",
     "Likelihood": "likelihood._likelihood",
     "MNL": "models._mnl",
     "MixedLogit": "models._mixed",
@@ -66,6 +73,7 @@ _HOMES = {
     "lr_test": "studies._likelihood_ratio",
     "read_table": "data.files",
     "search_nestings": "studies._nestings",
+    "select_classes": "studies._classes",
 }
 _MODULES = ("datasets", "kernels")
 

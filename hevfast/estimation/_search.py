@@ -17,6 +17,8 @@ from hevfast.likelihood._single import LogitStructure
 from hevfast.likelihood._structure import Sums
 
 MAXITER = 200
+# Methods without the Hessian need more steps.
+STEP_LIMITS = {"bfgs": 2_000, "em": 20_000}
 # Each subsample is this much larger than the last. A prime, so that it does not fall in step with a panel.
 GROWTH = 7
 # A subsample has at least this many cases, and this many for each free parameter.

@@ -20,7 +20,7 @@ from hevfast.data._shares import chosen_totals
 from hevfast.estimation._estimate import Estimate, conclude, covariance, covariance_kind
 from hevfast.estimation._identification import checked_information
 from hevfast.estimation._monitor import Monitor
-from hevfast.estimation._search import MAXITER, Search, climb_by_subsamples
+from hevfast.estimation._search import MAXITER, STEP_LIMITS, Search, climb_by_subsamples
 from hevfast.estimation._space import Space, build_space
 from hevfast.likelihood._likelihood import Likelihood
 from hevfast.likelihood._objective import Objective
@@ -96,8 +96,8 @@ class Model(ABC):
         """
         _check_data(data)
         kind = covariance_kind(cov, data._layout)
-        limit = MAXITER if maxiter is None else whole_number(maxiter, "maxiter", 0)
         method, seed = self._check_method(method), check_seed(seed)
+        limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
         equal = list(equal) if isinstance(equal, Iterable) and not isinstance(equal, str | Mapping) else equal
         count_threads(threads)
         model = self._seeded(seed)

@@ -81,7 +81,7 @@ def to_tiles(values: np.ndarray, dtype: type, spare: str) -> np.ndarray:
     padded: np.ndarray = np.empty((count_tiles(n_cases) * TILE, n_slots), dtype)
     padded[:n_cases] = values
     padded[n_cases:] = values[-1] if spare == "edge" and n_cases else 0
-    return np.ascontiguousarray(padded.reshape(-1, TILE, n_slots).transpose(0, 2, 1))
+    return np.ascontiguousarray(padded.reshape(len(padded) // TILE, TILE, n_slots).transpose(0, 2, 1))
 
 
 def _chunks(n_cases: int, plan: Plan) -> Iterator[tuple[int, int]]:

@@ -1,0 +1,156 @@
+"""Who is in which latent class, and what each class is like (Bhat 1997, equations 4 to 6 and 11)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, SpecificationError
+from hevfast.analysis._predictor import Evaluator, Predictor, case_weights
+from hevfast.data._table import Table
+from hevfast.likelihood._classes import ClassStructure
+from hevfast.likelihood._membership import class_name, size_sums
+from hevfast.likelihood._people import People
+from hevfast.likelihood._single import predict_block
+from hevfast.spec._coding import Coding
+from hevfast.spec._dummies import expand_terms
+from hevfast.spec._formula import parse_terms
+from hevfast.spec._variable import Reader, Variable, parse_column
+
+
+def class_index(n_classes: int) -> pd.Index:
+    return pd.Index(map(class_name, range(n_classes)), name="class")
+
+
+def membership(predictor: Predictor, conditional: bool) -> pd.DataFrame:
+    labels, values = zip(*_by_people(predictor, _labelled, conditional), strict=True)
+    index = labels[0].append(list(labels[1:]))
+    layout = predictor.data._layout
+    name = predictor.data.cases.name if layout.panel is None else layout.panel
+    return pd.DataFrame(np.concatenate(values), index.rename(name), _classes(predictor), copy=False)
+
+
+def sizes_and_slopes(predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
+    """The classes' sizes, and their derivatives in the membership coefficients."""
+    sums = _summed(_by_people(predictor, _size_sums))
+    sums = sums / sums[:, 0].sum()
+    return sums[:, 0], sums[:, 1:]
+
+
+def profiles(predictor: Predictor, variables: Any, conditional: bool) -> pd.DataFrame:
+    terms = _read_variables(predictor, variables)
+    sums = _summed(_by_people(predictor, _profile_sums, terms, conditional))
+    sums = np.vstack((sums, sums.sum(axis=0)))
+    columns = pd.Index([*_classes(predictor), "all"], name="class")
+    return pd.DataFrame(_means(sums).T, pd.Index([term.name for term in terms], name="variable"), columns)
+
+
+def shares_by_class(predictor: Predictor) -> pd.DataFrame:
+    sums = _summed(predictor.map(_share_sums))
+    return pd.DataFrame(_means(sums), _classes(predictor), predictor.alternatives)
+
+
+def _classes(predictor: Predictor) -> pd.Index:
+    return class_index(len(predictor.evaluator.structure.copies))
+
+
+def _structure(evaluator: Evaluator) -> ClassStructure:
+    assert isinstance(evaluator.structure, ClassStructure)
+    return evaluator.structure
+
+
+def _by_people(predictor: Predictor, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
+    """`Predictor.map` on pieces that keep their people whole, as those of a conditional evaluator do."""
+    return replace(predictor, evaluator=replace(predictor.evaluator, conditional=True)).map(function, *args)
+
+
+def _summed(pieces: Iterator[np.ndarray]) -> np.ndarray:
+    """The sum of arrays that have a row for each class, and their weight in the first column."""
+    sums = np.sum(list(pieces), axis=0)
+    if not sums[:, 0].any():
+        raise DataError("Every case has a weight or frequency of 0, so the classes have no members.")
+    return sums
+
+
+def _means(sums: np.ndarray) -> np.ndarray:
+    return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
+
+
+def _person_weights(table: Table) -> np.ndarray:
+    """How many in the population each person stands for: in a panel, their cases' mean sampling weight."""
+    weight = case_weights(table)
+    if table.panel is None:
+        return weight
+    repeats = case_weights(replace(table, weights=None))
+    total, count = (np.bincount(table.panel.codes, values) for values in (weight, repeats))
+    return total / np.where(count > 0, count, 1)
+
+
+def _probabilities(table: Table, evaluator: Evaluator, conditional: bool) -> tuple[People, np.ndarray]:
+    structure = _structure(evaluator)
+    people, block = structure.people_block(table, _person_weights(table))
+    if conditional:
+        by_case, _ = structure.predict_membership(table, evaluator.x, None, None, True)
+        return people, by_case[people.case_of(people.first_task[:-1])]
+    gamma = evaluator.x[structure.in_membership]
+    return people, predict_block(block, gamma, None, people.n_people, None).probability
+
+
+def _labelled(table: Table, evaluator: Evaluator, conditional: bool) -> tuple[pd.Index, np.ndarray]:
+    people, probabilities = _probabilities(table, evaluator, conditional)
+    return people.labels, probabilities
+
+
+def _size_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
+    structure = _structure(evaluator)
+    _, block = structure.people_block(table, _person_weights(table))
+    return size_sums(block, evaluator.x[structure.in_membership], None)
+
+
+def _profile_sums(
+    table: Table, evaluator: Evaluator, variables: Sequence[Variable], conditional: bool
+) -> np.ndarray:
+    _, probabilities = _probabilities(table, evaluator, conditional)
+    weight = case_weights(table)
+    if table.panel is not None:
+        # A person's cases share that person's weight.
+        owner = table.panel.codes
+        total = np.bincount(owner, weight)
+        weight = weight * (_person_weights(table) / np.where(total > 0, total, 1))[owner]
+        probabilities = probabilities[owner]
+    read = Reader(table.grid(slice(0, table.n_cases), compact=True).case_values)
+    values = np.ones((table.n_cases, 1 + len(variables)))
+    for column, variable in enumerate(variables, 1):
+        values[:, column, None] = np.where(weight[:, None] > 0, read(variable), 0)
+        if not np.isfinite(values[:, column]).all():
+            case = table.case_name(int(np.isfinite(values[:, column]).argmin()))
+            raise DataError(f"{variable.name!r} is missing or infinite for case {case}, so it has no mean.")
+    return (probabilities.T * weight) @ values
+
+
+def _share_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
+    shares, _, within = _structure(evaluator).predict_by_class(
+        table, evaluator.x, None, None, evaluator.conditional
+    )
+    weights = shares.T * case_weights(table)
+    return np.array([[w.sum(), *w @ each.probability] for w, each in zip(weights, within, strict=True)])
+
+
+def _read_variables(predictor: Predictor, variables: Any) -> list[Variable]:
+    if variables is None:
+        entries = _structure(predictor.evaluator).membership.covariates.entries
+        return [entry.variable for entry in entries if entry.variable.columns]
+    texts = [variables] if isinstance(variables, str) else variables
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise SpecificationError(
+            f"variables takes a formula, or a list of columns or terms, not {variables!r}."
+        )
+    data, coding = predictor.data, Coding.learning_from(predictor.data)
+    formulas = [parse_column(text).text if text in data.columns else text for text in texts]
+    terms = [term for formula in formulas for term in parse_terms(formula)[0]]
+    # Expanded alone, a category keeps all its levels.
+    return [variable for term in terms for variable, _ in expand_terms((term,), coding, False)]

@@ -1,0 +1,295 @@
+"""Latent classes: a finite mixture of one kernel, in which each person belongs to one class throughout."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import entr
+
+from hevfast._errors import DataError, SpecificationError
+from hevfast._native import _core
+from hevfast._native._threads import count_threads
+from hevfast._native._types import TILE, Block, count_tiles
+from hevfast.data._sets import starts_of
+from hevfast.data._table import Table
+from hevfast.likelihood._blocks import logit_information, slice_tiles, with_offsets
+from hevfast.likelihood._membership import Membership, class_name, size_sums
+from hevfast.likelihood._people import People, people_of
+from hevfast.likelihood._single import PIECE_VALUES, KernelStructure, predict_block
+from hevfast.likelihood._structure import Observations, Packed, Prediction, Structure, Sums
+from hevfast.spec._design import Change, Design, check_parameter_count
+
+
+@dataclass(frozen=True, eq=False)
+class PackedPeople(Packed):
+    """People in groups of a tile's width, sorted by their number of tasks so that few lanes are spare.
+
+    Attributes
+    ----------
+    within
+        `tasks`, weighted only by how often a person repeats each.
+    first_tile
+        Group g has tile g of `membership`, and the tiles of `tasks` from `first_tile[g]` to `first_tile[g + 1]`.
+    unit, copies, weight
+        As in `People`, in the order of the lanes.
+    """
+
+    within: Block
+    membership: Block
+    first_tile: np.ndarray
+    unit: np.ndarray
+    copies: np.ndarray
+    weight: np.ndarray
+
+
+class ClassStructure(Structure):
+    """The parameters are each class's own in turn, the shared ones, and last the membership's."""
+
+    _observed = True
+
+    def __init__(self, kernel: KernelStructure, membership: Membership, shared: Collection[int]) -> None:
+        self.kernel, self.membership, self.n_classes = kernel, membership, membership.design.n_indices
+        self.is_shared = np.isin(np.arange(len(kernel.parameters)), list(shared))
+        own = [p for p, common in zip(kernel.parameters, self.is_shared, strict=True) if not common]
+        n_own = self.n_classes * len(own)
+        check_parameter_count(self.n_classes * len(kernel.parameters) + len(membership.design.parameters))
+        self.parameters = (
+            *(replace(p, name=f"{class_name(c)}.{p.name}") for c in range(self.n_classes) for p in own),
+            *(kernel.parameters[k] for k in sorted(shared)),
+            *membership.design.parameters,
+        )
+        for name, count in Counter(self.names).items():
+            if count > 1:
+                raise SpecificationError(f"Two parameters would be named {name!r}. Rename the utility's.")
+        self.by_class = np.empty((self.n_classes, len(kernel.parameters)), np.intp)
+        self.by_class[:, ~self.is_shared] = np.arange(n_own).reshape(self.n_classes, len(own))
+        self.by_class[:, self.is_shared] = n_own + np.arange(len(shared))
+        self.copies = tuple(self.by_class)
+        self.in_membership = np.arange(n_own + len(shared), len(self.parameters))
+        # From the pass's coefficients to the parameters. Without sharing they are the same.
+        sources = np.append(self.by_class, self.in_membership)
+        self._merge = np.eye(len(self.parameters))[sources] if shared else None
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        return self.kernel.design, self.membership.covariates
+
+    def pack(self, table: Table, threads: int | None) -> PackedPeople:
+        people = people_of(table, for_likelihood=True)
+        order, first_tile, tasks, repeats, person = _lay_out(people)
+        assert people.chosen is not None
+        weight = people.copies * people.weight
+        chosen = people.chosen[tasks, None]
+        within = self.kernel.block(table, threads, people.case_of(tasks), chosen, repeats[:, None])
+        assert within.weight is not None
+        weighted = within.weight
+        if (weight != 1).any():
+            weighted = weighted * weight[person].reshape(weighted.shape)
+        return PackedPeople(
+            replace(within, weight=weighted),
+            people.labels,
+            people.cluster,
+            float(people.copies.sum()),
+            float(weight.sum()),
+            float(weighted.sum()),
+            within,
+            self.membership.block(table, people, order, weight[order], threads),
+            first_tile,
+            people.unit[order],
+            people.copies[order],
+            people.weight[order],
+        )
+
+    def _run(
+        self,
+        packed: PackedPeople,
+        x: np.ndarray,
+        order: int,
+        threads: int | None,
+        thinning: int = 1,
+        each: np.ndarray | None = None,
+        posterior: np.ndarray | None = None,
+    ) -> Sums:
+        coefficients = np.ones((self.n_classes, self.by_class.shape[1] + 1))
+        coefficients[:, :-1] = x[self.by_class]
+        data = packed.within, packed.membership, packed.first_tile
+        values = coefficients, with_offsets(x[self.in_membership])
+        threads = count_threads(threads)
+        return Sums(*_core.classes(*data, *values, order, self._observed, threads, thinning, each, posterior))
+
+    def sums(
+        self, packed: PackedPeople, x: np.ndarray, order: int, threads: int | None, thinning: int = 1
+    ) -> Sums:
+        value, gradient, hessian = self._run(packed, x, order, threads, thinning)
+        if self._merge is not None and order > 0:
+            with np.errstate(all="ignore"):
+                gradient = gradient @ self._merge
+                hessian = None if hessian is None else self._merge.T @ hessian @ self._merge
+        return Sums(value, gradient, hessian).times(thinning)
+
+    def observations(
+        self, packed: PackedPeople, x: np.ndarray, order: int, threads: int | None
+    ) -> Iterator[Observations]:
+        n_rows = 1 + order * (self.by_class.size + len(self.in_membership))
+        for piece, rows in _pieces(packed, n_rows):
+            each = np.empty((n_rows, piece.membership.n_tiles * TILE))
+            self._run(piece, x, order, threads, each=each)
+            values = each[:, : rows.stop - rows.start]
+            if self._merge is not None and order > 0:
+                values = np.vstack((values[:1], self._merge.T @ values[1:]))
+            yield Observations(values, packed.unit[rows], packed.copies[rows], packed.weight[rows])
+
+    def information(self, packed: PackedPeople, threads: int | None, thinning: int = 1) -> np.ndarray:
+        information = np.zeros((len(self.parameters),) * 2)
+        each = self.kernel.information(packed, threads, thinning) / self.n_classes
+        for positions in self.copies:
+            information[np.ix_(positions, positions)] += each
+        # There are fewer people than tasks, and their subsample must not be smaller.
+        thinning = max(1, thinning * packed.membership.n_tiles // max(1, packed.tasks.n_tiles))
+        positions = self.in_membership
+        information[np.ix_(positions, positions)] = logit_information(packed.membership, threads, thinning)
+        return information
+
+    def size_sums(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
+        """See `size_sums` of the membership model."""
+        return size_sums(packed.membership, x[self.in_membership], threads)
+
+    def posterior(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
+        """The E-step, as (classes, people) in the order of the lanes."""
+        posterior = np.empty((self.n_classes, packed.membership.n_tiles * TILE))
+        self._run(packed, x, 0, threads, posterior=posterior)
+        return posterior[:, : len(packed.unit)]
+
+    def entropy_sum(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> float:
+        """The weighted sum of the entropies of the people's posteriors."""
+        entropy = entr(self.posterior(packed, x, threads)).sum(axis=0)
+        return float((entropy * packed.copies * packed.weight).sum())
+
+    def predict_membership(
+        self,
+        table: Table,
+        x: np.ndarray,
+        threads: int | None,
+        change: Change | None = None,
+        conditional: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each case's class probabilities (n, S), and their response to a change, if one is given.
+
+        The choices were made before the change, so a posterior responds through its prior alone.
+        """
+        prior, _, response = self.membership.predict(table, x[self.in_membership], threads, change)
+        if not conditional:
+            return prior, response
+        posterior = self._case_posteriors(table, x, threads, prior)
+        if response is None:
+            return posterior, None
+        growth = np.divide(response, prior, out=np.zeros_like(prior), where=prior > 0)
+        return posterior, posterior * (growth - (posterior * growth).sum(axis=1, keepdims=True))
+
+    def _case_posteriors(
+        self, table: Table, x: np.ndarray, threads: int | None, prior: np.ndarray
+    ) -> np.ndarray:
+        """Someone without choices keeps their prior. A case that groups several people gets their mean."""
+        if table.choices is None:
+            raise DataError(
+                "Posterior membership needs each person's choices, and this data has none that can be used. "
+                "Name their column with choice=, or leave out conditional=True."
+            )
+        frequency = None if table.panel is None else table.frequency
+        choices = replace(table.choices, weights=None)
+        packed = self.pack(replace(table, choices=choices, frequency=frequency, cluster=None), threads)
+        weighted = self.posterior(packed, x, threads) * packed.copies
+        sums = np.column_stack([np.bincount(packed.unit, row, len(packed.labels)) for row in weighted])
+        sums = sums if table.panel is None else sums[table.panel.codes]
+        total = sums.sum(axis=1, keepdims=True)
+        return np.divide(sums, total, out=prior.copy(), where=total != 0)
+
+    def predict_by_class(
+        self,
+        table: Table,
+        x: np.ndarray,
+        threads: int | None,
+        change: Change | None = None,
+        conditional: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray | None, list[Prediction]]:
+        """`predict_membership`, and the prediction within each class."""
+        block, tangent = self.kernel.block(table, threads), self.kernel.tangent(table, change, threads)
+        within = [predict_block(block, x[own], tangent, table.n_cases, threads) for own in self.copies]
+        return *self.predict_membership(table, x, threads, change, conditional), within
+
+    def predict(
+        self,
+        table: Table,
+        x: np.ndarray,
+        threads: int | None,
+        change: Change | None = None,
+        conditional: bool = False,
+    ) -> Prediction:
+        shares, shifts, within = self.predict_by_class(table, x, threads, change, conditional)
+        probability = _mix(shares, [each.probability for each in within])
+        logsum = _mix(shares, [each.logsum[:, None] for each in within])[:, 0]
+        if shifts is None:
+            return Prediction(probability, logsum)
+        response = _mix(shares, [each.response for each in within])
+        return Prediction(probability, logsum, response + _mix(shifts, [each.probability for each in within]))
+
+    def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if table.panel is None:
+            return super().drawn_probabilities(table, x, rng)
+        _, block = self.people_block(table, np.ones(len(table.panel.labels)))
+        prior = predict_block(block, x[self.in_membership], None, len(table.panel.labels), None).probability
+        drawn = (prior.cumsum(axis=1)[:, :-1] <= rng.random((len(prior), 1))).sum(axis=1)
+        belongs = np.eye(self.n_classes)[drawn[table.panel.codes]]
+        return _mix(belongs, [each.probability for each in self.predict_by_class(table, x, None)[2]])
+
+    def people_block(self, table: Table, weight: np.ndarray) -> tuple[People, Block]:
+        """Everyone in a table, or every case if it has no panel, and their membership block."""
+        people = people_of(table, for_likelihood=False)
+        return people, self.membership.block(table, people, np.arange(people.n_people), weight, None)
+
+
+class MStepStructure(ClassStructure):
+    """The same value and gradient, with the Hessian that known classes would give: the M-step's."""
+
+    _observed = False
+
+    def __init__(self, mixture: ClassStructure) -> None:
+        super().__init__(mixture.kernel, mixture.membership, np.flatnonzero(mixture.is_shared).tolist())
+
+
+def _mix(shares: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+    total = shares[:, :1] * values[0]
+    for position in range(1, len(values)):
+        total += shares[:, position, None] * values[position]
+    return total
+
+
+def _lay_out(people: People) -> tuple[np.ndarray, ...]:
+    """The people's order and each group's first tile; then for each lane its task, multiplicity and person.
+
+    A spare lane repeats a real task, with a multiplicity of 0.
+    """
+    n_tasks = people.n_tasks
+    order = np.argsort(n_tasks, kind="stable")
+    lanes = np.arange(count_tiles(len(order)) * TILE).reshape(-1, TILE)
+    grouped = order[np.minimum(lanes, len(order) - 1)]
+    counts = n_tasks[grouped]
+    depth = counts[:, -1]
+    first_tile = starts_of(depth).astype(np.int64, copy=False)
+    level = (np.arange(first_tile[-1]) - np.repeat(first_tile[:-1], depth))[:, None]
+    real = level < np.repeat(np.where(lanes < len(order), counts, 0), depth, axis=0)
+    tasks = (np.repeat(people.first_task[grouped], depth, axis=0) + level * real).ravel()
+    person = np.repeat(grouped, depth, axis=0).ravel()
+    return order, first_tile, tasks, people.multiplicity[tasks] * real.ravel(), person
+
+
+def _pieces(packed: PackedPeople, values_each: int) -> Iterator[tuple[PackedPeople, slice]]:
+    """Consecutive groups of people, as the pass reads them, and their lanes."""
+    step = max(1, PIECE_VALUES // (values_each * TILE))
+    for first in range(0, packed.membership.n_tiles, step):
+        membership = slice_tiles(packed.membership, first, first + step)
+        piece = replace(packed, membership=membership, first_tile=packed.first_tile[first:])
+        yield piece, slice(first * TILE, min((first + step) * TILE, len(packed.unit)))
