@@ -75,7 +75,7 @@ _HOMES = {
     "search_nestings": "studies._nestings",
     "select_classes": "studies._classes",
 }
-_MODULES = ("datasets", "kernels")
+_MODULES = ("datasets", "kernels", "plot")
 
 __all__ = [*_HOMES, *_MODULES]
 

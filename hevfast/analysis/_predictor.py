@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
 from hevfast.likelihood._structure import Prediction, Structure
-from hevfast.spec._design import Change
+from hevfast.spec._design import Change, Design
 from hevfast.spec._variable import parse_column
 
 # Tables are predicted in pieces of about this many cases x alternatives, which bounds the memory used.
@@ -23,11 +24,15 @@ PIECE_CELLS = 1 << 20
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
-    """The part of a predictor that travels to the data."""
+    """The part of a predictor that travels to the data.
+
+    `sources` names, for each parameter that a new alternative has copied, the one that it came from.
+    """
 
     structure: Structure
     x: np.ndarray
     conditional: bool = False
+    sources: Mapping[str, str] = field(default_factory=dict)
 
     def __call__(self, table: Table, change: Change | None = None) -> Prediction:
         return self.structure.predict(table, self.x, None, change, self.conditional)
@@ -53,6 +58,13 @@ class Predictor:
     def alternatives(self) -> pd.Index:
         return pd.Index(self.data.alternatives, name=self.data._layout.alt, tupleize_cols=False)
 
+    @property
+    def structure(self) -> Structure:
+        return self.evaluator.structure
+
+    def at(self, x: np.ndarray) -> Predictor:
+        return replace(self, evaluator=replace(self.evaluator, x=x))
+
     def map(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`function(table, evaluator, *args)` for each piece of the data, in order. All of it must pickle."""
         for results in self.data._parts.map(_on_pieces, self.evaluator, function, args):
@@ -66,26 +78,92 @@ class Predictor:
         return pd.Series(np.concatenate(list(self.map(_field, "logsum"))), self.data.cases, name="logsum")
 
     def shares(self, by: Any = None) -> pd.Series | pd.DataFrame:
-        totals = self.totals(_weighted_probabilities, by).set_axis(self.alternatives, axis=1)
-        if not totals.to_numpy().any():
-            raise DataError("Every case has a weight or frequency of 0, so there are no shares.")
-        totals = totals[totals.any(axis=1)]
-        shares = totals.div(totals.sum(axis=1), axis=0)
+        counts = self.counts(by)
+        shares = counts.div(counts.sum(axis=1), axis=0)
         return shares.iloc[0].rename("share") if by is None else shares
+
+    def counts(self, by: Any = None) -> pd.DataFrame:
+        """The expected number of choices of each alternative, in each group that has any weight."""
+        return weighted_groups(self.totals(_weighted_probabilities, by).set_axis(self.alternatives, axis=1))
+
+    def keys(self, by: Any) -> dict[str, Expression]:
+        """`by` is a case-level column or expression, a list of them, or None."""
+        names = [] if by is None else [by] if isinstance(by, str) else by
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise SpecificationError(f"by takes a column or an expression, or a list of them, not {by!r}.")
+        return {name: self.expression(name) for name in names}
+
+    def expression(self, text: str | float) -> Expression:
+        """A column, whatever its name, or else an expression or a number."""
+        if isinstance(text, str) and self.data._first(find_column, text):
+            return parse_column(text)
+        return parse(text)
 
     def totals(self, function: Callable[..., np.ndarray], by: Any, *args: Any) -> pd.DataFrame:
         """The column sums of `function(table, evaluator, *args)`, a row a case, within each group of `by`.
 
-        `by` is a case-level column or expression, or a list of them. Without it there is one row.
+        Without `by` there is one row.
         """
-        names = [] if by is None else [by] if isinstance(by, str) else by
-        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-            raise SpecificationError(f"by takes a column or an expression, or a list of them, not {by!r}.")
-        keys = {name: parse_column(name) if name in self.data.columns else parse(name) for name in names}
-        pieces = pd.concat(self.map(_group_totals, keys, function, args))
-        return pieces.groupby(
-            level=list(range(pieces.index.nlevels)) if len(keys) > 1 else 0, dropna=False
-        ).sum()
+        keys = self.keys(by)
+        return merge_totals(list(self.map(_group_totals, keys, function, args)))
+
+
+def merge_totals(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    if len(pieces) == 1:
+        return pieces[0]
+    whole = pd.concat(pieces)
+    depth = whole.index.nlevels
+    return whole.groupby(level=list(range(depth)) if depth > 1 else 0, dropna=False).sum()
+
+
+def sum_by(values: np.ndarray, groups: list[pd.Series]) -> pd.DataFrame:
+    if not groups:
+        return pd.DataFrame(values.sum(axis=0, keepdims=True))
+    return pd.DataFrame(values, copy=False).groupby(groups, dropna=False).sum()
+
+
+def weighted_groups(totals: pd.DataFrame) -> pd.DataFrame:
+    """Without the groups whose every case has a weight of 0."""
+    if not totals.to_numpy().any():
+        raise DataError("Every case has a weight or frequency of 0, so there are no shares.")
+    return totals[totals.any(axis=1)]
+
+
+def find_column(table: Table, name: str) -> str | None:
+    return table.store.find(name)
+
+
+def every_design(structure: Structure) -> tuple[Design, ...]:
+    """With the one that has a membership index for each class."""
+    membership = getattr(structure, "membership", None)
+    return (*structure.designs, *([] if membership is None else [membership.design]))
+
+
+def with_designs(structure: Structure, designs: Mapping[int, Design]) -> Structure:
+    """A copy that reads other designs, with the same parameters and indices. They are keyed by the old's `id`."""
+    return copy.deepcopy(structure, dict(designs))
+
+
+def class_labels(structure: Structure) -> pd.Index | None:
+    """None unless the model has latent classes."""
+    if not hasattr(structure, "predict_by_class"):
+        return None
+    return pd.Index([f"class{number + 1}" for number in range(len(structure.copies))], name="class")
+
+
+def product_index(*levels: pd.Index | None) -> pd.Index:
+    """Every combination of the labels, the last varying fastest. A level may itself have several, or be None."""
+    given = [level for level in levels if level is not None]
+    if len(given) == 1:
+        return given[0]
+    positions = np.indices([len(level) for level in given]).reshape(len(given), -1)
+    return pd.MultiIndex.from_arrays(
+        [
+            level.get_level_values(depth).take(rows)
+            for level, rows in zip(given, positions, strict=True)
+            for depth in range(level.nlevels)
+        ]
+    )
 
 
 def case_weights(table: Table) -> np.ndarray:
@@ -108,6 +186,10 @@ def case_labels(table: Table, expression: Expression) -> np.ndarray:
     return np.broadcast_to(value, (table.n_cases, 1))[:, 0]
 
 
+def case_groups(table: Table, keys: Mapping[str, Expression]) -> list[pd.Series]:
+    return [pd.Series(case_labels(table, key), name=name).infer_objects() for name, key in keys.items()]
+
+
 def _on_pieces(table: Table, evaluator: Evaluator, function: Callable[..., Any], args: tuple) -> list[Any]:
     return [function(piece, evaluator, *args) for piece in evaluator.pieces(table)]
 
@@ -127,8 +209,4 @@ def _group_totals(
     function: Callable[..., np.ndarray],
     args: tuple,
 ) -> pd.DataFrame:
-    values = function(table, evaluator, *args)
-    if not keys:
-        return pd.DataFrame(values.sum(axis=0, keepdims=True))
-    groups = [pd.Series(case_labels(table, key), name=name).infer_objects() for name, key in keys.items()]
-    return pd.DataFrame(values, copy=False).groupby(groups, dropna=False).sum()
+    return sum_by(function(table, evaluator, *args), case_groups(table, keys))

@@ -1,131 +1,185 @@
-"""A model with values for its parameters, whether given or estimated."""
+"""A model with values for its parameters, whether given or estimated, and its forecasts."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError, listing
-from hevfast.analysis._predictor import Evaluator, Predictor
-from hevfast.analysis._simulate import simulate
-from hevfast.data._choice_data import ChoiceData
-from hevfast.data._edit import select_alternatives
-from hevfast.data._layout import Layout
-from hevfast.likelihood._structure import Structure
-from hevfast.likelihood._values import as_mapping, check_range, check_seed, finite_number, vector_from
-from hevfast.spec._coding import Coding
-
-if TYPE_CHECKING:
-    from hevfast.models._model import Model
+from hevfast.analysis import _aggregation, _forecast
+from hevfast.analysis._calibrate import calibrate
+from hevfast.analysis._follow import model_columns, warn_if_left_behind
+from hevfast.analysis._predictor import Predictor
+from hevfast.analysis._surplus import consumer_surplus
+from hevfast.results._sensitivity import Sensitivity
 
 
-class AppliedModel:
+class AppliedModel(Sensitivity):
     """A model with given coefficients, which `model.at(params)` returns. A fit is one too.
 
     Methods take `data` as `ChoiceData`. After a fit they also take a frame or file laid out like the
     fitted one, and default to the fitted data.
+
+    An alternative from `ChoiceData.add_alternative` takes the utility, constant, scale and nests of the one
+    that it is like. `with_params` overrides them, under names such as `asc[fast]` and `theta[fast]`.
     """
 
-    def __init__(
+    def forecast(
         self,
-        model: Model,
-        params: Mapping[str, float] | pd.Series,
-        coding: Coding | None = None,
-        layout: Layout | None = None,
-        data: ChoiceData | None = None,
-    ) -> None:
-        self._model, self._coding_of_fit, self._layout, self._data = model, coding, layout, data
-        values = as_mapping(params, "params")
-        self._values = {name: finite_number(value, name, "params") for name, value in values.items()}
+        scenario: Any,
+        data: Any = None,
+        *,
+        by: Any = None,
+        pivot: str | Mapping[Any, float] | pd.Series | pd.DataFrame | None = None,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A scenario's shares beside the base's, by sample enumeration.
 
-    @property
-    def model(self) -> Model:
-        """The specification."""
-        return self._model
+        Parameters
+        ----------
+        scenario
+            The changed data. It may have other cases, weights and alternatives than the base.
+        data
+            The base.
+        by
+            A case-level column or expression, or a list of them, for a forecast in each group.
+        pivot
+            Shares to start from in place of the model's: `{alternative: share}`, a frame with a row for each
+            group, or "observed" for the base's weighted choices. Each grows by the model's ratio of scenario
+            to base, and the results are rescaled to add up to 1.
+        errors, alpha, draws, seed
+            As in `elasticities`. The four figures on shares then become the last level of the rows.
 
-    @property
-    def params(self) -> pd.Series:
-        """The value of each parameter, by name."""
-        return pd.Series(self._values, name="estimate", dtype=float)
-
-    def with_params(self, params: Mapping[str, float] | pd.Series) -> AppliedModel:
-        """The same model and data with some values changed or added, such as a new alternative's constant."""
-        values = self._values | as_mapping(params, "params")
-        return self._model._applied_type(self._model, values, self._coding_of_fit, self._layout, self._data)
-
-    def predict(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
-        """Choice probabilities: cases down, alternatives across, 0 where unavailable.
-
-        With `conditional`, a mixture weighs its classes or draws by each person's observed choices.
+        Returns
+        -------
+        pandas.DataFrame
+            For each alternative the shares `base` and `scenario`, their `change` and `relative_change`, and
+            the weighted numbers of choices, `base_count` and `scenario_count`.
         """
-        return self._on(data, conditional).probabilities()
+        before, after = self._on_both(data, scenario)
+        uncertainty = self._uncertainty(before.evaluator, errors, alpha, draws, seed)
+        return _forecast.forecast(before, after, by, pivot, uncertainty)
 
-    def shares(
-        self, data: Any = None, by: Any = None, *, conditional: bool = False
+    def diversion(self, scenario: Any, data: Any = None) -> pd.DataFrame:
+        """The weighted number of choices that go from each alternative (down) to each (across) in a scenario.
+
+        Rows add up to the base's counts, and columns to the scenario's under the base's weights. Within a case,
+        what the losers lose goes to the gainers in proportion to their gains. That is exact when one alternative
+        changes, comes or goes, and is an assumption otherwise. The scenario must have the base's cases.
+        """
+        return _forecast.diversion(*self._on_both(data, scenario))
+
+    def consumer_surplus(
+        self,
+        scenario: Any,
+        cost: str,
+        data: Any = None,
+        at: str | None = None,
+        *,
+        by: Any = None,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
     ) -> pd.Series | pd.DataFrame:
-        """Market shares by sample enumeration, with weights and frequencies.
+        """The change in consumer surplus from the base to a scenario, in money. A gain is positive.
 
-        With `by`, a case-level column or expression or a list of them, there is a row for each group.
+        It is the change in the logsum over the marginal utility of money, for each case and each of its classes
+        or tastes. That marginal utility must be the same for a case's alternatives, and in the scenario.
+
+        Parameters
+        ----------
+        scenario, data
+            The changed data and the base, with the same cases.
+        cost
+            The column that holds the cost, or its coefficient, as in `wtp`.
+        at
+            "cases" for each case's gain.
+        by, errors, alpha, draws, seed
+            As in `elasticities`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The weighted `mean` for a choice and the `total`; with `by`, a row of them for each group.
         """
-        return self._on(data, conditional).shares(by)
+        before, after = self._on_both(data, scenario)
+        uncertainty = self._uncertainty(before.evaluator, errors, alpha, draws, seed)
+        return consumer_surplus(before, after, cost, at, by, uncertainty)
 
-    def logsums(self, data: Any = None, *, conditional: bool = False) -> pd.Series:
-        """Each case's expected maximum utility, less Euler's constant.
+    def calibrate(self, shares: Mapping[Any, float] | pd.Series, data: Any = None) -> AppliedModel:
+        """The model with its constants shifted so that it predicts these shares on this data.
 
-        Under a group scale it is in the base group's units, as the coefficients are.
+        Parameters
+        ----------
+        shares
+            `{alternative: share}`. If some alternatives are left out, they divide the rest as the model has it.
+            A latent class model's constants shift alike in every class.
+        data
+            The data to calibrate on. It becomes the returned model's default.
         """
-        return self._on(data, conditional).logsums()
-
-    def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
-        """The data with choices drawn from the model."""
-        return simulate(self._on(data), check_seed(seed))
-
-    def _read(self, data: Any) -> ChoiceData:
-        if isinstance(data, ChoiceData):
-            return data
-        if data is None:
-            if self._data is None:
-                raise DataError(
-                    "There is no data to fall back on: this model was not fitted here. Pass data."
-                )
-            return self._data
-        if self._layout is None:
-            raise DataError("This model was not fitted, so it cannot read a bare frame. Pass ChoiceData.")
-        return self._layout.read(data)
-
-    def _on(self, data: Any, conditional: bool = False) -> Predictor:
         data = self._read(data)
-        structure = self._structure_for(data)
-        if data.alternatives != structure.alternatives:
-            data = data._derive(
-                select_alternatives, structure.alternatives, alternatives=structure.alternatives
-            )
-        return Predictor(Evaluator(structure, self._vector(structure), conditional), data)
+        applied: AppliedModel = self
+        # A new alternative may share a random constant that moves; the next round makes up for that.
+        for _ in range(3):
+            predictor = applied._on(data)
+            x = calibrate(predictor, shares)
+            applied = self._with_values(dict(zip(predictor.structure.names, x.tolist(), strict=True)), data)
+            if not data._layout.copies or np.allclose(x, predictor.evaluator.x, rtol=0, atol=1e-9):
+                break
+        return applied
 
-    def _structure_for(self, data: ChoiceData) -> Structure:
-        """The fitted alternatives keep their places, and new ones follow."""
-        coding = self._coding_of_fit
-        if coding is None:
-            return self._model._resolve(Coding.learning_from(data))
-        fitted = set(coding.alternatives)
-        added = tuple(label for label in data.alternatives if label not in fitted)
-        return self._model._resolve(replace(coding, alternatives=coding.alternatives + added))
+    def market_shares(self, by: Any, sizes: Mapping[Any, float] | pd.Series, data: Any = None) -> pd.Series:
+        """Shares in a population whose segments have other sizes than the sample's (McFadden 1977, equation 1).
 
-    def _vector(self, structure: Structure) -> np.ndarray:
-        if self._coding_of_fit is not None and (
-            lacking := [n for n in structure.names if n not in self._values]
-        ):
-            raise SpecificationError(
-                f"The data has an alternative that the fit lacks, and that needs {listing(lacking)}. "
-                "Give their values with with_params()."
-            )
-        x = vector_from(self._values, structure.parameters, "params")
-        check_range(x, structure, "params")
-        return x
+        Parameters
+        ----------
+        by
+            The case-level column or expression that defines the segments, or a list of them.
+        sizes
+            Each segment's count or proportion. With a list in `by`, the keys are tuples.
+        """
+        return _aggregation.market_shares(self._on(data), by, sizes)
 
-    def __repr__(self) -> str:
-        return f"{self._model!r}\nat\n{self.params.to_string()}"
+    def demand(
+        self, trips: Any, data: Any = None, *, by: Any = None, population: float | None = None
+    ) -> float | pd.Series:
+        """The expected demand for a class of trips, summed over the weighted cases (McFadden 1977).
+
+        Parameters
+        ----------
+        trips
+            What a choice contributes: a list of alternatives, each of which counts 1; an expression; or
+            `{alternative: number or expression}`. So `{"train": "cost"}` gives the railway's revenue.
+        by
+            A case-level column or expression, or a list of them, for the demand of each group.
+        population
+            The number of choices to expand the whole sample to. The default is its total weight.
+        """
+        return _aggregation.demand(self._on(data), trips, by, population)
+
+    def aggregation_bias(self, data: Any = None, *, by: Any = None) -> pd.DataFrame:
+        """The error in shares from letting the average case stand for everyone.
+
+        With `by`, each segment has its own average case, and counts by its weight.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each alternative its share by `enumeration` and for the `average`, the `bias` and the
+            `relative_bias`.
+        """
+        return _aggregation.aggregation_bias(self._on(data), by)
+
+    def _on_both(self, data: Any, scenario: Any) -> list[Predictor]:
+        base, changed = self._read(data), self._read(scenario)
+        predictors = self._on_each([base, changed])
+        steps, earlier = changed._layout.steps, base._layout.steps
+        if steps[: len(earlier)] == earlier:
+            warn_if_left_behind(steps, model_columns(predictors[0].structure), since=len(earlier))
+        return predictors

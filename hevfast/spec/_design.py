@@ -60,12 +60,15 @@ class Entry(NamedTuple):
 class Change(NamedTuple):
     """A small change of one column: for one alternative, or for all of a case if that is None.
 
-    A `relative` change is in proportion to the column's value, as for an elasticity.
+    A `relative` change is in proportion to the column's value, as for an elasticity. Where the design
+    reads other columns that move with it, `rates` pairs each column that moves with the one that holds its
+    rate of change, or with None for a rate of 1.
     """
 
     column: str
     alternative: int | None
     relative: bool
+    rates: tuple[tuple[str, str | None], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,14 +93,12 @@ class Design:
 
     def tangent(self, change: Change) -> Design:
         """The design of the indices' derivative along a change."""
+        rates = dict(change.rates) or {change.column: change.column if change.relative else None}
         entries = []
         for coefficient, index, variable in self.entries:
-            if change.column in variable.columns and (
-                change.alternative is None or index in (EVERY, change.alternative)
-            ):
+            if change.alternative is None or index in (EVERY, change.alternative):
                 target = index if change.alternative is None else change.alternative
-                slopes = variable.derivative(change.column, change.relative)
-                entries += [Entry(coefficient, target, slope) for slope in slopes]
+                entries += [Entry(coefficient, target, slope) for slope in variable.slopes(rates)]
         return replace(self, entries=tuple(entries))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -38,14 +38,16 @@ class Variable:
         names = [name for expression in expressions for name in expression.columns]
         return tuple(dict.fromkeys(names if self.times is None else [*names, self.times]))
 
-    def derivative(self, column: str, relative: bool) -> list[Variable]:
-        """The terms of the product rule; if `relative`, for a change in the column's logarithm."""
+    def slopes(self, rates: Mapping[str, str | None]) -> list[Variable]:
+        """The terms of the product rule, when columns move at rates that other columns hold, or at 1."""
         terms = []
         for position, factor in enumerate(self.factors):
-            slope = None if isinstance(factor, Dummy) else factor.derivative(column)
-            if slope is not None:
-                factors = (*self.factors[:position], slope, *self.factors[position + 1 :])
-                terms.append(Variable(f"the slope of {self.name}", factors, column if relative else None))
+            if isinstance(factor, Dummy):
+                continue
+            for column in factor.columns:
+                if column in rates and (slope := factor.derivative(column)) is not None:
+                    factors = (*self.factors[:position], slope, *self.factors[position + 1 :])
+                    terms.append(Variable(f"the slope of {self.name}", factors, rates[column]))
         return terms
 
 

@@ -1,0 +1,143 @@
+"""Elasticities and marginal effects: of shares, of the mean case's probabilities, or of each case's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import SpecificationError, suggest
+from hevfast.analysis._follow import follow, varies
+from hevfast.analysis._mean_case import Means, ratio
+from hevfast.analysis._predictor import (
+    Evaluator,
+    Predictor,
+    case_weights,
+    class_labels,
+    product_index,
+    weighted_groups,
+)
+from hevfast.analysis._uncertainty import Uncertainty
+from hevfast.data._edit import known_alternatives
+from hevfast.data._table import Table
+from hevfast.spec._design import Change
+
+PLACES = ("mean", "cases")
+CLASS_VIEWS = ("within", "contribution")
+
+
+def responses(
+    predictor: Predictor,
+    variable: str,
+    relative: bool,
+    at: str | None,
+    by: Any,
+    alt: Any,
+    classes: str | None,
+    uncertainty: Uncertainty | None,
+) -> pd.DataFrame:
+    """Elasticities if `relative`, else marginal effects. `AppliedModel.elasticities` describes the rest."""
+    check_place(at, by)
+    segments = _segments(predictor, classes)
+    predictor, change = follow(predictor, variable, relative)
+    changed, positions = _changed(predictor, variable, alt)
+    units: pd.Index | None = None
+    if at == "mean":
+        means = Means(predictor, by)
+        predictor, at_mean = means.predictor(change)
+        change, units = at_mean or change, means.groups if by else None
+    elif at == "cases":
+        units = predictor.data.cases
+    elif by:
+        units = predictor.counts(by).index
+    changes = [change._replace(alternative=position) for position in positions]
+    statistic = _Statistic(predictor, changes, classes, by, summed=at is None)
+    responding = predictor.alternatives.rename("share")
+    if uncertainty is not None:
+        return uncertainty.table(statistic, product_index(units, segments, changed, responding))
+    values = statistic(predictor.evaluator.x).reshape(-1, len(responding))
+    return pd.DataFrame(values, product_index(units, segments, changed), responding)
+
+
+def check_place(at: Any, by: Any) -> None:
+    if at is not None and not (isinstance(at, str) and at in PLACES):
+        raise SpecificationError(f"at cannot be {at!r}. {suggest(at, PLACES)}")
+    if at == "cases" and by is not None:
+        raise SpecificationError('at="cases" gives each case a row of its own, so it takes no by=.')
+
+
+def _segments(predictor: Predictor, classes: str | None) -> pd.Index | None:
+    if classes is None:
+        return None
+    if classes not in CLASS_VIEWS:
+        raise SpecificationError(f"classes cannot be {classes!r}. {suggest(classes, CLASS_VIEWS)}")
+    labels = class_labels(predictor.structure)
+    if labels is None:
+        raise SpecificationError("classes= needs a LatentClass model. For observed groups, use by=.")
+    return labels
+
+
+def _changed(predictor: Predictor, variable: str, alt: Any) -> tuple[pd.Index, list[int | None]]:
+    """The rows: whose value changes."""
+    alternatives = predictor.data.alternatives
+    if alt is None and not varies(predictor, variable):
+        return pd.Index(["all"], name=variable), [None]
+    labels = alternatives if alt is None else known_alternatives(alt, alternatives)
+    if not labels:
+        raise SpecificationError("alt names no alternative. Leave it out to get a row for each.")
+    return pd.Index(labels, name=variable, tupleize_cols=False), [
+        alternatives.index(label) for label in labels
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Statistic:
+    """At any parameters, the responses as (groups or cases, classes, changes, alternatives)."""
+
+    predictor: Predictor
+    changes: list[Change]
+    classes: str | None
+    by: Any
+    summed: bool
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.stack([self._along(self.predictor.at(x), change) for change in self.changes], axis=2)
+
+    def _along(self, predictor: Predictor, change: Change) -> np.ndarray:
+        by_class = self.classes is not None
+        if self.summed:
+            rows = weighted_groups(predictor.totals(_weighted_masses, self.by, change, by_class)).to_numpy()
+        else:
+            rows = np.concatenate(list(predictor.map(_masses, change, by_class)))
+        width = len(predictor.data.alternatives)
+        mass, response = np.moveaxis(rows.reshape(len(rows), 2, -1, width), 1, 0)
+        size = mass.sum(axis=2, keepdims=True)
+        if self.classes == "within":
+            # A class's shares are of its own size, which moves too if the variable sways membership.
+            response = response - mass * ratio(response.sum(axis=2, keepdims=True), size)
+        base = mass if change.relative else size
+        return ratio(response, base.sum(axis=1, keepdims=True) if self.classes == "contribution" else base)
+
+
+def _masses(table: Table, evaluator: Evaluator, change: Change, by_class: bool) -> np.ndarray:
+    """For each case, the probability of each class and alternative, and then the response of each."""
+    if not by_class:
+        prediction = evaluator(table, change)
+        return np.hstack([prediction.probability, prediction.response])
+    structure: Any = evaluator.structure
+    membership, shift, predictions = structure.predict_by_class(table, evaluator.x, None, change, False)
+    masses, moves = [], []
+    for s, prediction in enumerate(predictions):
+        masses.append(membership[:, [s]] * prediction.probability)
+        moves.append(membership[:, [s]] * prediction.response)
+        if shift is not None:
+            moves[-1] += shift[:, [s]] * prediction.probability
+    return np.hstack([*masses, *moves])
+
+
+def _weighted_masses(table: Table, evaluator: Evaluator, change: Change, by_class: bool) -> np.ndarray:
+    masses = _masses(table, evaluator, change, by_class)
+    masses *= case_weights(table)[:, None]
+    return masses

@@ -1,0 +1,114 @@
+"""Errors and intervals of any function of the parameters, from the covariance of their estimates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from hevfast._errors import HevfastWarning, SpecificationError, suggest
+from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._values import check_range, check_seed, whole_number
+
+METHODS = ("delta", "krinsky-robb")
+COLUMNS = ["estimate", "std_error", "lower", "upper"]
+# The delta method's central differences step this many standard errors each way.
+STEP = 1e-4
+# Krinsky-Robb intervals get a warning if more than this share of draws falls outside the parameters' range.
+MOST_REJECTED = 0.01
+
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+
+def normal_reach(alpha: float) -> float:
+    """How many standard errors each side an interval of coverage 1 - alpha reaches."""
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise SpecificationError(
+            f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}."
+        )
+    return float(-ndtri(alpha / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """How to find errors. `covariance` is 0 for parameters that are held, and NaN where it is not known."""
+
+    structure: Structure
+    x: np.ndarray
+    covariance: np.ndarray
+    method: str
+    alpha: float
+    draws: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise SpecificationError(f"errors cannot be {self.method!r}. {suggest(self.method, METHODS)}")
+        normal_reach(self.alpha)
+        whole_number(self.draws, "draws", 2, 10**7)
+        check_seed(self.seed)
+
+    def table(self, statistic: Statistic, index: pd.Index) -> pd.DataFrame:
+        """A row for each of the statistic's values, flattened."""
+
+        def flat(x: np.ndarray) -> np.ndarray:
+            return np.ravel(statistic(x))
+
+        estimate = flat(self.x)
+        spread = self._delta(flat, estimate) if self.method == "delta" else self._krinsky_robb(flat)
+        values = np.column_stack([estimate, *spread])
+        for position in np.flatnonzero(np.isnan(self.covariance.diagonal())):
+            moved = self.x.copy()
+            moved[position] -= STEP * (moved[position] or -1)
+            values[~np.isclose(flat(moved), estimate, rtol=1e-11, atol=0), 1:] = np.nan
+        values[np.isnan(estimate)] = np.nan
+        return pd.DataFrame(values, index, COLUMNS)
+
+    def _factors(self) -> np.ndarray:
+        """Rows whose outer products add up to the covariance. Along them, equal parameters stay equal."""
+        varying = np.flatnonzero(self.covariance.diagonal() > 0)
+        error = np.sqrt(self.covariance.diagonal()[varying])
+        variances, axes = np.linalg.eigh(self.covariance[np.ix_(varying, varying)] / np.outer(error, error))
+        kept = variances > 1e-14 * len(varying)
+        factors = np.zeros((np.count_nonzero(kept), len(self.x)))
+        factors[:, varying] = (axes[:, kept] * np.sqrt(variances[kept])).T * error
+        return factors
+
+    def _delta(self, statistic: Statistic, estimate: np.ndarray) -> tuple[np.ndarray, ...]:
+        variance = np.zeros_like(estimate)
+        for factor in self._factors():
+            step = STEP
+            while step > 1e-12 and not all(self._allowed(self.x + sign * step * factor) for sign in (1, -1)):
+                step /= 10
+            variance += (
+                (statistic(self.x + step * factor) - statistic(self.x - step * factor)) / (2 * step)
+            ) ** 2
+        error = np.sqrt(variance)
+        reach = normal_reach(self.alpha) * error
+        return error, estimate - reach, estimate + reach
+
+    def _krinsky_robb(self, statistic: Statistic) -> tuple[np.ndarray, ...]:
+        factors = self._factors()
+        normal = np.random.default_rng(self.seed).standard_normal((self.draws, len(factors)))
+        allowed = [x for x in self.x + normal @ factors if self._allowed(x)]
+        if len(allowed) < (1 - MOST_REJECTED) * self.draws:
+            problem = (
+                f"{self.draws - len(allowed):,} of {self.draws:,} Krinsky-Robb draws fell outside the parameters' "
+                "range and were left out: the normal law describes these estimates badly."
+            )
+            if len(allowed) < 2:
+                raise SpecificationError(f'{problem} Use errors="delta".')
+            warnings.warn(problem, HevfastWarning, stacklevel=5)
+        values = np.array([statistic(x) for x in allowed])
+        return values.std(axis=0, ddof=1), *np.quantile(values, [self.alpha / 2, 1 - self.alpha / 2], axis=0)
+
+    def _allowed(self, x: np.ndarray) -> bool:
+        try:
+            check_range(x, self.structure, "a draw", closed=False)
+        except SpecificationError:
+            return False
+        return True

@@ -1,0 +1,187 @@
+"""A model with values for its parameters: how it meets data, and what it predicts there."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, SpecificationError, listing
+from hevfast.analysis._predictor import Evaluator, Predictor
+from hevfast.analysis._simulate import simulate
+from hevfast.analysis._uncertainty import Uncertainty
+from hevfast.data._choice_data import ChoiceData
+from hevfast.data._edit import select_alternatives
+from hevfast.data._layout import Layout
+from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._values import as_mapping, check_range, check_seed, finite_number, vector_from
+from hevfast.results._new_alternatives import Extension, disguise
+from hevfast.spec._coding import Coding
+
+if TYPE_CHECKING:
+    from hevfast.models._model import Model
+    from hevfast.results._applied import AppliedModel
+
+
+class Predicting:
+    """The part of `AppliedModel` on which its analyses rest."""
+
+    def __init__(
+        self,
+        model: Model,
+        params: Mapping[str, float] | pd.Series,
+        coding: Coding | None = None,
+        layout: Layout | None = None,
+        data: ChoiceData | None = None,
+    ) -> None:
+        self._model, self._coding_of_fit, self._layout, self._data = model, coding, layout, data
+        values = as_mapping(params, "params")
+        self._values = {name: finite_number(value, name, "params") for name, value in values.items()}
+        self._first_names = tuple(self._values)
+
+    @property
+    def model(self) -> Model:
+        """The specification."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The value of each parameter, by name."""
+        return pd.Series(self._values, name="estimate", dtype=float)
+
+    def with_params(self, params: Mapping[str, float] | pd.Series) -> AppliedModel:
+        """The same model and data with some values changed or added, such as a new alternative's constant."""
+        return self._with_values(self._values | as_mapping(params, "params"), self._data)
+
+    def predict(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
+        """Choice probabilities: cases down, alternatives across, 0 where unavailable.
+
+        With `conditional`, a mixture weighs its classes or draws by each person's observed choices.
+        """
+        return self._on(data, conditional).probabilities()
+
+    def shares(
+        self, data: Any = None, by: Any = None, *, conditional: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Market shares by sample enumeration, with weights and frequencies.
+
+        With `by`, a case-level column or expression or a list of them, there is a row for each group.
+        """
+        return self._on(data, conditional).shares(by)
+
+    def logsums(self, data: Any = None, *, conditional: bool = False) -> pd.Series:
+        """Each case's expected maximum utility, less Euler's constant.
+
+        Under a group scale it is in the base group's units, as the coefficients are.
+        """
+        return self._on(data, conditional).logsums()
+
+    def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
+        """The data with choices drawn from the model."""
+        return simulate(self._on(data), check_seed(seed))
+
+    def _read(self, data: Any) -> ChoiceData:
+        if isinstance(data, ChoiceData):
+            return data
+        if data is None:
+            if self._data is None:
+                raise DataError(
+                    "There is no data to fall back on: this model was not fitted here. Pass data."
+                )
+            return self._data
+        if self._layout is None:
+            raise DataError("This model was not fitted, so it cannot read a bare frame. Pass ChoiceData.")
+        return self._layout.read(data)
+
+    def _on(self, data: Any, conditional: bool = False) -> Predictor:
+        return self._on_each([self._read(data)], conditional)[0]
+
+    def _on_data_if_any(self, data: Any) -> tuple[Evaluator, Predictor | None]:
+        """For what a loaded fit can tell without data."""
+        if data is None and self._data is None and self._coding_of_fit is not None:
+            structure = self._model._resolve(self._coding_of_fit)
+            return Evaluator(structure, self._vector(structure)), None
+        predictor = self._on(data)
+        return predictor.evaluator, predictor
+
+    def _on_each(self, datasets: Sequence[ChoiceData], conditional: bool = False) -> list[Predictor]:
+        """Predictors that share one structure, over the alternatives of all the data."""
+        labels = tuple(dict.fromkeys(label for data in datasets for label in data.alternatives))
+        known = () if self._coding_of_fit is None else self._coding_of_fit.alternatives
+        likes = {
+            label: like
+            for data in datasets
+            for label, like in data._layout.copies.items()
+            if label in labels and label not in known and like in (*known, *labels)
+        }
+        first = _over(datasets[0], labels)
+        extension = Extension(likes, dict(self._values), self._first_names)
+        coding = self._coding_for(first)
+        structure = extension.resolve(self._model, coding) if likes else self._structure_for(first)
+        x = self._vector(structure, extension.values)
+        evaluator = Evaluator(structure, x, conditional, extension.sources)
+        datasets = [_over(data, structure.alternatives) for data in datasets]
+        if disguised := extension.disguised():
+            datasets = [data._derive(disguise, disguised) for data in datasets]
+        return [Predictor(evaluator, data) for data in datasets]
+
+    def _coding_for(self, data: ChoiceData) -> Coding:
+        """The fitted alternatives keep their places, and new ones follow."""
+        coding = self._coding_of_fit
+        if coding is None:
+            return Coding.learning_from(data)
+        fitted = set(coding.alternatives)
+        added = tuple(label for label in data.alternatives if label not in fitted)
+        return replace(coding, alternatives=coding.alternatives + added)
+
+    def _structure_for(self, data: ChoiceData) -> Structure:
+        return self._model._resolve(self._coding_for(data))
+
+    def _vector(self, structure: Structure, values: Mapping[str, float] | None = None) -> np.ndarray:
+        values = self._values if values is None else values
+        if self._coding_of_fit is not None and (lacking := [n for n in structure.names if n not in values]):
+            raise SpecificationError(
+                f"The data has an alternative that the fit lacks, and that needs {listing(lacking)}. "
+                "Give their values with with_params(), or make it with data.add_alternative()."
+            )
+        x = vector_from(values, structure.parameters, "params")
+        check_range(x, structure, "params")
+        return x
+
+    def _with_values(self, values: Mapping[str, float], data: ChoiceData | None) -> Any:
+        layout = self._layout if data is None else self._layout or data._layout
+        applied = self._model._applied_type(self._model, values, self._coding_of_fit, layout, data)
+        applied._first_names = self._first_names
+        return applied
+
+    def _uncertainty(
+        self, evaluator: Evaluator, errors: str | None, alpha: float, draws: int, seed: int
+    ) -> Uncertainty | None:
+        """A new alternative's copied parameters vary with their sources, and its others are held."""
+        if errors is None:
+            return None
+        if not self._has_errors:
+            raise SpecificationError(
+                'Errors need the covariance of a fit. Given values have none, nor has a fit with cov="none".'
+            )
+        position = {name: k for k, name in enumerate(self._values)}
+        rows = [position.get(evaluator.sources.get(name, name), -1) for name in evaluator.structure.names]
+        covariance = np.pad(self._covariance(), (0, 1))[np.ix_(rows, rows)]  # type: ignore[attr-defined]
+        return Uncertainty(evaluator.structure, evaluator.x, covariance, errors, alpha, draws, seed)
+
+    @property
+    def _has_errors(self) -> bool:
+        return getattr(self, "cov_type", "none") != "none"
+
+    def __repr__(self) -> str:
+        return f"{self._model!r}\nat\n{self.params.to_string()}"
+
+
+def _over(data: ChoiceData, alternatives: tuple[Any, ...]) -> ChoiceData:
+    """The data with these alternatives, in order. Those that it lacked are never available."""
+    if data.alternatives == alternatives:
+        return data
+    return data._derive(select_alternatives, alternatives, alternatives=alternatives)
