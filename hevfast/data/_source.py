@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -147,10 +148,9 @@ def open_source(
 ) -> Source:
     """Wrap a frame, or read a file, in which the columns named in `labels` stay as typed."""
     if isinstance(frame, str | os.PathLike):
-        from hevfast.data.files import read_table
-
-        names = [name for name in labels if name is not None]
-        return PandasSource(read_table(frame, labels=names, **(read or {})), loose=True)
+        return PandasSource(
+            _read_file(frame, [name for name in labels if name is not None], read), loose=True
+        )
     if isinstance(frame, Source):
         return frame
     if isinstance(frame, pd.DataFrame):
@@ -160,6 +160,20 @@ def open_source(
     if isinstance(frame, np.ndarray) and frame.dtype.names:
         return PandasSource(_frame_of_arrays({name: frame[name] for name in frame.dtype.names}))
     return NarwhalsSource(_narwhals_frame(frame))
+
+
+def _read_file(
+    path: str | os.PathLike[str], labels: list[str], read: Mapping[str, Any] | None
+) -> pd.DataFrame:
+    from hevfast.data.files import read_table
+    from hevfast.data.files._options import as_tuple
+
+    options, known = dict(read or {}), list(inspect.signature(read_table).parameters)[1:]
+    for key in options:
+        if key not in known:
+            raise DataError(f"The file reader has no option {key!r}. {suggest(key, known)}")
+    options["labels"] = [*labels, *as_tuple(options.get("labels"))]
+    return read_table(path, **options)
 
 
 def _frame_of_arrays(arrays: Mapping[Any, Any]) -> pd.DataFrame:

@@ -146,7 +146,10 @@ def _key(objective: Objective, x: np.ndarray, order: int, thinning: int) -> byte
     Points that share a key are read back in the order in which they were written.
     """
     rounded = (np.ascontiguousarray(x, float).view(np.uint64) + np.uint64(1 << 15)) >> np.uint64(16)
-    view = f"{type(objective.structure).__name__} {objective.structure.names} {order} {thinning}"
+    # A strategy views the data through several structures, and some differ in one switch, as EM's does.
+    structure = objective.structure
+    switches = sorted(item for item in vars(structure).items() if isinstance(item[1], int | float | str))
+    view = f"{type(structure).__name__} {switches} {order} {thinning}"
     return hashlib.sha256(view.encode() + rounded.tobytes()).digest()[:16]
 
 

@@ -25,19 +25,10 @@ _READ_AS_MISSING = frozenset({"NA", "NULL", "NaN", "nan", "null", "None"})
 
 def write_fit(fit: Results, path: str | os.PathLike[str]) -> None:
     path, model = as_path(path), encode(fit.model)
-    _add_what_needs_data(fit)
+    fit._complete_record()
     write_text(
         path, seal({"model": model} | to_document(fit._record, fit._structure.names, fit._fingerprint))
     )
-
-
-def _add_what_needs_data(fit: Results) -> None:
-    fit._covariance("hessian")
-    if fit._data is None:
-        return
-    if fit.cov_type != "none":
-        for kind in ["bhhh", "robust"] + ["cluster"] * (fit._record.layout.cluster is not None):
-            fit._covariance(kind)
 
 
 def write_coefficients(fit: Results, path: str | os.PathLike[str]) -> None:

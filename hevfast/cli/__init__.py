@@ -1,0 +1,3 @@
+"""The `hevfast` command."""
+
+from hevfast.cli._main import main as main
