@@ -36,11 +36,11 @@ def maximize_allocations(search: Search) -> Estimate:
     """The estimate, with each allocation either at a top inside its range or exactly on its bound."""
     edges = _Edges(search)
     if search.maxiter == 0 or not edges.movable.any():
-        return conclude(search, climb_by_subsamples(search))
+        return _conclude(search, climb_by_subsamples(search))
     start = search.to_parameters(search.to_natural(search.space.start))
     first = climb_by_subsamples(edges.floored(start, FLOORS[0]))
     if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
-        return conclude(search, edges.unconfined(first))
+        return _conclude(search, edges.unconfined(first))
     best = edges.finish(first)
     if not best.shape.is_top(TOLERANCE) or (best.active & search.limits.guards).any():
         # A subsample may have led into a corner that all the data would not.
@@ -50,7 +50,15 @@ def maximize_allocations(search: Search) -> Estimate:
         best = _better(best, edges.reopen(_at(best), group))
     if best.point is not first.point:
         search.monitor.record("bounds", 1, best.point.detail[1].value, _at(best))
-    return edges.mark_idle(conclude(search, best))
+    return edges.mark_idle(_conclude(search, best))
+
+
+def _conclude(search: Search, summit: Summit) -> Estimate:
+    """`conclude` takes a constraint on one coordinate for its bound, which a limit on a sum is not."""
+    n_bounds = np.isfinite([search.space.lower, search.space.upper]).sum()
+    return conclude(
+        search, replace(summit, active=summit.active & (np.arange(len(summit.active)) < n_bounds))
+    )
 
 
 def _at(summit: Summit) -> np.ndarray:
@@ -131,7 +139,7 @@ class _Edges:
         for link in group:
             position = self.links.lambdas[self.links.nest[link]]
             x = self._with(self._moved(x, link, REOPENED), [position], [self.space.start[position]])
-        rest = self.search.holding(self.links.slopes.any(axis=0), x)
+        rest = self.search.holding(np.abs(self.links.slopes).sum(axis=0) > 0, x)
         return self.climb(rest.rough_climb(x, 1, phase=None))
 
     def mark_idle(self, estimate: Estimate) -> Estimate:

@@ -111,10 +111,11 @@ class CrossNestedLogit(KernelModel):
 
     def _check_free(self, space: Space, data: ChoiceData) -> None:
         causes = {}
+        start = space.to_parameters(space.to_search(space.start))
         for copy in range(len(space.structure.copies)):
             links = Links(space.structure, copy)
             # Every link that `fixed` does not hold at 0.
-            is_open = (links.slopes @ space.members).any(axis=1) | (links.shares(space.start) > 0)
+            is_open = (links.slopes @ space.members).any(axis=1) | (links.shares(start) > 0)
             inside = np.zeros((len(links.alternatives), len(links.nests)), bool)
             inside[links.alternative, links.nest] = is_open
             has_rivals = np.logical_or.reduce(list(data._parts.map(_has_rivals, inside)))
