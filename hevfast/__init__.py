@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from hevfast.results._success_table import SuccessTable as SuccessTable
     from hevfast.spec._group_scale import GroupScale as GroupScale
     from hevfast.studies._classes import select_classes as select_classes
+    from hevfast.studies._forecasting_structure import ForecastingStructure as ForecastingStructure
+    from hevfast.studies._forecasting_structure import forecasting_structure as forecasting_structure
     from hevfast.studies._hypothesis import HypothesisTest as HypothesisTest
     from hevfast.studies._likelihood_ratio import lr_test as lr_test
     from hevfast.studies._nestings import search_nestings as search_nestings
@@ -49,6 +51,7 @@ _HOMES = {
     "ChoiceData": "data._choice_data",
     "CrossNestedLogit": "models._cross_nested",
     "DataError": "_errors",
+    "ForecastingStructure": "studies._forecasting_structure",
     "GroupScale": "spec._group_scale",
     "HEV": "models._hev",
     "HevfastError": "_errors",
@@ -70,6 +73,7 @@ _HOMES = {
     "SuccessTable": "results._success_table",
     "build_info": "_native._info",
     "load": "models._loading",
+    "forecasting_structure": "studies._forecasting_structure",
     "lr_test": "studies._likelihood_ratio",
     "read_table": "data.files",
     "search_nestings": "studies._nestings",
