@@ -8,6 +8,7 @@ from scipy.special import logsumexp, roots_laguerre
 
 import hevfast as hf
 from hevfast import kernels
+from hevfast._errors import OutOfRange
 from hevfast._limits import MAX_SCALE_RATIO
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases
@@ -203,7 +204,7 @@ def test_bad_scales_are_refused(theta, message):
 
 @pytest.mark.parametrize("theta", [[1, 0], [1, np.nan], [-1, -1], [1, 10_001], [1]])
 def test_the_compiled_kernel_checks_scales_too(theta):
-    with pytest.raises(ValueError, match="out of its range"):
+    with pytest.raises(OutOfRange):
         Cases([[0, 1]], None).logsums(Kernel(Kind.HEV, 2, len(theta)), np.array(theta, float), None, 1)
 
 
