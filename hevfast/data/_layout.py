@@ -53,6 +53,8 @@ class Layout:
         The weight that `weight_to_shares` gave to a choice of each alternative.
     destinations
         The table of alternatives and the pair matrices. They are data, and are not saved.
+    levels
+        For a part of a sample that must be coded like the whole: `Coding.levels`. A fit saves its own.
     """
 
     kind: str
@@ -78,6 +80,7 @@ class Layout:
     steps: tuple[Assign | Drop | Add, ...] = ()
     factors: tuple[tuple[Any, float], ...] = ()
     destinations: Destinations | None = field(default=None, compare=False, repr=False)
+    levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.kind not in ("long", "wide", "tables"):
@@ -143,7 +146,7 @@ class Layout:
 
     def to_json(self) -> dict[str, Any]:
         """The layout as plain lists, mappings, strings and numbers."""
-        record = {item.name: getattr(self, item.name) for item in fields(self) if item.name != "destinations"}
+        record = {item.name: getattr(self, item.name) for item in fields(self) if item.compare}
         record["steps"] = [[type(step).__name__.lower(), *step] for step in self.steps]
         record["read_options"] = dict(self.read_options)
         return json.loads(json.dumps(record, default=_unsaveable))

@@ -39,7 +39,7 @@ class Coding:
     def learning_from(cls, data: ChoiceData) -> Coding:
         present = set(data.alternatives)
         dropped = tuple(label for label in data._layout.listed if label not in present)
-        return cls(data.alternatives, {}, dropped, data)
+        return cls(data.alternatives, dict(data._layout.levels), dropped, data)
 
     def settled(self) -> Coding:
         return replace(self, data=None)
