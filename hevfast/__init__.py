@@ -37,12 +37,20 @@ if TYPE_CHECKING:
     from hevfast.results._results import Results as Results
     from hevfast.results._success_table import SuccessTable as SuccessTable
     from hevfast.spec._group_scale import GroupScale as GroupScale
+    from hevfast.studies._berkson_theil import berkson_theil as berkson_theil
     from hevfast.studies._classes import select_classes as select_classes
+    from hevfast.studies._compare import compare as compare
     from hevfast.studies._forecasting_structure import ForecastingStructure as ForecastingStructure
     from hevfast.studies._forecasting_structure import forecasting_structure as forecasting_structure
+    from hevfast.studies._hausman import hausman_mcfadden as hausman_mcfadden
     from hevfast.studies._hypothesis import HypothesisTest as HypothesisTest
+    from hevfast.studies._least_squares import least_squares as least_squares
     from hevfast.studies._likelihood_ratio import lr_test as lr_test
     from hevfast.studies._nestings import search_nestings as search_nestings
+    from hevfast.studies._nonnested import nonnested_test as nonnested_test
+    from hevfast.studies._segmentation import fit_segments as fit_segments
+    from hevfast.studies._validation import validate as validate
+    from hevfast.studies._wald import wald_test as wald_test
 
 _HOMES = {
     "AppliedClasses": "results._classes",
@@ -71,13 +79,21 @@ _HOMES = {
     "Results": "results._results",
     "SpecificationError": "_errors",
     "SuccessTable": "results._success_table",
+    "berkson_theil": "studies._berkson_theil",
     "build_info": "_native._info",
-    "load": "models._loading",
+    "compare": "studies._compare",
+    "fit_segments": "studies._segmentation",
     "forecasting_structure": "studies._forecasting_structure",
+    "hausman_mcfadden": "studies._hausman",
+    "least_squares": "studies._least_squares",
+    "load": "models._loading",
     "lr_test": "studies._likelihood_ratio",
+    "nonnested_test": "studies._nonnested",
     "read_table": "data.files",
     "search_nestings": "studies._nestings",
     "select_classes": "studies._classes",
+    "validate": "studies._validation",
+    "wald_test": "studies._wald",
 }
 _MODULES = ("datasets", "kernels", "plot")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,8 +10,9 @@ from typing import Any
 from scipy.special import chdtrc
 
 from hevfast._errors import DataError, HevfastWarning, SpecificationError
-from hevfast.results._report import Grid, Report
+from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
+from hevfast.spec._design import Parameter
 
 
 class HypothesisTest(Report):
@@ -21,7 +23,7 @@ class HypothesisTest(Report):
     statistic
         The test statistic.
     df
-        Its degrees of freedom.
+        Its degrees of freedom, if it is chi-squared.
     pvalue
         The chance of a statistic at least this large if the null hypothesis holds.
     warnings
@@ -32,7 +34,7 @@ class HypothesisTest(Report):
         self,
         title: str,
         statistic: float,
-        df: int,
+        df: int | None,
         pvalue: float,
         *,
         facts: Sequence[tuple[str, str]] = (),
@@ -40,12 +42,12 @@ class HypothesisTest(Report):
         notes: Sequence[str] = (),
         doubts: Sequence[str] = (),
     ) -> None:
-        self.statistic, self.df, self.pvalue = float(statistic), int(df), float(pvalue)
+        self.statistic, self.df, self.pvalue = float(statistic), df, float(pvalue)
         self.warnings = list(doubts)
         rows = [
             *facts,
-            ("Statistic", f"{statistic:.3f}"),
-            ("Degrees of freedom", f"{df:,}"),
+            ("Statistic", number(statistic) if df is None else decimals(statistic, 3)),
+            *([] if df is None else [("Degrees of freedom", f"{df:,}")]),
             ("p-value", f"{pvalue:.4g}" if pvalue >= 1e-300 else "< 1e-300" if pvalue >= 0 else "none"),
         ]
         super().__init__(title, [Grid(rows), *grids], [*notes, *(f"Warning: {doubt}" for doubt in doubts)])
@@ -66,7 +68,21 @@ def check_fit(fit: Any, role: str) -> None:
         raise SpecificationError(f"{role} must be what model.fit(data) returns, not {type(fit).__name__}.")
 
 
-def check_same_data(fits: Mapping[str, Results]) -> None:
+def check_likelihood(fit: Results, role: str) -> None:
+    if fit._estimator is not None:
+        raise SpecificationError(
+            f"This test needs maximum likelihood, but {role!r} is a fit by {fit._estimator}. "
+            "Use model.fit(), or wald_test()."
+        )
+
+
+def on_edge(fit: Results, parameter: Parameter, value: float) -> bool:
+    """Whether a value is at an end of a parameter's own range, or of the fit's bounds on it."""
+    ends = (parameter.lower, parameter.upper, *fit._record.options["bounds"].get(parameter.name, ()))
+    return any(end is not None and math.isclose(value, end, abs_tol=1e-12) for end in ends)
+
+
+def check_same_data(fits: Mapping[str, Results], remedy: str = "") -> None:
     """Refuse fits, given by their roles, whose log-likelihoods are sums over different things."""
     for role, fit in fits.items():
         check_fit(fit, role)
@@ -77,10 +93,11 @@ def check_same_data(fits: Mapping[str, Results]) -> None:
                 f"The fits {first_role!r} and {role!r} are on different data: their cases, choice sets, choices "
                 "or weights differ, so their log-likelihoods cannot be compared. Fit both to the same data. "
                 'With missing="drop", a column that only one model uses can remove cases from it alone.'
+                + remedy
             )
 
 
-def convergence_doubts(fits: Mapping[str, Results]) -> list[str]:
+def convergence_doubts(fits: Mapping[str, Any]) -> list[str]:
     return [
         f"The {role} fit did not converge, so the statistic may be far off. See its warnings."
         for role, fit in fits.items()

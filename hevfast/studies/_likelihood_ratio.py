@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
-
 from hevfast._errors import SpecificationError, listing
 from hevfast.results._results import Results
 from hevfast.studies._hypothesis import (
     HypothesisTest,
     announce,
+    check_likelihood,
     check_same_data,
     chi_squared_tail,
     convergence_doubts,
+    on_edge,
     sampling_doubts,
 )
 
@@ -35,6 +35,8 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     """
     fits = {"restricted": restricted, "full": full}
     check_same_data(fits)
+    for role, fit in fits.items():
+        check_likelihood(fit, role)
     df = full.df_model - restricted.df_model
     if df <= 0:
         raise SpecificationError(
@@ -93,10 +95,8 @@ def _held_on_edge(restricted: Results, full: Results) -> list[str]:
         name = parameter.name
         if state == "fixed" or status.get(name, "fixed") != "fixed":
             continue
-        ends = (parameter.lower, parameter.upper, *full._record.options["bounds"].get(name, ()))
         # A model without a deviation or an allocation has it at an end of its range.
         absent = 0.0 if parameter.role in ("spread", "alpha") else parameter.null
-        value = values.get(name, absent)
-        if any(end is not None and math.isclose(value, end, abs_tol=1e-12) for end in ends):
+        if on_edge(full, parameter, values.get(name, absent)):
             edges.append(name)
     return edges

@@ -11,13 +11,23 @@ LABELS = {"air": "<b>", "car": "a|b", "train": "50%_x"}
 
 @pytest.fixture(scope="module")
 def fit():
-    frame = hf.datasets.corridor(300)
-    return hf.MNL("cost | income", base="a|b").fit(long_data(frame.assign(alt=frame.alt.map(LABELS))))
+    frame = hf.datasets.corridor(800)
+    return hf.MNL("cost | income | ivt", base="a|b").fit(long_data(frame.assign(alt=frame.alt.map(LABELS))))
 
 
-@pytest.fixture(params=["success"])
+REPORTS = {
+    "summary": lambda fit: fit.summary(),
+    "success": lambda fit: fit.success_table(),
+    "compare": lambda fit: hf.compare(dict.fromkeys(LABELS.values(), fit), stars=True),
+    "wald": lambda fit: hf.wald_test(fit, [f"ivt[{label}]" for label in LABELS.values()]),
+    "hausman": lambda fit: hf.hausman_mcfadden(fit, "a|b"),
+    "segments": lambda fit: hf.fit_segments(fit.model, fit._data, "income > 50"),
+}
+
+
+@pytest.fixture(params=REPORTS)
 def report(request, fit):
-    return fit.success_table()
+    return REPORTS[request.param](fit)
 
 
 class Page(HTMLParser):
