@@ -46,34 +46,46 @@ static double nested_cost(const kernel_instance *kernel) {
     return 50 + 45.0 * kernel->spec->n_alternatives + 130.0 * kernel->spec->n_structural;
 }
 
+/* Leaves each member's q and l, and the nest's worth, as they are before the sum of q is divided out. */
+INLINE void nested_weigh(const nested_plan *plan, nested_nest nest, nested_state s) {
+    nested_scale *scale = s.scale + nest.id;
+    vd top = v_set(-INFINITY), total = v_zero();
+    for (int c = nest.first; c < nest.last; c++) top = v_max(top, s.worth[plan->member[c]]);
+    const vd shift = v_keep(is_available(top), top), inverse = scale->inverse;
+    for (int c = nest.first; c < nest.last; c++) {
+        s.member[c].l = (s.worth[plan->member[c]] - shift) * inverse;
+        total += s.member[c].q = v_exp(s.member[c].l);
+    }
+    s.worth[plan->n_alternatives + nest.id] = top;
+    scale->total = v_max(v_set(1), total); /* an empty nest's is 0, and any other's at least 1 */
+}
+
+INLINE void nested_normalise(const nested_plan *plan, nested_nest nest, nested_state s) {
+    nested_scale *scale = s.scale + nest.id;
+    const vd log_total = v_log(scale->total), inverse = 1.0 / scale->total;
+    vd entropy = v_zero();
+    s.worth[plan->n_alternatives + nest.id] += scale->lambda * log_total;
+    for (int c = nest.first; c < nest.last; c++) {
+        nested_member *member = s.member + c;
+        member->q *= inverse;
+        member->l = v_keep(is_available(s.worth[plan->member[c]]), member->l - log_total);
+        entropy -= member->q * member->l;
+    }
+    scale->entropy = entropy;
+}
+
 /* Fills the lambdas, each node's worth less the largest utility, and each member's q and l. Returns the logsum. */
 INLINE vd nested_climb(const nested_plan *plan, const vd *u, nested_state s) {
     const int n = plan->n_alternatives;
     vd largest = u[0];
+    nested_lambdas(plan, u + n, s.scale);
     for (int j = 1; j < n; j++) largest = v_max(largest, u[j]);
     for (int j = 0; j < n; j++) s.worth[j] = u[j] - largest;
-    nested_lambdas(plan, u + n, s.scale);
-    for (int i = plan->n_nests; i >= 0; i--) {
-        const nested_nest nest = plan->nest[i];
-        nested_scale *scale = s.scale + nest.id;
-        vd top = v_set(-INFINITY), total = v_zero(), entropy = v_zero();
-        for (int c = nest.first; c < nest.last; c++) top = v_max(top, s.worth[plan->member[c]]);
-        const vd shift = v_keep(is_available(top), top);
-        for (int c = nest.first; c < nest.last; c++) {
-            const vd worth = s.worth[plan->member[c]], l = (worth - shift) * scale->inverse;
-            s.member[c].l = l;
-            total += s.member[c].q = v_exp(l);
-        }
-        total = v_max(v_set(1), total); /* an empty nest's is 0, and any other's at least 1 */
-        const vd log_total = v_log(total), inverse = 1.0 / total;
-        for (int c = nest.first; c < nest.last; c++) {
-            nested_member *member = s.member + c;
-            member->q *= inverse;
-            member->l = v_keep(is_available(s.worth[plan->member[c]]), member->l - log_total);
-            entropy -= member->q * member->l;
-        }
-        scale->entropy = entropy;
-        s.worth[n + nest.id] = top + scale->lambda * log_total;
+    /* A whole level's exps come before its logs, so that the processor can overlap those of different nests. */
+    for (int weighed = plan->n_nests, done = weighed; done >= 0;) {
+        while (weighed >= 0 && plan->nest[weighed].depth == plan->nest[done].depth)
+            nested_weigh(plan, plan->nest[weighed--], s);
+        while (done > weighed) nested_normalise(plan, plan->nest[done--], s);
     }
     return largest + s.worth[n + plan->n_nests];
 }
@@ -123,56 +135,77 @@ static vd nested_evaluate(const kernel_instance *kernel, const vd *u, vd chosen,
     return log_p;
 }
 
-/* The change of a nest's worth that its members cause. Those that are nests have left theirs in `out`. */
-INLINE vd nested_mean_change(const nested_plan *plan, const nested_nest *nest, const nested_member *member,
-                             const vd *direction, const vd *out) {
-    vd mean = v_zero();
-    for (int c = nest->first; c < nest->last; c++) {
-        const int node = plan->member[c];
-        mean += member[c].q * (node < plan->n_alternatives ? direction : out)[node];
-    }
-    return mean;
+/* A nest's changes along a direction: of its lambda, its W and its G; and so far, of dlogP / dlambda. */
+typedef struct {
+    vd lambda, worth, slope, in_lambda;
+} nested_changes;
+
+/* Returns the change of a member's G, given that of its W. */
+INLINE vd nested_bend_member(const nested_member *member, vd change, nested_changes *nest) {
+    const vd excess = change - member->l * nest->lambda - nest->worth; /* lambda times the change of l */
+    const vd slope = member->pull * excess - member->surprise * nest->lambda + member->q * nest->slope;
+    nest->in_lambda -= member->slope * excess + slope * member->l;
+    return slope;
 }
 
 /* A nest's place in `out` holds the change of its W, then that of its G, and at last the result. */
-INLINE void nested_bend(const nested_plan *plan, nested_state s, const vd *restrict direction, vd *restrict out,
-                        int linked) {
+INLINE void nested_bend(const nested_plan *restrict plan, nested_state s, const vd *restrict direction,
+                        vd *restrict out, int linked) {
     const int n = plan->n_alternatives;
+    const int32_t *node = plan->member;
     const nested_nest *root = plan->nest, *deepest = root + plan->n_nests;
     if (linked) nested_link_changes(plan, s.scale, direction + n);
     for (const nested_nest *nest = deepest; nest > root; nest--) {
         nested_scale *scale = s.scale + nest->id;
-        const vd d_lambda = linked ? scale->lambda_change : direction[n + nest->id];
-        out[n + nest->id] = scale->change =
-            nested_mean_change(plan, nest, s.member, direction, out) + scale->entropy * d_lambda;
+        vd change = scale->entropy * (linked ? scale->lambda_change : direction[n + nest->id]);
+        for (int c = nest->first; c < nest->last; c++)
+            change += s.member[c].q * (node[c] < n ? direction : out)[node[c]];
+        out[n + nest->id] = scale->change = change;
     }
-    const vd mean = nested_mean_change(plan, root, s.member, direction, out);
-    for (int c = 0; c < root->last; c++) {
-        const int node = plan->member[c];
-        out[node] = s.member[c].q * (mean - (node < n ? direction : out)[node]);
-    }
+    vd mean = v_zero();
+    for (int c = 0; c < root->last; c++) mean += s.member[c].q * (node[c] < n ? direction : out)[node[c]];
+    for (int c = 0; c < root->last; c++)
+        out[node[c]] = s.member[c].q * (mean - (node[c] < n ? direction : out)[node[c]]);
     for (const nested_nest *nest = root + 1; nest <= deepest; nest++) {
         const nested_scale *scale = s.scale + nest->id;
         const vd d_lambda = linked ? scale->lambda_change : direction[n + nest->id];
-        const vd change = scale->change, above = out[n + nest->id];
-        vd in_lambda = v_zero();
-        for (int c = nest->first; c < nest->last; c++) {
-            const nested_member *member = s.member + c;
-            const int node = plan->member[c];
-            const vd excess = (node < n ? direction : out)[node] - change - member->l * d_lambda; /* lambda dl */
-            const vd d_slope = member->pull * excess - member->surprise * d_lambda + member->q * above;
-            in_lambda -= member->slope * excess + d_slope * member->l;
-            out[node] = d_slope;
-        }
-        out[n + nest->id] = in_lambda;
+        nested_changes changes = {d_lambda, scale->change, out[n + nest->id], v_zero()};
+        for (int c = nest->first; c < nest->last; c++)
+            out[node[c]] = nested_bend_member(s.member + c, (node[c] < n ? direction : out)[node[c]], &changes);
+        out[n + nest->id] = changes.in_lambda;
     }
     if (linked) nested_link_curvature(plan, s.scale, direction + n, out + n);
 }
 
+/* The same for the usual tree, with no links and no nest in another. Looking up less saves a quarter of the time. */
+INLINE void nested_bend_two_levels(const nested_plan *restrict plan, nested_state s, const vd *restrict direction,
+                                   vd *restrict out) {
+    const int64_t n = plan->n_alternatives, n_nests = plan->n_nests, n_alone = plan->nest[0].last - n_nests;
+    const int32_t *node = plan->member;
+    const nested_nest *nest = plan->nest + 1; /* in the order of their ids, as they are among the root's members */
+    const nested_member *in_root = s.member + n_alone;
+    vd mean = v_zero();
+    for (int64_t m = 0, c = n_alone + n_nests; m < n_nests; m++) {
+        vd change = s.scale[m].entropy * direction[n + m];
+        for (; c < nest[m].last; c++) change += s.member[c].q * direction[node[c]];
+        out[n + m] = change;
+        mean += in_root[m].q * change;
+    }
+    for (int64_t c = 0; c < n_alone; c++) mean += s.member[c].q * direction[node[c]];
+    for (int64_t c = 0; c < n_alone; c++) out[node[c]] = s.member[c].q * (mean - direction[node[c]]);
+    for (int64_t m = 0, c = n_alone + n_nests; m < n_nests; m++) {
+        nested_changes changes = {direction[n + m], out[n + m], in_root[m].q * (mean - out[n + m]), v_zero()};
+        for (; c < nest[m].last; c++) out[node[c]] = nested_bend_member(s.member + c, direction[node[c]], &changes);
+        out[n + m] = changes.in_lambda;
+    }
+}
+
 static void nested_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
     const nested_plan *plan = kernel->plan;
-    if (plan->linked) nested_bend(plan, nested_lay_out(plan, state), direction, out, 1);
-    else nested_bend(plan, nested_lay_out(plan, state), direction, out, 0);
+    const nested_state s = nested_lay_out(plan, state);
+    if (plan->linked) nested_bend(plan, s, direction, out, 1);
+    else if (plan->nest[plan->n_nests].depth > 1) nested_bend(plan, s, direction, out, 0);
+    else nested_bend_two_levels(plan, s, direction, out);
 }
 
 static vd nested_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *state) {

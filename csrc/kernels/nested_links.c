@@ -9,8 +9,9 @@
 
 /* What is kept of each nest, by id. */
 typedef struct {
-    vd lambda, inverse, entropy; /* the entropy of the choice within the nest is dW / dlambda */
-    vd change, index_change;     /* of W and of t, along a direction */
+    vd lambda, inverse, total;
+    vd entropy;              /* of the choice within the nest: dW / dlambda */
+    vd change, index_change; /* of W and of t, along a direction */
     vd lambda_change;
     vd share, slope;      /* dlambda / dbase and dlambda / dt */
     vd cross, bend;       /* the second derivatives in (base, t) and (t, t); later, times dlogP / dlambda */

@@ -9,7 +9,8 @@ typedef enum { NESTED_DIRECT, NESTED_LOGISTIC, NESTED_NORMAL, NESTED_N_LINKS } n
 
 typedef struct {
     int32_t id;          /* the root's is M */
-    int32_t first, last; /* its members, in the plan's list */
+    int32_t depth;       /* the root's is 0 */
+    int32_t first, last; /* its members, in the plan's list: alternatives, then nests */
     int32_t link, partner;
     int32_t base; /* the nest whose lambda multiplies the link */
 } nested_nest;
@@ -17,7 +18,7 @@ typedef struct {
 typedef struct {
     int32_t n_alternatives, n_nests, linked; /* `linked`: whether any input is an index */
     int32_t *member;                         /* nodes, nest by nest */
-    nested_nest nest[];                      /* the root first, and each nest after its parent */
+    nested_nest nest[];                      /* by depth, from the root */
 } nested_plan;
 
 static int nested_in_range(const hf_kernel *spec) {
@@ -47,7 +48,7 @@ static int nested_order(const hf_kernel *spec, nested_plan *plan, int32_t *eldes
         sibling[node] = *head;
         *head = node;
     }
-    plan->nest[0] = (nested_nest){root, 0, 0, NESTED_DIRECT, -1, root};
+    plan->nest[0] = (nested_nest){root, 0, 0, 0, NESTED_DIRECT, -1, root};
     for (nested_nest *nest = plan->nest; nest < plan->nest + n_reached; nest++) {
         nest->first = n_members;
         for (int node = eldest[nest->id]; node >= 0; node = sibling[node]) {
@@ -55,7 +56,7 @@ static int nested_order(const hf_kernel *spec, nested_plan *plan, int32_t *eldes
             plan->member[n_members++] = node;
             if (m < 0) continue;
             const int32_t base = m == nest->partner ? nest->base : nest->id;
-            plan->nest[n_reached++] = (nested_nest){m, 0, 0, link[m], partner[m], base};
+            plan->nest[n_reached++] = (nested_nest){m, nest->depth + 1, 0, 0, link[m], partner[m], base};
             plan->linked |= link[m] != NESTED_DIRECT;
         }
         nest->last = n_members;

@@ -65,6 +65,14 @@ def test_derivatives_agree_with_finite_differences(rng, shape):
         check_derivatives(kernel, np.hstack([V, rng.uniform(0.3, 1.6, (21, shape[1]))]), chosen, available)
 
 
+@pytest.mark.parametrize("parents", [[2, -1, 0, 2, 0, -1, 0, -1, -1, -1], [1, 0, 0, 1, -1, -1], [-1, -1]])
+def test_derivatives_of_two_levels_agree_with_finite_differences(rng, parents):
+    n_nests = max(parents) + 1
+    V, available, chosen = random_cases(rng, 21, len(parents) - n_nests)
+    kernel = nested_kernel(parents, [0] * n_nests, [-1] * n_nests)
+    check_derivatives(kernel, np.hstack([V, rng.uniform(0.3, 1.6, (21, n_nests))]), chosen, available)
+
+
 @pytest.mark.parametrize(("links", "partners"), LINKED.values(), ids=LINKED)
 def test_links_agree_with_the_twin_and_finite_differences(rng, links, partners):
     V, available, chosen = random_cases(rng, 29, 7, deviation=1)
