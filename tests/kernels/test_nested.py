@@ -184,7 +184,7 @@ def test_bad_trees_are_refused(lambdas, parents, message):
 )
 def test_the_kernel_checks_its_own_structure(structure):
     kernel = Kernel(Kind.NESTED, 2, 2, np.array(structure, dtype=np.int32))
-    with pytest.raises(ValueError, match="structure"):
+    with pytest.raises(SpecificationError, match="outside the range"):
         Cases(np.zeros((1, 2)), None).logsums(kernel, np.ones(2), None, None)
 
 

@@ -228,3 +228,22 @@ def test_equation_7_is_refused_beyond_one_nest_in_another():
     nests = {"a": ["bike", "b"], "b": ["car", "c"], "c": ["bus", "rail"]}
     with pytest.raises(hf.SpecificationError, match="'b' would be in 2 pairs"):
         hf.NestedLogit(UTILITY, nests, covariates=dict.fromkeys(nests, "1"), form="additive")
+
+
+def test_a_saved_fit_keeps_its_nests(tmp_path):
+    options = {"link": "normal", "form": "additive"}
+    fit = three_levels(**options).fit(sample(4000, INDICES, covariates=COVARIATES, **options))
+    fit.save(tmp_path / "fit.json")
+    loaded = hf.load(tmp_path / "fit.json")
+    assert loaded.nest_table().equals(fit.nest_table())
+    assert loaded.error_correlations().equals(fit.error_correlations())
+    assert loaded.lambdas(trips(9)).equals(fit.lambdas(trips(9)))
+
+
+def test_elasticities_follow_a_covariate_through_lambda():
+    applied, frame = three_levels().at(TASTES | INDICES), trips(300, ragged=True)
+    slopes = jacobian(
+        lambda x: np.log(applied.shares(long_data(frame.assign(age=frame.age * np.exp(x[0]))))), [0]
+    )
+    assert np.abs(slopes).max() > 1e-4
+    assert_allclose(applied.elasticities("age", long_data(frame)).loc["all"], slopes[:, 0], atol=1e-9)
