@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 BASE ?= HEAD~1
-NATIVE = setup.py $(wildcard csrc/*.[ch] csrc/*/*.[ch] hevfast/_native/*.pyx hevfast/*/*.pxd hevfast/include/*.h)
+NATIVE = setup.py $(wildcard csrc/*.[ch] csrc/*/*.[ch] hevfast/_native/*.pyx hevfast/*.pxd hevfast/*/*.pxd hevfast/include/*.h)
 ASV = $(BIN)/asv
 
 .PHONY: demo test lint docs bench bench-quick bench-compare bench-site peers clean

@@ -1,11 +1,13 @@
 """Builds the compiled kernels. Everything else is in pyproject.toml.
 
-HEVFAST_OPENMP=0 builds without OpenMP, and HEVFAST_STRICT=1 turns C warnings into errors.
+HEVFAST_OPENMP=0 builds without OpenMP, HEVFAST_STRICT=1 turns C warnings into errors, and HEVFAST_FLAGS
+comes last on the compiler's and the linker's command lines.
 """
 
 import os
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -34,10 +36,23 @@ class BuildKernels(build_ext):
         family = "msvc" if self.compiler.compiler_type == "msvc" else "unix"
         compile_flags, link_flags = self.find_openmp(family)
         strict = STRICT_FLAGS[family] if os.environ.get("HEVFAST_STRICT") == "1" else []
+        last = os.environ.get("HEVFAST_FLAGS", "").split()
         for extension in self.extensions:
-            extension.extra_compile_args += FLAGS[family] + strict + compile_flags
-            extension.extra_link_args += link_flags
+            extension.extra_compile_args += FLAGS[family] + strict + compile_flags + last
+            extension.extra_link_args += link_flags + last
+        if family == "unix":
+            self.compile_in_parallel()
         super().build_extensions()
+
+    def compile_in_parallel(self) -> None:
+        """setuptools compiles an extension's files in turn, and each instruction set's takes a while."""
+        compile_files = self.compiler.compile
+
+        def compile_each(sources: list[str], **options: object) -> list[str]:
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+                return list(pool.map(lambda source: compile_files([source], **options)[0], sources))
+
+        self.compiler.compile = compile_each
 
     def find_openmp(self, family: str) -> tuple[list[str], list[str]]:
         wanted = os.environ.get("HEVFAST_OPENMP") != "0"
@@ -62,7 +77,7 @@ def files(*patterns: str) -> list[str]:
 core = Extension(
     "hevfast._native._core",
     sources=["hevfast/_native/_core.pyx", *files("csrc/*.c", "csrc/isa/*.c")],
-    depends=files("csrc/**/*.h", "csrc/kernels/*.c", "csrc/passes/*.c"),
-    include_dirs=["csrc"],
+    depends=files("csrc/**/*.h", "hevfast/include/*.h", "csrc/kernels/*.c", "csrc/passes/*.c"),
+    include_dirs=["csrc", "hevfast/include"],
 )
 setup(ext_modules=cythonize([core], build_dir="build/cython"), cmdclass={"build_ext": BuildKernels})

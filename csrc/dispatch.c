@@ -11,6 +11,17 @@ const hf_build *hf_supported_build(int position) {
     return position == 0 ? &hf_baseline : NULL;
 }
 
+static const hf_build *picked;
+
+void hf_use_build(const hf_build *build) { picked = build; }
+
+const hf_build *hf_active_build(void) {
+    if (picked) return picked;
+    int position = 0;
+    while (hf_supported_build(position + 1)) position++;
+    return hf_supported_build(position);
+}
+
 const char *hf_compiler(void) {
 #if defined(__clang__)
     return "clang " __clang_version__;

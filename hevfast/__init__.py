@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hevfast._errors import HevfastWarning as HevfastWarning
     from hevfast._errors import SpecificationError as SpecificationError
     from hevfast._native._info import build_info as build_info
+    from hevfast._native._info import get_include as get_include
     from hevfast.data._choice_data import ChoiceData as ChoiceData
     from hevfast.data.files import read_table as read_table
     from hevfast.kernels._hev import Laguerre as Laguerre
@@ -86,6 +87,7 @@ _HOMES = {
     "forecasting_structure": "studies._forecasting_structure",
     "hausman_mcfadden": "studies._hausman",
     "least_squares": "studies._least_squares",
+    "get_include": "_native._info",
     "load": "models._loading",
     "lr_test": "studies._likelihood_ratio",
     "nonnested_test": "studies._nonnested",

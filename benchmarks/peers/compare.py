@@ -82,8 +82,8 @@ def run(race: Race, options: argparse.Namespace) -> float:
         seconds = min(seconds, time.perf_counter() - begun)
     gap = f"{fit.llf - theirs['llf']:+.4f}" if race.model == race.rival_model else "another model"
     print(
-        f"{race.title:38} hevfast {seconds:6.3f} s  {race.rival:>10} {RIVALS[race.rival]:6} {theirs['seconds']:7.3f} s  "
-        f"{theirs['seconds'] / seconds:6.1f}x  log-likelihood gap: {gap}",
+        f"{race.title:38} hevfast {seconds:6.3f} s  {race.rival:>10} {RIVALS[race.rival]:6} "
+        f"{theirs['seconds']:7.3f} s  {theirs['seconds'] / seconds:6.1f}x  log-likelihood gap: {gap}",
         flush=True,
     )
     return theirs["seconds"] / seconds

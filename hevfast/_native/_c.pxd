@@ -1,6 +1,8 @@
 # The declarations of csrc/ that the binding uses.
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
+from hevfast.capi cimport hevfast_api
+
 cdef extern from "types.h" nogil:
     ctypedef enum hf_status:
         HF_OK, HF_NO_MEMORY, HF_INTERRUPTED, HF_BAD_KERNEL
@@ -131,6 +133,9 @@ cdef extern from "types.h" nogil:
 
 cdef extern from "dispatch.h" nogil:
     const hf_build *hf_supported_build(int position)
+    const hf_build *hf_active_build()
+    void hf_use_build(const hf_build *build)
+    const hevfast_api hf_public_api
     const char *hf_compiler()
 
 cdef extern from "runner.h" nogil:

@@ -3,6 +3,7 @@
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.pycapsule cimport PyCapsule_New
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from hevfast._native._c cimport *
@@ -17,7 +18,7 @@ from hevfast._errors import OutOfRange
 cdef extern from "Python.h":
     int check_signals "PyErr_CheckSignals" () noexcept
 
-cdef const hf_build *build = NULL
+C_API = PyCapsule_New(<void *>&hf_public_api, b"hevfast.kernels._C_API", NULL)
 
 
 def instruction_sets():
@@ -28,17 +29,17 @@ def instruction_sets():
 
 
 def use_instruction_set(str name):
-    global build
     if name not in instruction_sets():
         raise ImportError(f"HEVFAST_ISA is {name!r}, but this machine runs only {', '.join(instruction_sets())}.")
-    build = hf_supported_build(instruction_sets().index(name))
+    hf_use_build(hf_supported_build(instruction_sets().index(name)))
 
 
 def instruction_set():
-    return build.name.decode()
+    return hf_active_build().name.decode()
 
 
-use_instruction_set(os.environ.get("HEVFAST_ISA") or list(instruction_sets()).pop())
+if os.environ.get("HEVFAST_ISA"):
+    use_instruction_set(os.environ["HEVFAST_ISA"])
 
 
 def compiler():
@@ -226,7 +227,7 @@ def single(block, coefficients, int order, int threads, int64_t step=1, each=Non
     job.each = output(each, hf_sums_size(n, order) * job.block.n_slots * job.block.n_tiles * 8)
     cdef double[::1] sums = np.empty(hf_sums_size(n, order))
     with nogil:
-        status = build.single(&job, &run, &sums[0])
+        status = hf_active_build().single(&job, &run, &sums[0])
     check(status)
     return unpack_sums(sums, n, order)
 
@@ -242,7 +243,7 @@ def predict(block, coefficients, tangent, probability, response, logsum, int thr
     job.out.probability, job.out.response = output(probability, size), output(response, size)
     job.out.logsum = output(logsum, job.block.n_tiles * 8)
     with nogil:
-        status = build.predict(&job, &run)
+        status = hf_active_build().predict(&job, &run)
     check(status)
 
 
@@ -263,7 +264,7 @@ def classes(tasks, membership, first_tile, coefficients, membership_coefficients
     job.posterior = output(posterior, n_classes * n_lanes)
     cdef double[::1] sums = np.empty(hf_sums_size(n, order))
     with nogil:
-        status = build.classes(&job, &run, &sums[0])
+        status = hf_active_build().classes(&job, &run, &sums[0])
     check(status)
     return unpack_sums(sums, n, order)
 
@@ -278,7 +279,7 @@ def mixed(mixture, means, loadings, int order, int threads, int64_t step=1, each
     job.each = output(each, hf_sums_size(n, order) * job.mixture.n_people)
     cdef double[::1] sums = np.empty(hf_sums_size(n, order))
     with nogil:
-        status = build.mixed(&job, &run, &sums[0])
+        status = hf_active_build().mixed(&job, &run, &sums[0])
     check(status)
     return unpack_sums(sums, n, order)
 
@@ -297,7 +298,7 @@ def mixed_predict(mixture, means, loadings, bint conditional, tangent, probabili
     job.out.logsum = output(logsum, n_cases)
     job.moments = output(moments, job.mixture.n_people * job.mixture.tasks.terms.n_coefficients * 2)
     with nogil:
-        status = build.mixed_predict(&job, &run)
+        status = hf_active_build().mixed_predict(&job, &run)
     check(status)
 
 
@@ -317,12 +318,12 @@ def arrays(kernel, utility, available, structural, int threads, log_probability=
     job.chosen, job.value = ints(chosen, job.n_cases), output(value, job.n_cases)
     job.gradient, job.hessian = output(gradient, job.n_cases * n), output(hessian, job.n_cases * n * n)
     with nogil:
-        status = build.arrays(&job, &run)
+        status = hf_active_build().arrays(&job, &run)
     check(status)
 
 
 def elementwise(str function, const double[::1] x):
     cdef int which = ("exp", "log", "normal_quantile").index(function)
     result = np.empty(len(x))
-    build.elementwise(which, len(x), &x[0], output(result, len(x)))
+    hf_active_build().elementwise(which, len(x), &x[0], output(result, len(x)))
     return result

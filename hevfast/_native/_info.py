@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from hevfast import __version__
 from hevfast._native import _core
 from hevfast._native._threads import count_threads
+
+
+def get_include() -> str:
+    """The folder of `hevfast.h`, for building an extension that calls the kernels."""
+    return str(Path(__file__).parents[1] / "include")
 
 
 def build_info() -> dict[str, Any]:

@@ -13,6 +13,7 @@ In every function:
 Bad input raises `hevfast.DataError` or `hevfast.SpecificationError`.
 """
 
+from hevfast._native._core import C_API as _C_API  # noqa: F401  (hevfast.h looks for it here)
 from hevfast.kernels._arrays import Derivatives
 from hevfast.kernels._cross_nested import (
     cross_nested_derivatives,
