@@ -7,27 +7,52 @@
 #define LN2_LOW 0x1.a39ef35793c76p-33
 #define LENGTH(array) ((int)(sizeof(array) / sizeof *(array)))
 
-INLINE vd v_polynomial(vd x, const double *coefficients, int n) {
-    vd sum = v_set(coefficients[0]);
-#ifdef __GNUC__
-#pragma GCC unroll 32
+#if defined(__clang__)
+#define UNROLL _Pragma("unroll")
+#elif defined(__GNUC__)
+#define UNROLL _Pragma("GCC unroll 32")
+#else
+#define UNROLL
 #endif
-    for (int i = 1; i < n; i++) sum = sum * x + coefficients[i];
+
+/* A polynomial is one long chain of dependent steps. The functions named _each work on up to GROUP vectors
+   in step, which keeps the processor busy meanwhile. Their `count` must be a constant. */
+enum { GROUP = 4 };
+
+INLINE void v_polynomial_each(int count, const vd *x, const double *coefficients, int n, vd *sum) {
+    UNROLL for (int b = 0; b < count; b++) sum[b] = v_set(coefficients[0]);
+    UNROLL for (int i = 1; i < n; i++)
+        UNROLL for (int b = 0; b < count; b++) sum[b] = sum[b] * x[b] + coefficients[i];
+}
+
+INLINE vd v_polynomial(vd x, const double *coefficients, int n) {
+    vd sum;
+    v_polynomial_each(1, &x, coefficients, n, &sum);
     return sum;
 }
 
 /* Within 1.5 ULP. Gives 0 below -708 and infinity above 709.4, a little early at both ends. NaN stays NaN. */
-INLINE vd v_exp(vd x) {
+INLINE void v_exp_each(int count, vd *x) {
     static const double series[] = {
         2.510038549551032e-08, 2.7620088445409746e-07, 2.7557268459997064e-06, 2.4801521295954376e-05,
         0.00019841269863053618, 0.0013888888917213717, 0.008333333333330062, 0.04166666666662413,
         0.16666666666666669, 0.5000000000000001, 1.0, 1.0};
     const double rounder = 0x1.8p52 + 1023; /* leaves the biased exponent in the low bits */
-    const vd clamped = v_min(v_set(709.5), x);
-    const vd shifted = clamped * 0x1.71547652b82fep+0 + rounder, k = shifted - rounder;
-    const vd r = clamped - k * LN2_HIGH - k * LN2_LOW;
-    const vd result = v_polynomial(r, series, LENGTH(series)) * v_from_bits(v_bits(shifted) << 52);
-    return v_keep(m_not(v_less(x, v_set(-708))), result);
+    vd shifted[GROUP], r[GROUP], sum[GROUP];
+    UNROLL for (int b = 0; b < count; b++) {
+        const vd clamped = v_min(v_set(709.5), x[b]);
+        shifted[b] = clamped * 0x1.71547652b82fep+0 + rounder;
+        const vd k = shifted[b] - rounder;
+        r[b] = clamped - k * LN2_HIGH - k * LN2_LOW;
+    }
+    v_polynomial_each(count, r, series, LENGTH(series), sum);
+    UNROLL for (int b = 0; b < count; b++)
+        x[b] = v_keep(m_not(v_less(x[b], v_set(-708))), sum[b] * v_from_bits(v_bits(shifted[b]) << 52));
+}
+
+INLINE vd v_exp(vd x) {
+    v_exp_each(1, &x);
+    return x;
 }
 
 /* v_log for a positive, finite, normal x. */
@@ -52,7 +77,7 @@ INLINE vd v_log(vd x) {
 }
 
 /* Within 1e-12, for u between 2^-53 and 1 - 2^-53. The quantile over 2u - 1 is smooth in w = -log(4u(1 - u)). */
-INLINE vd v_normal_quantile(vd u) {
+INLINE void v_normal_quantile_each(int count, vd *u) {
     static const double centre[] = {
         7.011011057326516e-16, 2.166995389803687e-15, -7.808019317878194e-14, 1.1019581221218077e-13,
         3.837849643225659e-12, -2.537216507894878e-11, -4.452919309454192e-11, 1.5753257849031954e-09,
@@ -67,11 +92,23 @@ INLINE vd v_normal_quantile(vd u) {
         2.10742279481001e-06, -4.541286306459663e-06, 8.212718603447603e-06, -1.4421653509409759e-05,
         3.108459514669466e-05, -9.110328958456302e-05, 0.00030006318555854573, -0.0008596919777262273,
         0.0010079806779154576, 1.4283249772636497, 5.787277866012329};
-    const vd w = -v_log_positive(4.0 * u * (1.0 - u));
-    const vm far = v_less(v_set(6), w);
-    vd ratio = v_polynomial(w - 3.0, centre, LENGTH(centre));
-    if (m_any(far)) ratio = v_select(far, v_polynomial(v_sqrt(v_abs(w)) - 4.25, tail, LENGTH(tail)), ratio);
-    return (2.0 * u - 1.0) * ratio;
+    vd w[GROUP], centred[GROUP], ratio[GROUP];
+    UNROLL for (int b = 0; b < count; b++) {
+        w[b] = -v_log_positive(4.0 * u[b] * (1.0 - u[b]));
+        centred[b] = w[b] - 3.0;
+    }
+    v_polynomial_each(count, centred, centre, LENGTH(centre), ratio);
+    UNROLL for (int b = 0; b < count; b++) {
+        const vm far = v_less(v_set(6), w[b]);
+        if (m_any(far))
+            ratio[b] = v_select(far, v_polynomial(v_sqrt(v_abs(w[b])) - 4.25, tail, LENGTH(tail)), ratio[b]);
+        u[b] = (2.0 * u[b] - 1.0) * ratio[b];
+    }
+}
+
+INLINE vd v_normal_quantile(vd u) {
+    v_normal_quantile_each(1, &u);
+    return u;
 }
 
 #endif

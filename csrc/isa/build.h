@@ -31,6 +31,8 @@ PRAGMA(GCC target(HF_TARGET))
 #include "../passes/arrays.c"
 #include "../passes/classes.c"
 #include "../passes/draws.c"
+#include "../passes/fused_logit.c"
+#include "../passes/fused_steady.c"
 #include "../passes/person.c"
 #include "../passes/mixed.c"
 #include "../passes/mixed_predict.c"

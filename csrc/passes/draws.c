@@ -1,6 +1,42 @@
 /* A person's draws, made as they are needed, so that memory does not grow with people x draws.
    They depend on the person's key and the draw's number alone: not on threads, row order or other people. */
 
+/* Draws are handled GROUP vectors at a time, so that each loop and each value of the data serves many. */
+typedef struct {
+    vd at[GROUP];
+} vg;
+
+#define EACH(b) UNROLL for (int b = 0; b < GROUP; b++)
+
+enum { GROUP_DRAWS = GROUP * LANES };
+
+INLINE vg g_set(double x) {
+    vg group;
+    EACH(b) group.at[b] = v_set(x);
+    return group;
+}
+
+INLINE vg g_times(const vg *x, const vg *y) {
+    vg product;
+    EACH(b) product.at[b] = x->at[b] * y->at[b];
+    return product;
+}
+
+/* Adds the products of two groups to a sum that stays in its lanes. */
+INLINE void g_add_products(vd *sum, const vg *x, const vg *y) {
+    vd total = *sum;
+    EACH(b) total += x->at[b] * y->at[b];
+    *sum = total;
+}
+
+INLINE vd g_largest(const vg *x) {
+    vd largest = x->at[0];
+    EACH(b) largest = v_max(largest, x->at[b]);
+    return largest;
+}
+
+INLINE vg *take_groups(hf_arena *arena, int64_t n) { return hf_take(arena, (size_t)n, sizeof(vg)); }
+
 /* The finaliser of SplitMix64 (Steele, Lea and Flood 2014). */
 INLINE vu mix_bits(vu z) {
     z = (z ^ z >> 30) * 0xbf58476d1ce4e5b9u;
@@ -37,22 +73,29 @@ INLINE vd uniform_draws(const hf_draws *draws, int d, vu shift, int64_t first) {
     return v_from_bits((bits & mantissa) | one) - (1 - 0x1p-53);
 }
 
-/* Standard normal draws, or uniform or triangular ones on (-1, 1). */
-static void standard_draws(const hf_draws *draws, int64_t person, const vu *shift, int64_t first, vd *z) {
+/* Standard normal draws from `first` on, or uniform or triangular ones on (-1, 1). Spare lanes get any. */
+static void standard_draws(const hf_draws *draws, int64_t person, const vu *shift, int64_t first, vg *out) {
+    int64_t from[GROUP];
+    EACH(b) from[b] = first + b * LANES < draws->n_draws ? first + b * LANES : 0;
     for (int d = 0; d < draws->n_dimensions; d++) {
+        vg z;
         if (draws->source == HF_GIVEN) {
-            z[d] = v_load(draws->points + ((int64_t)draws->key[person] * draws->n_dimensions + d) * draws->stride + first);
+            const double *own = draws->points + ((int64_t)draws->key[person] * draws->n_dimensions + d) * draws->stride;
+            EACH(b) out[d].at[b] = v_load(own + from[b]);
             continue;
         }
-        const vd u = uniform_draws(draws, d, shift[d], first);
+        EACH(b) z.at[b] = uniform_draws(draws, d, shift[d], from[b]);
         if (draws->distribution[d] == HF_NORMAL) {
-            z[d] = v_normal_quantile(u);
+            v_normal_quantile_each(GROUP, z.at);
         } else if (draws->distribution[d] == HF_UNIFORM) {
-            z[d] = 2.0 * u - 1.0;
+            EACH(b) z.at[b] = 2.0 * z.at[b] - 1.0;
         } else {
-            const vd distance = 1.0 - v_sqrt(2.0 * v_min(u, 1.0 - u));
-            z[d] = v_select(v_less(u, v_set(0.5)), -distance, distance);
+            EACH(b) {
+                const vd distance = 1.0 - v_sqrt(2.0 * v_min(z.at[b], 1.0 - z.at[b]));
+                z.at[b] = v_select(v_less(z.at[b], v_set(0.5)), -distance, distance);
+            }
         }
+        EACH(b) out[d].at[b] = z.at[b];
     }
 }
 
@@ -61,12 +104,59 @@ INLINE vm live_draws(const hf_draws *draws, int64_t first) {
     return v_less(lane_numbers(), v_set((double)(draws->n_draws - first)));
 }
 
-/* The coefficients at standard draws z. */
-INLINE void drawn_coefficients(const hf_mixture *mixture, const vd *z, vd *coefficient) {
+/* A group of one person's draws, the coefficients that follow, and the log-likelihood's derivatives in those.
+   The `varying` coefficients include all that are random. The others are the same for every draw. */
+typedef struct {
+    const hf_mixture *mixture;
+    int n_varying;
+    int32_t *varying, *place; /* a coefficient's place among the varying ones, or -1 */
+    int64_t who, first;
+    vu *shift;
+    vg *z, *coefficient; /* by dimension; by place */
+    vg *gradient;        /* by coefficient */
+    vg *hessian;         /* a triangle by place, straight after the gradient */
+} tastes;
+
+enum { SPARE_DERIVATIVES = 2 }; /* for whoever fills them a few at a time */
+
+static void tastes_lay_out(tastes *s, hf_arena *arena, const hf_mixture *mixture, int n_varying, int order) {
     const int n = mixture->tasks.terms.n_coefficients;
-    for (int k = 0; k <= n; k++) coefficient[k] = v_set(mixture->means[k]);
-    for (int l = 0; l < mixture->n_loadings; l++)
-        coefficient[mixture->loaded[l]] += mixture->loadings[l] * z[mixture->dimension[l]];
-    for (int k = 0; k < n; k++)
-        if (mixture->sign[k]) coefficient[k] = (double)mixture->sign[k] * v_exp(coefficient[k]);
+    *s = (tastes){.mixture = mixture, .n_varying = n_varying};
+    s->varying = hf_take(arena, (size_t)n_varying, sizeof(int32_t));
+    s->place = hf_take(arena, (size_t)n, sizeof(int32_t));
+    s->shift = hf_take(arena, (size_t)mixture->draws.n_dimensions, sizeof(vu));
+    s->z = take_groups(arena, mixture->draws.n_dimensions);
+    s->coefficient = take_groups(arena, n_varying);
+    s->gradient = take_groups(arena, n + (order > 1 ? hf_triangle(n_varying) : 0) + SPARE_DERIVATIVES);
+    s->hessian = s->gradient ? s->gradient + n : NULL;
+}
+
+static void tastes_draw(tastes *s, int64_t first) {
+    const hf_mixture *mixture = s->mixture;
+    s->first = first;
+    standard_draws(&mixture->draws, s->who, s->shift, first, s->z);
+    for (int v = 0; v < s->n_varying; v++) s->coefficient[v] = g_set(mixture->means[s->varying[v]]);
+    for (int l = 0; l < mixture->n_loadings; l++) {
+        vg *coefficient = s->coefficient + s->place[mixture->loaded[l]];
+        const vg *z = s->z + mixture->dimension[l];
+        const double loading = mixture->loadings[l];
+        EACH(b) coefficient->at[b] += loading * z->at[b];
+    }
+    for (int v = 0; v < s->n_varying; v++) {
+        const double sign = mixture->sign[s->varying[v]];
+        if (sign == 0) continue;
+        v_exp_each(GROUP, s->coefficient[v].at);
+        EACH(b) s->coefficient[v].at[b] *= sign;
+    }
+}
+
+/* How many of the group's vectors hold draws. */
+INLINE int live_vectors(const tastes *s) {
+    const int64_t left = s->mixture->draws.n_draws - s->first;
+    return left < GROUP_DRAWS ? (int)(left + LANES - 1) / LANES : GROUP;
+}
+
+/* Gives a chain, which holds the means already, the coefficients of one of the group's vectors. */
+INLINE void tastes_to_chain(const tastes *s, int b, chain *c) {
+    for (int v = 0; v < s->n_varying; v++) c->coefficient[s->varying[v]] = s->coefficient[v].at[b];
 }

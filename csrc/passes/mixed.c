@@ -1,119 +1,181 @@
 /* The simulated log-likelihood of a mixed model. A person's draws stream past once: their likelihoods are summed
    relative to the largest so far, so that thousands of tasks do not underflow. */
 
+/* Draws with less weight than this, beside one of at least 1, change no bit of a derivative. */
+#define NEGLIGIBLE_WEIGHT 1e-30
+
 typedef struct {
     const hf_mixed_job *job;
     open_kernel kernel;
+    person_form form;
     int n_parameters;
 } mixed_pass;
 
 typedef struct {
     chain chain;
     person person;
-    vu *shift;
-    vd *z;
-    vd *z_of;      /* by loading: its draw */
-    vd *curved;    /* coefficients x coefficients: the second derivative of the likelihood, over the likelihood */
-    vd *own;       /* the person's sums: the gradient, then the Hessian's triangle */
-    double *score; /* the person's gradient */
+    movers movers;
+    steady_part steady;
+    int has_steady;
+    vg *loading_slope; /* by loading: the derivative of the draws' log-likelihood */
+    vd *own;           /* the person's sums: the gradient, the Hessian's triangle, then the steady part's */
+    double *totals;    /* the first two, over the lanes */
 } mixed_scratch;
 
 static void mixed_lay_out(mixed_scratch *s, hf_arena *arena, const mixed_pass *pass) {
     const hf_mixture *mixture = &pass->job->mixture;
-    const int64_t n = mixture->tasks.terms.n_coefficients;
-    chain_lay_out(&s->chain, arena, &mixture->tasks, &pass->kernel, pass->job->order);
-    person_lay_out(&s->person, arena, mixture, &s->chain, can_fuse(mixture));
-    s->shift = hf_take(arena, (size_t)mixture->draws.n_dimensions, sizeof(vu));
-    s->z = take_vectors(arena, mixture->draws.n_dimensions);
-    s->z_of = take_vectors(arena, mixture->n_loadings);
-    s->curved = take_vectors(arena, pass->job->order > 1 ? n * n : 0);
-    s->own = take_vectors(arena, hf_sums_size(pass->n_parameters, pass->job->order));
-    s->score = hf_take(arena, (size_t)pass->n_parameters, sizeof(double));
-}
-
-/* Moves the chain's derivatives from each lognormal coefficient to the argument of its exp. */
-static void through_exponentials(const hf_mixture *mixture, chain *c) {
-    const int n = mixture->tasks.terms.n_coefficients;
-    for (int k = 0; k < n; k++) {
-        if (!mixture->sign[k]) continue;
-        const vd slope = c->coefficient[k];
-        c->gradient[k] *= slope;
-        if (c->order < 2) continue;
-        for (int l = 0; l < n; l++) c->hessian[l < k ? hessian_at(l, k) : hessian_at(k, l)] *= slope;
-        c->hessian[hessian_at(k, k)] = c->hessian[hessian_at(k, k)] * slope + c->gradient[k];
+    const int order = pass->job->order;
+    const int64_t n_sums = hf_sums_size(pass->n_parameters, order) - 1;
+    int64_t n_steady_sums = 0;
+    chain_lay_out(&s->chain, arena, &mixture->tasks, &pass->kernel, pass->form.fused ? 0 : order);
+    person_lay_out(&s->person, arena, mixture, pass->form, &s->chain, order, 0);
+    s->movers.n = pass->form.n_varying + mixture->n_loadings;
+    s->movers.place = hf_take(arena, (size_t)s->movers.n, sizeof(int32_t));
+    s->movers.parameter = hf_take(arena, (size_t)s->movers.n, sizeof(int32_t));
+    s->movers.lever = take_groups(arena, s->movers.n);
+    s->has_steady = order > 1 && pass->form.n_varying < mixture->tasks.terms.n_coefficients;
+    if (pass->form.fused && order > 1) {
+        steady_lay_out(&s->steady, arena, &s->person.logit, &s->movers);
+        n_steady_sums = mixture->most_tasks * steady_sums_size(&s->steady, mixture->tasks.kernel.n_alternatives - 1);
     }
+    s->loading_slope = take_groups(arena, mixture->n_loadings);
+    s->own = take_vectors(arena, n_sums + n_steady_sums);
+    s->totals = hf_take(arena, (size_t)n_sums, sizeof(double));
 }
 
-/* Adds the derivatives of LANES draws' likelihoods, `weight`, to the person's sums. */
-static void mixed_add_draws(const mixed_pass *pass, mixed_scratch *s, vd weight) {
+static void mixed_prepare(mixed_scratch *s, const mixed_pass *pass) {
     const hf_mixture *mixture = &pass->job->mixture;
-    const int n = mixture->tasks.terms.n_coefficients, n_loadings = mixture->n_loadings;
-    const vm counts = v_less(v_zero(), weight); /* a draw of no weight may have overflowed */
-    const int32_t *loaded = mixture->loaded;
-    vd *restrict slope = s->chain.gradient, *restrict z = s->z_of, *restrict sum = s->own;
-    through_exponentials(mixture, &s->chain);
-    for (int l = 0; l < n_loadings; l++) z[l] = s->z[mixture->dimension[l]];
+    const tastes *drawn = &s->person.tastes;
+    person_prepare(&s->person);
+    for (int a = 0; a < s->movers.n; a++) {
+        const int l = a - drawn->n_varying;
+        s->movers.place[a] = l < 0 ? a : drawn->place[mixture->loaded[l]];
+        s->movers.parameter[a] = l < 0 ? drawn->varying[a] : mixture->tasks.terms.n_coefficients + l;
+    }
+    if (pass->form.fused && pass->job->order > 1) steady_prepare(&s->steady);
+}
+
+static void set_levers(movers *m, const tastes *drawn, const vg *weight) {
+    const hf_mixture *mixture = drawn->mixture;
+    const int q = drawn->n_varying;
+    for (int v = 0; v < q; v++) m->lever[v] = mixture->sign[drawn->varying[v]] ? g_times(weight, drawn->coefficient + v) : *weight;
+    for (int a = q; a < m->n; a++) m->lever[a] = g_times(m->lever + m->place[a], drawn->z + mixture->dimension[a - q]);
+}
+
+/* Moves the derivatives from each lognormal coefficient to the argument of its exp. */
+static void through_exponentials(tastes *drawn, const vg *weight, int order) {
+    for (int v = 0; v < drawn->n_varying; v++) {
+        if (!drawn->mixture->sign[drawn->varying[v]]) continue;
+        vg slope, *gradient = drawn->gradient + drawn->varying[v];
+        /* A draw of no weight may be large enough to overflow. */
+        EACH(b) slope.at[b] = v_keep(v_less(v_zero(), weight->at[b]), drawn->coefficient[v].at[b]);
+        *gradient = g_times(gradient, &slope);
+        if (order < 2) continue;
+        for (int w = 0; w < drawn->n_varying; w++) EACH(b) drawn->hessian[triangle_at(v, w)].at[b] *= slope.at[b];
+        vg *own = drawn->hessian + triangle_at(v, v);
+        EACH(b) own->at[b] = own->at[b] * slope.at[b] + gradient->at[b];
+    }
+}
+
+/* The likelihood's second derivative, over the likelihood, is the log's plus the gradient's outer product. */
+static void add_second_derivatives(const mixed_scratch *s, const vg *weight, vd *restrict sum) {
+    const tastes *drawn = &s->person.tastes;
+    const hf_mixture *mixture = drawn->mixture;
+    const int n = mixture->tasks.terms.n_coefficients;
+    const int32_t *place = drawn->place;
+    const vg *gradient = drawn->gradient;
+    vg *restrict curved = drawn->hessian;
     for (int k = 0; k < n; k++) {
-        slope[k] = v_keep(counts, slope[k]);
-        *sum++ += weight * slope[k];
+        const vg slope = gradient[k], weighted = g_times(weight, &slope);
+        for (int l = 0; l <= k; l++, sum++) {
+            if (place[k] < 0 || place[l] < 0) {
+                g_add_products(sum, &weighted, gradient + l);
+                continue;
+            }
+            EACH(b) curved->at[b] += slope.at[b] * gradient[l].at[b];
+            g_add_products(sum, weight, curved++);
+        }
     }
-    for (int l = 0; l < n_loadings; l++) *sum++ += weight * slope[loaded[l]] * z[l];
-    if (pass->job->order < 2) return;
-    vd *restrict curved = s->curved;
-    for (int k = 0; k < n; k++) {
-        const vd *column = s->chain.hessian + hessian_at(0, k);
-        for (int l = 0; l <= k; l++)
-            *sum++ += curved[k * n + l] = curved[l * n + k] =
-                weight * (v_keep(counts, column[l * PANEL]) + slope[k] * slope[l]);
+    curved = drawn->hessian;
+    for (int l = 0; l < mixture->n_loadings; l++) {
+        const int v = place[mixture->loaded[l]];
+        const vg lever = g_times(weight, drawn->z + mixture->dimension[l]), weighted = g_times(weight, s->loading_slope + l);
+        for (int k = 0; k < n; k++, sum++) {
+            if (place[k] < 0) g_add_products(sum, &weighted, gradient + k);
+            else g_add_products(sum, &lever, curved + triangle_at(v, place[k]));
+        }
+        for (int m = 0; m <= l; m++, sum++) {
+            const vg both = g_times(&lever, drawn->z + mixture->dimension[m]);
+            g_add_products(sum, &both, curved + triangle_at(v, place[mixture->loaded[m]]));
+        }
     }
-    for (int l = 0; l < n_loadings; l++) {
-        const vd *row = curved + loaded[l] * n;
-        const vd draw = z[l];
-        for (int k = 0; k < n; k++) *sum++ += draw * row[k];
-        for (int m = 0; m <= l; m++) *sum++ += draw * z[m] * row[loaded[m]];
+}
+
+/* Adds the derivatives of a group of draws' likelihoods, `weight`, to the person's sums. */
+static void mixed_add_draws(const mixed_pass *pass, mixed_scratch *s, const vg *weight) {
+    const hf_mixture *mixture = &pass->job->mixture;
+    const int n = mixture->tasks.terms.n_coefficients, order = pass->job->order;
+    tastes *drawn = &s->person.tastes;
+    if (pass->form.fused) fused_gradient(&s->person.logit);
+    if (s->has_steady) set_levers(&s->movers, drawn, weight);
+    if (pass->form.fused && order > 1) fused_hessian(&s->steady, weight, s->own + hf_sums_size(pass->n_parameters, 2) - 1);
+    through_exponentials(drawn, weight, order);
+    for (int k = 0; k < n; k++) g_add_products(s->own + k, weight, drawn->gradient + k);
+    for (int l = 0; l < mixture->n_loadings; l++) {
+        s->loading_slope[l] = g_times(drawn->gradient + mixture->loaded[l], drawn->z + mixture->dimension[l]);
+        g_add_products(s->own + n + l, weight, s->loading_slope + l);
     }
+    if (order > 1) add_second_derivatives(s, weight, s->own + pass->n_parameters);
+}
+
+/* Adds a person's log-likelihood, and the derivatives that follow from sums over draws of total weight `mass`. */
+static void mixed_finish_person(const mixed_pass *pass, mixed_scratch *s, int64_t who, double value, double mass,
+                                double *sums) {
+    const hf_mixed_job *job = pass->job;
+    const int n = job->order > 0 ? pass->n_parameters : 0;
+    const int64_t n_sums = hf_sums_size(n, job->order) - 1;
+    const double weight = job->mixture.person_weight[who], per_mass = 1 / mass;
+    double *score = s->totals, *second = s->totals + n;
+    for (int64_t i = 0; i < n_sums; i++) s->totals[i] = v_sum(s->own[i]);
+    if (s->has_steady) steady_finish(&s->steady, s->own + n_sums, second);
+    for (int64_t i = 0; i < n_sums; i++) s->totals[i] *= per_mass;
+    if (job->each) job->each[who] = value;
+    for (int k = 0; job->each && k < n; k++) job->each[(k + 1) * job->mixture.n_people + who] = score[k];
+    if (weight == 0) return;
+    *sums++ += weight * value;
+    for (int k = 0; k < n; k++) *sums++ += weight * score[k];
+    for (int k = 0; job->order > 1 && k < n; k++)
+        for (int l = 0; l <= k; l++) *sums++ += weight * (*second++ - score[k] * score[l]);
 }
 
 static void mixed_person(const mixed_pass *pass, mixed_scratch *s, int64_t who, hf_worker *worker, double *sums) {
-    const hf_mixed_job *job = pass->job;
-    const hf_mixture *mixture = &job->mixture;
-    const hf_draws *draws = &mixture->draws;
-    const int n = pass->n_parameters;
-    const int64_t n_own = hf_sums_size(n, job->order) - 1;
-    person_load(&s->person, who);
-    draw_shifts(draws, who, s->shift);
+    const int64_t n_draws = pass->job->mixture.draws.n_draws;
+    const int order = pass->job->order;
+    person *p = &s->person;
+    person_select(p, who);
+    person_load_choices(p);
+    int64_t n_own = hf_sums_size(pass->n_parameters, order) - 1;
+    for (int64_t t = 0; s->has_steady && t < p->n_tasks; t++) n_own += steady_sums_size(&s->steady, p->logit.size[t]);
     v_clear(s->own, n_own);
     double top = -DBL_MAX;
     vd mass = v_zero();
-    for (int64_t first = 0; first < draws->n_draws; first += LANES) {
-        if (hf_stopped(worker, s->person.task_cost * (double)s->person.n_tasks)) return;
-        standard_draws(draws, who, s->shift, first, s->z);
-        drawn_coefficients(mixture, s->z, s->chain.coefficient);
-        const vd value = v_select(live_draws(draws, first), person_likelihood(&s->person, job->order), v_set(-INFINITY));
+    for (int64_t first = 0; first < n_draws; first += GROUP_DRAWS) {
+        if (hf_stopped(worker, GROUP * p->task_cost * (double)p->n_tasks)) return;
+        vg weight;
+        person_likelihood(p, first, order, &weight);
         /* The reference moves only when weights would pass e^30, since moving it touches every sum. */
-        if (m_any(v_less(v_set(top + 30), value))) {
-            const double higher = v_largest(value), shrink = exp(top - higher);
-            for (int64_t i = 0; i < n_own; i++) s->own[i] *= shrink;
+        if (m_any(v_less(v_set(top + 30), g_largest(&weight)))) {
+            const double higher = v_largest(g_largest(&weight)), shrink = first ? exp(top - higher) : 0;
+            for (int64_t i = 0; first && i < n_own; i++) s->own[i] *= shrink;
             mass *= shrink;
             top = higher;
         }
-        const vd weight = v_exp(value - top);
-        mass += weight;
-        if (job->order > 0) mixed_add_draws(pass, s, weight);
+        EACH(b) weight.at[b] -= top;
+        v_exp_each(GROUP, weight.at);
+        EACH(b) mass += weight.at[b];
+        if (order > 0 && m_any(v_less(v_set(NEGLIGIBLE_WEIGHT), g_largest(&weight)))) mixed_add_draws(pass, s, &weight);
     }
-    const double total = v_sum(mass), value = top + log(total / (double)draws->n_draws);
-    const double weight = mixture->person_weight[who];
-    if (job->each) job->each[who] = value;
-    for (int k = 0; job->order > 0 && k < n; k++) {
-        s->score[k] = v_sum(s->own[k]) / total;
-        if (job->each) job->each[(k + 1) * mixture->n_people + who] = s->score[k];
-    }
-    if (weight == 0) return;
-    *sums++ += weight * value;
-    for (int k = 0; job->order > 0 && k < n; k++) *sums++ += weight * s->score[k];
-    const vd *second = s->own + n;
-    for (int k = 0; job->order > 1 && k < n; k++)
-        for (int l = 0; l <= k; l++) *sums++ += weight * (v_sum(*second++) / total - s->score[k] * s->score[l]);
+    mixed_finish_person(pass, s, who, top + log(v_sum(mass) / (double)n_draws), v_sum(mass), sums);
 }
 
 static void mixed_chunk(const void *shared, int64_t first, int64_t last, hf_worker *worker, double *sums) {
@@ -121,19 +183,23 @@ static void mixed_chunk(const void *shared, int64_t first, int64_t last, hf_work
     hf_arena arena = {worker->scratch, 0};
     mixed_scratch s;
     mixed_lay_out(&s, &arena, pass);
+    mixed_prepare(&s, pass);
     for (int64_t item = first; item < last && !hf_stopped(worker, 0); item++)
         mixed_person(pass, &s, item * pass->job->step, worker, sums);
 }
 
 /* The cost of an average person, if a task costs `task_cost` for each vector of draws. */
 static double person_cost(const hf_mixture *mixture, double task_cost) {
-    const double tasks = (double)mixture->first_task[mixture->n_people] / (double)(mixture->n_people + 1);
-    return (tasks + 1) * task_cost * (double)mixture->draws.stride / HF_TILE;
+    const int64_t n_tasks = mixture->first_task[mixture->n_people] - mixture->first_task[0];
+    const double vectors = (double)mixture->draws.n_draws / HF_TILE + GROUP;
+    return ((double)n_tasks / (double)(mixture->n_people + 1) + 1) * task_cost * vectors;
 }
 
 static hf_status mixed_run(const hf_mixed_job *job, const hf_run *run, double *sums) {
     const hf_mixture *mixture = &job->mixture;
-    mixed_pass pass = {.job = job, .n_parameters = mixture->tasks.terms.n_coefficients + mixture->n_loadings};
+    mixed_pass pass = {.job = job,
+                       .form = choose_form(mixture, job->order),
+                       .n_parameters = mixture->tasks.terms.n_coefficients + mixture->n_loadings};
     hf_status status = open_block_kernel(&pass.kernel, &mixture->tasks, mixture->means);
     if (status == HF_OK) {
         hf_arena measure = {NULL, 0};

@@ -4,57 +4,50 @@
 typedef struct {
     const hf_mixed_predict_job *job;
     open_kernel kernel;
+    person_form form;
     double task_cost;
 } mixed_predict_pass;
 
 typedef struct {
     predictor predictor;
-    person person, likelihood; /* the tasks as tiles, and in the quickest form for their likelihood */
-    vu *shift;
-    vd *z;
-    double *weight, *tangent_x;
+    person person;
+    vg *weight; /* by group of draws */
+    double *tangent_x;
 } mixed_predict_scratch;
+
+INLINE int64_t count_groups(const hf_draws *draws) { return (draws->n_draws + GROUP_DRAWS - 1) / GROUP_DRAWS; }
 
 static void mixed_predict_lay_out(mixed_predict_scratch *s, hf_arena *arena, const mixed_predict_pass *pass) {
     const hf_mixture *mixture = &pass->job->mixture;
     predictor_lay_out(&s->predictor, arena, &mixture->tasks, &pass->kernel);
-    person_lay_out(&s->person, arena, mixture, &s->predictor.chain, 0);
-    person_lay_out(&s->likelihood, arena, mixture, &s->predictor.chain, can_fuse(mixture));
-    s->shift = hf_take(arena, (size_t)mixture->draws.n_dimensions, sizeof(vu));
-    s->z = take_vectors(arena, mixture->draws.n_dimensions);
-    s->weight = hf_take(arena, (size_t)mixture->draws.stride, sizeof(double));
+    person_lay_out(&s->person, arena, mixture, pass->form, &s->predictor.chain, 0, 1);
+    s->weight = take_groups(arena, count_groups(&mixture->draws));
     s->tangent_x = hf_take(arena, (size_t)(mixture->most_tasks * pass->job->tangent.n_columns) * HF_TILE, sizeof(double));
 }
 
-static void draw_for(const hf_mixture *mixture, mixed_predict_scratch *s, int64_t who, int64_t first) {
-    standard_draws(&mixture->draws, who, s->shift, first, s->z);
-    drawn_coefficients(mixture, s->z, s->predictor.chain.coefficient);
-}
-
 /* Fills the draws' weights, which sum to 1. */
-static void weigh_draws(const mixed_predict_pass *pass, mixed_predict_scratch *s, int64_t who, hf_worker *worker) {
-    const hf_mixture *mixture = &pass->job->mixture;
-    const hf_draws *draws = &mixture->draws;
+static void weigh_draws(const mixed_predict_pass *pass, mixed_predict_scratch *s, hf_worker *worker) {
+    const hf_draws *draws = &pass->job->mixture.draws;
+    const int64_t n_groups = count_groups(draws);
+    person *p = &s->person;
+    if (!pass->job->conditional) {
+        const vd each = v_set(1 / (double)draws->n_draws);
+        for (int64_t g = 0; g < n_groups; g++)
+            EACH(b) s->weight[g].at[b] = v_keep(live_draws(draws, g * GROUP_DRAWS + b * LANES), each);
+        return;
+    }
     vd top = v_set(-DBL_MAX), mass = v_zero();
-    if (pass->job->conditional) person_load(&s->likelihood, who);
-    for (int64_t first = 0; first < draws->n_draws; first += LANES) {
-        vd value = v_zero();
-        if (pass->job->conditional && !hf_stopped(worker, pass->task_cost * (double)s->likelihood.n_tasks)) {
-            draw_for(mixture, s, who, first);
-            value = person_likelihood(&s->likelihood, 0);
-        }
-        value = v_select(live_draws(draws, first), value, v_set(-INFINITY));
-        top = v_max(top, value);
-        v_store(s->weight + first, value);
+    person_load_choices(p);
+    for (int64_t g = 0; g < n_groups; g++) {
+        if (hf_stopped(worker, GROUP * p->task_cost * (double)p->n_tasks)) return;
+        person_likelihood(p, g * GROUP_DRAWS, 0, s->weight + g);
+        top = v_max(top, g_largest(s->weight + g));
     }
     const double largest = v_largest(top);
-    for (int64_t first = 0; first < draws->n_draws; first += LANES) {
-        const vd weight = v_exp(v_load(s->weight + first) - largest);
-        mass += weight;
-        v_store(s->weight + first, weight);
-    }
+    for (int64_t g = 0; g < n_groups; g++)
+        for (int b = 0; b < GROUP; b++) mass += s->weight[g].at[b] = v_exp(s->weight[g].at[b] - largest);
     const double total = v_sum(mass);
-    for (int64_t r = 0; r < draws->n_draws; r++) s->weight[r] /= total;
+    for (int64_t g = 0; g < n_groups; g++) EACH(b) s->weight[g].at[b] /= total;
 }
 
 static void add_task_predictions(const hf_mixed_predict_job *job, mixed_predict_scratch *s, int64_t t, vd weight) {
@@ -75,20 +68,24 @@ static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_s
     const hf_mixture *mixture = &job->mixture;
     const hf_tangent *tangent = &job->tangent;
     const int n = mixture->tasks.terms.n_coefficients;
-    draw_shifts(&mixture->draws, who, s->shift);
-    weigh_draws(pass, s, who, worker);
-    person_load(&s->person, who);
-    for (int64_t t = 0; tangent->x && t < s->person.n_tasks; t++)
-        spread_columns(tangent->x, tangent->n_columns, s->person.first_task + t, s->tangent_x + t * tangent->n_columns * HF_TILE);
-    for (int64_t first = 0; first < mixture->draws.n_draws; first += LANES) {
-        if (hf_stopped(worker, pass->task_cost * (double)s->person.n_tasks)) return;
-        const vd weight = v_load(s->weight + first), *coefficient = s->predictor.chain.coefficient;
-        draw_for(mixture, s, who, first);
-        for (int k = 0; job->moments && k < n; k++) {
-            job->moments[(who * n + k) * 2] += v_sum(weight * coefficient[k]);
-            job->moments[(who * n + k) * 2 + 1] += v_sum(weight * coefficient[k] * coefficient[k]);
+    person *p = &s->person;
+    person_select(p, who);
+    weigh_draws(pass, s, worker);
+    person_load_tiles(p);
+    for (int64_t t = 0; tangent->x && t < p->n_tasks; t++)
+        spread_columns(tangent->x, tangent->n_columns, p->first_task + t, s->tangent_x + t * tangent->n_columns * HF_TILE);
+    for (int64_t g = 0; g < count_groups(&mixture->draws); g++) {
+        if (hf_stopped(worker, GROUP * pass->task_cost * (double)p->n_tasks)) return;
+        tastes_draw(&p->tastes, g * GROUP_DRAWS);
+        for (int b = 0; b < live_vectors(&p->tastes); b++) {
+            const vd weight = s->weight[g].at[b], *coefficient = p->chain->coefficient;
+            tastes_to_chain(&p->tastes, b, p->chain);
+            for (int k = 0; job->moments && k < n; k++) {
+                job->moments[(who * n + k) * 2] += v_sum(weight * coefficient[k]);
+                job->moments[(who * n + k) * 2 + 1] += v_sum(weight * coefficient[k] * coefficient[k]);
+            }
+            for (int64_t t = 0; job->out.probability && t < p->n_tasks; t++) add_task_predictions(job, s, t, weight);
         }
-        for (int64_t t = 0; job->out.probability && t < s->person.n_tasks; t++) add_task_predictions(job, s, t, weight);
     }
 }
 
@@ -97,12 +94,13 @@ static void mixed_predict_chunk(const void *shared, int64_t first, int64_t last,
     mixed_predict_scratch s;
     (void)sums;
     mixed_predict_lay_out(&s, &arena, shared);
+    person_prepare(&s.person);
     for (int64_t who = first; who < last && !hf_stopped(worker, 0); who++) mixed_predict_person(shared, &s, who, worker);
 }
 
 static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run *run) {
     const hf_mixture *mixture = &job->mixture;
-    mixed_predict_pass pass = {.job = job};
+    mixed_predict_pass pass = {.job = job, .form = choose_form(mixture, 0)};
     hf_status status = open_block_kernel(&pass.kernel, &mixture->tasks, mixture->means);
     if (status == HF_OK) {
         hf_arena measure = {NULL, 0};

@@ -1,54 +1,82 @@
 /* One person's tasks, with a draw in each lane: their joint log-likelihood and its derivatives in the coefficients.
-   Any kernel goes through the chain. A plain logit has a fused form, several times as fast. */
+   Any kernel goes through the chain. A logit has a fused form, many times as fast. */
 
-enum { MOST_FUSED_COEFFICIENTS = 48, MOST_FUSED_VALUES = 1 << 20 };
+/* The most memory, for each thread, that the fused form may need for the person with the most tasks. */
+#define MOST_FUSED_BYTES 1e8
+
+/* How a pass treats its people. Under the chain, all coefficients count as varying. */
+typedef struct {
+    int fused, only_random_vary, n_varying;
+} person_form;
 
 typedef struct {
     const hf_mixture *mixture;
+    person_form form;
     chain *chain;
-    int fused;
+    tastes tastes;
+    fused_logit logit;
     int64_t first_task, n_tasks;
-    double task_cost;
+    double task_cost; /* for a vector of draws */
     /* For the chain: each task as a tile whose lanes are all alike. */
     double *x;
     uint8_t *available;
-    /* Fused: a row for each available alternative but the chosen one, of its attributes and offset less the
-       chosen one's. */
-    double *rows, *dense, *count;
-    int32_t *n_rows;
-    int64_t total_rows;
-    vd *odds, *triangle;
 } person;
 
-INLINE int64_t lane_of(int64_t task, int64_t per_tile) { return task / HF_TILE * per_tile * HF_TILE + task % HF_TILE; }
-
-INLINE int task_offers(const hf_block *block, int64_t task, int j) {
-    return !block->available || (block->available[task / HF_TILE * block->kernel.n_alternatives + j] >> task % HF_TILE & 1);
+static int is_random(const hf_mixture *mixture, int k) {
+    int found = mixture->sign[k] != 0;
+    for (int l = 0; l < mixture->n_loadings; l++) found |= mixture->loaded[l] == k;
+    return found;
 }
 
-static int can_fuse(const hf_mixture *mixture) {
+static person_form choose_form(const hf_mixture *mixture, int order) {
     const hf_block *block = &mixture->tasks;
-    const int64_t n = block->terms.n_coefficients;
-    return block->kernel.kind == HF_MNL && !block->scaled && n <= MOST_FUSED_COEFFICIENTS &&
-           mixture->most_tasks * block->kernel.n_alternatives * (n + 1) <= MOST_FUSED_VALUES;
+    const int n = block->terms.n_coefficients, size = block->kernel.n_alternatives - 1;
+    const person_form chained = {0, 0, n};
+    if (block->kernel.kind != HF_MNL) return chained;
+    int n_random = 0, n_utilities = 0;
+    for (int k = 0; k < n; k++) n_random += is_random(mixture, k), n_utilities += !is_scale(block, k);
+    /* Keeping the steady coefficients apart has a price for each row, which a few of them do not repay. */
+    const int apart = 2 * n_random + mixture->n_loadings + size / 2 + 4;
+    const int only_random = order < 2 || hf_triangle(n_random) + apart < hf_triangle(n_utilities);
+    const int q = only_random ? n_random : n_utilities;
+    double row_bytes = 2.0 * sizeof(vg) + 8.0 * (q + (order > 0 ? n : 0));
+    if (order > 1) row_bytes += 8.0 * (double)hf_triangle(q) + (q < n ? 2.0 * (double)sizeof(vd) * apart : 0);
+    if (row_bytes * size * (double)mixture->most_tasks > MOST_FUSED_BYTES) return chained;
+    return (person_form){1, only_random, q};
 }
 
-static void person_lay_out(person *p, hf_arena *arena, const hf_mixture *mixture, chain *c, int fused) {
+/* A person who `needs_tiles` has them even in the fused form. */
+static void person_lay_out(person *p, hf_arena *arena, const hf_mixture *mixture, person_form form, chain *c, int order,
+                           int needs_tiles) {
     const hf_block *block = &mixture->tasks;
-    const size_t tasks = (size_t)mixture->most_tasks, n_alternatives = (size_t)block->kernel.n_alternatives;
-    const size_t width = (size_t)block->terms.n_coefficients + 1;
-    *p = (person){.mixture = mixture, .chain = c, .fused = fused, .task_cost = chain_cost(block, c->kernel, c->order)};
-    if (fused) {
-        p->rows = hf_take(arena, tasks * n_alternatives * width, sizeof(double));
-        p->dense = hf_take(arena, n_alternatives * width, sizeof(double));
-        p->count = hf_take(arena, tasks, sizeof(double));
-        p->n_rows = hf_take(arena, tasks, sizeof(int32_t));
-        p->odds = hf_take(arena, tasks * n_alternatives, sizeof(vd));
-        p->triangle = take_vectors(arena, hf_triangle(block->terms.n_coefficients));
-    } else {
-        p->x = hf_take(arena, tasks * (size_t)block->n_columns * HF_TILE, sizeof(double));
-        p->available = hf_take(arena, tasks * n_alternatives, 1);
+    const size_t tasks = needs_tiles || !form.fused ? (size_t)mixture->most_tasks : 0;
+    *p = (person){.mixture = mixture, .form = form, .chain = c, .task_cost = chain_cost(block, c->kernel, order)};
+    tastes_lay_out(&p->tastes, arena, mixture, form.n_varying, order);
+    if (form.fused) {
+        fused_lay_out(&p->logit, arena, &p->tastes, order);
+        p->task_cost = (30.0 + form.n_varying + p->logit.n_columns) * block->kernel.n_alternatives;
     }
+    p->x = hf_take(arena, tasks * (size_t)block->n_columns * HF_TILE, sizeof(double));
+    p->available = hf_take(arena, tasks * (size_t)block->kernel.n_alternatives, 1);
+}
+
+/* Fills in what is the same for every person. */
+static void person_prepare(person *p) {
+    const hf_block *block = &p->mixture->tasks;
+    for (int k = 0, v = 0; k < block->terms.n_coefficients; k++) {
+        const int varies = p->form.only_random_vary ? is_random(p->mixture, k) : !(p->form.fused && is_scale(block, k));
+        p->tastes.place[k] = varies ? v : -1;
+        if (varies) p->tastes.varying[v++] = k;
+    }
+    chain_set(p->chain, p->mixture->means);
+    if (p->form.fused) fused_prepare(&p->logit);
+}
+
+static void person_select(person *p, int64_t who) {
+    p->first_task = p->mixture->first_task[who];
+    p->n_tasks = p->mixture->first_task[who + 1] - p->first_task;
+    p->tastes.who = who;
+    draw_shifts(&p->mixture->draws, who, p->tastes.shift);
 }
 
 static void spread_columns(const double *x, int n_columns, int64_t task, double *out) {
@@ -56,42 +84,20 @@ static void spread_columns(const double *x, int n_columns, int64_t task, double 
     for (int64_t column = 0; column < n_columns; column++) v_store(out + column * HF_TILE, v_set(from[column * HF_TILE]));
 }
 
-static void load_fused_task(person *p, int64_t t) {
-    const hf_block *block = &p->mixture->tasks;
-    const hf_terms *terms = &block->terms;
-    const int width = terms->n_coefficients + 1, n_alternatives = block->kernel.n_alternatives;
-    const int64_t task = p->first_task + t;
-    const double *x = block->x + lane_of(task, block->n_columns);
-    const int chosen = block->chosen[task];
-    memset(p->dense, 0, (size_t)n_alternatives * (size_t)width * sizeof(double));
-    for (int k = 0; k < width; k++)
-        for (const hf_term *term = terms->terms + terms->first[k]; term < terms->terms + terms->first[k + 1]; term++)
-            p->dense[term->index * width + k] += term->column < 0 ? term->constant : x[(int64_t)term->column * HF_TILE];
-    p->count[t] = block->weight[task];
-    p->n_rows[t] = 0;
-    for (int j = 0; j < n_alternatives; j++) {
-        if (j == chosen || !task_offers(block, task, j)) continue;
-        double *row = p->rows + p->total_rows++ * width;
-        for (int k = 0; k < width; k++) row[k] = p->dense[j * width + k] - p->dense[chosen * width + k];
-        p->n_rows[t]++;
-    }
-}
-
-static void person_load(person *p, int64_t who) {
+static void person_load_tiles(person *p) {
     const hf_block *block = &p->mixture->tasks;
     const int n_alternatives = block->kernel.n_alternatives;
-    p->first_task = p->mixture->first_task[who];
-    p->n_tasks = p->mixture->first_task[who + 1] - p->first_task;
-    p->total_rows = 0;
     for (int64_t t = 0; t < p->n_tasks; t++) {
-        if (p->fused) {
-            load_fused_task(p, t);
-            continue;
-        }
         spread_columns(block->x, block->n_columns, p->first_task + t, p->x + t * block->n_columns * HF_TILE);
         for (int j = 0; j < n_alternatives; j++)
             p->available[t * n_alternatives + j] = task_offers(block, p->first_task + t, j) ? 0xff : 0;
     }
+}
+
+/* Readies the selected person for `person_likelihood`. */
+static void person_load_choices(person *p) {
+    if (p->form.fused) fused_load(&p->logit, p->first_task, p->n_tasks);
+    else person_load_tiles(p);
 }
 
 INLINE case_vector person_task(const person *p, int64_t t) {
@@ -100,19 +106,32 @@ INLINE case_vector person_task(const person *p, int64_t t) {
     return (case_vector){p->x + t * block->n_columns * HF_TILE, available, 0, 0};
 }
 
-#include "fused_logit.c"
-
-/* Returns the log-likelihood at the chain's coefficients, and leaves its derivatives in the chain. */
-static vd person_likelihood(person *p, int order) {
+static vd chained_likelihood(person *p, int b, int order) {
     const hf_block *block = &p->mixture->tasks;
-    if (p->fused) return fused_logit(p, order);
+    const int n = block->terms.n_coefficients, live = b < live_vectors(&p->tastes);
     vd value = v_zero();
+    tastes_to_chain(&p->tastes, b, p->chain);
     chain_clear(p->chain);
-    for (int64_t t = 0; t < p->n_tasks; t++) {
+    for (int64_t t = 0; live && t < p->n_tasks; t++) {
         const case_vector task = person_task(p, t);
         const int64_t at = p->first_task + t;
         value += chain_add(p->chain, &task, v_set(block->chosen[at]), v_set(block->weight[at]), order);
     }
     chain_flush(p->chain);
+    const vm possible = v_less(v_set(-INFINITY), value); /* an impossible draw's derivatives may be anything */
+    vg *hessian = p->tastes.hessian;
+    for (int k = 0; order > 0 && k < n; k++) {
+        p->tastes.gradient[k].at[b] = v_keep(possible, p->chain->gradient[k]);
+        for (int l = 0; order > 1 && l <= k; l++) hessian++->at[b] = v_keep(possible, p->chain->hessian[hessian_at(l, k)]);
+    }
     return value;
+}
+
+/* The log-likelihood of the group of draws from `first`; -infinity in spare lanes. The chain also leaves its
+   derivatives in the tastes, where the fused form waits to be asked. */
+static void person_likelihood(person *p, int64_t first, int order, vg *value) {
+    tastes_draw(&p->tastes, first);
+    if (p->form.fused) fused_value(&p->logit, value);
+    for (int b = 0; !p->form.fused && b < GROUP; b++) value->at[b] = chained_likelihood(p, b, order);
+    EACH(b) value->at[b] = v_select(live_draws(&p->mixture->draws, first + b * LANES), value->at[b], v_set(-INFINITY));
 }
