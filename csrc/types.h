@@ -91,8 +91,8 @@ typedef struct {
 
 /* Latent classes. Tile g of `membership` holds a person in each lane, and tiles first_tile[g .. g + 1) of
    `tasks` hold their tasks. The parameters are each class's coefficients in turn, then the membership's.
-   At order 2 the sums hold the Hessian of the E-step's expected log-likelihood; with `observed` they hold the
-   Hessian of the log-likelihood itself. */
+   Each of those has one term. At order 2 the sums hold the Hessian of the E-step's expected log-likelihood;
+   with `observed` they hold the Hessian of the log-likelihood itself. */
 typedef struct {
     hf_block tasks, membership;
     const int64_t *first_tile;

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +34,8 @@ class Starts:
         spread[structure.by_class] *= in_one_task
         self.reach = 1 / np.sqrt(spread + (spread == 0))
 
-    def draw(self, count: int, thinning: int) -> list[np.ndarray]:
-        """The first starts are the same whatever the count."""
+    def draw(self, thinning: int) -> Iterator[np.ndarray]:
+        """Starts without end. The seed and the subsample fix them."""
         space, structure = self._search.space, self._structure
         centre, axes = self._pooled(thinning)
         rng = np.random.default_rng(self._search.seed)
@@ -43,14 +44,12 @@ class Starts:
         membership_axes = directions / np.sqrt(
             np.maximum(curvatures, 1e-12 * curvatures.max(initial=0)) + 1e-300
         )
-        starts = []
-        for _ in range(count):
+        while True:
             x = space.start.copy()
             for positions in structure.by_class:
                 x[positions] = centre + _scatter(rng, axes) * ~structure.is_shared * (structure.n_classes > 1)
             x[gammas] = _scatter(rng, membership_axes) / 2
-            starts.append(np.where(space.given, space.start, x))
-        return starts
+            yield np.where(space.given, space.start, x)
 
     def _pooled(self, thinning: int) -> tuple[np.ndarray, np.ndarray]:
         """The kernel's parameters under a plain logit, and axes along which a unit step is alike for one choice."""

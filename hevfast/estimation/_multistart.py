@@ -9,91 +9,113 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import islice
 
 import numpy as np
 
-from hevfast._errors import SpecificationError
+from hevfast.estimation._ascent import Ascent
 from hevfast.estimation._class_labels import Labelling
 from hevfast.estimation._class_starts import Starts
 from hevfast.estimation._em import EM, MOST_STEPS
 from hevfast.estimation._monitor import Iteration
 from hevfast.estimation._newton import TOLERANCE, Summit
-from hevfast.estimation._quasi_newton import quasi_newton, summit_at
+from hevfast.estimation._quasi_newton import climb_by_gradients, quasi_newton, summit_at
 from hevfast.estimation._search import GROWTH, Search
-from hevfast.likelihood._classes import ClassStructure
+from hevfast.likelihood._classes import ClassStructure, PackedPeople
 
 METHODS = ("hybrid", "em", "bfgs")
-STARTS = 40
+STARTS = 48
+# The first starts all climb to their optima. Of the later ones, one in so many goes on after the first phase.
+FIRST_STARTS, KEPT = 12, 4
+# On large data the search ends once this many of the first starts agree on an optimum that has no close rival.
+AGREEMENT = 8
 # The smallest subsample has this many choices and this many people for each free parameter.
-CHOICES_PER_PARAMETER, PEOPLE_PER_PARAMETER = 200, 15
-# Two climbs whose log-likelihoods are this close, in observations' worth, have met.
+CHOICES_PER_PARAMETER, PEOPLE_PER_PARAMETER = 100, 12
+# Without repeated choices a person says little of their class, and subsamples must be larger.
+SINGLE_CHOICES_PER_PARAMETER = 200
+# Two climbs have met if their log-likelihoods differ by less than this, with each observation counted once.
 SAME = 0.01
+MOST_CONTENDERS = 5
+# A start's climb by Newton's method is cut short after this many steps; the winner's is then completed.
+SCOUTING_STEPS = 60
 
 
 @dataclass(eq=False)
 class Run:
-    """One start on its way, and how many have joined it."""
+    """One start on its way. `count` includes those that have joined it."""
 
     x: np.ndarray
     llf: float = -np.inf
     count: int = 1
     history: list[Iteration] = field(default_factory=list)
-    summit: Summit | None = None
-    exhausted: bool = False
 
 
 class Multistart:
+    """`starts` is how many to try, or None to let their agreement decide."""
+
     def __init__(self, search: Search, structure: ClassStructure, starts: int | None) -> None:
         self._search, self._structure, self._asked = search, structure, starts
         self._starts = Starts(search, structure)
         self.reach = self._starts.reach
-        self._em = EM(search, self.reach)
+        self._em, self._newton = EM(search, structure, self.reach), Ascent(search, self.reach, "newton")
         self._labelling = Labelling(structure, search.space)
+        self._n_people = search.objective.total(_count_people)
+        self._tried = self._finished = 0
 
-    def maximize(self) -> tuple[Summit, dict[str, Any]]:
+    def maximize(self) -> tuple[Summit, dict[str, int]]:
         """The best summit, and the counts of starts that were `tried`, were `finished`, and `reached` it."""
         search, space = self._search, self._search.space
         if search.maxiter == 0:
-            return search.climb(space.start, phase=search.method), {"tried": 1, "finished": 0, "reached": 0}
-        ladder = self._ladder()
-        if space.given[self._structure.by_class].all() and self._asked in (None, 1):
-            ladder, points = [1], [space.start]
+            return search.climb(space.start), {"tried": 0, "finished": 0, "reached": 0}
+        if space.given[self._structure.by_class].all():
+            best = self._begin(space.start, 1)
+            self._tried = self._finished = 1
         else:
-            count = 1 if self._structure.n_classes == 1 else self._asked or STARTS
-            points = self._starts.draw(count, ladder[0])
-        runs = [Run(x) for x in points]
-        for run in runs:
-            self._begin(run, ladder[0])
-        runs = _ranked(runs)[: max(4, len(runs) // 2)]
-        finished = len(runs)
-        for thinning in ladder:
-            for run in runs:
-                self._advance(run, thinning, self._rough(thinning))
-            runs = self._contenders(runs, thinning)
-        best = runs[0]
-        summit = self._finish(best)
+            best = self._best_of_many()
         search.monitor.history += best.history
-        return summit, {"tried": len(points), "finished": finished, "reached": best.count}
+        return self._finish(best.x), {"tried": self._tried, "finished": self._finished, "reached": best.count}
+
+    def _best_of_many(self) -> Run:
+        first, *later = self._ladder()
+        runs = self._scout(first)
+        for thinning in later:
+            if thinning > 1 or len(runs) > 1:
+                runs = self._contenders([self._advance(run, thinning) for run in runs], thinning)
+        # If every start failed, the plain one may yet serve, and else its climb says what is wrong.
+        return runs[0] if runs else self._begin(self._search.space.start, 1)
+
+    def _scout(self, thinning: int) -> list[Run]:
+        """The distinct optima of one sample that are worth following, best first."""
+        count = 1 if self._structure.n_classes == 1 else self._asked or STARTS
+        points = self._starts.draw(thinning)
+        runs: list[Run] = []
+        for x in islice(points, min(count, FIRST_STARTS)):
+            runs = self._contenders([*runs, self._advance(self._begin(x, thinning), thinning)], thinning)
+            self._tried = self._finished = self._tried + 1
+            if thinning > 1 and self._asked is None and [run.count for run in runs] == [AGREEMENT]:
+                return runs
+        later = [self._begin(x, thinning) for x in islice(points, count - self._tried)]
+        kept = sorted(later, key=lambda run: -run.llf)[: -(-len(later) // KEPT)]
+        self._tried, self._finished = count, self._finished + len(kept)
+        return self._contenders(runs + [self._advance(run, thinning) for run in kept], thinning)
 
     def _ladder(self) -> list[int]:
         """The thinnings to go through, ending with 1: all the data."""
-        objective, size = self._search.objective, max(self._search.space.size, 10)
-        n_people = objective.total(_count_people)
-        first = int(min(objective.n_lanes / CHOICES_PER_PARAMETER, n_people / PEOPLE_PER_PARAMETER) / size)
+        n_choices, size = self._search.objective.n_lanes, max(self._search.space.size, 10)
+        least = CHOICES_PER_PARAMETER if n_choices >= 3 * self._n_people else SINGLE_CHOICES_PER_PARAMETER
+        first = int(min(n_choices / least, self._n_people / PEOPLE_PER_PARAMETER) / size)
         ladder = [first] if first > 2 else []
         while ladder and ladder[-1] >= 3 * GROWTH:
             ladder.append(ladder[-1] // GROWTH)
         return [*ladder, 1]
 
-    def _unit(self, thinning: int) -> float:
-        """What one observation of a subsample counts for in its estimate of the log-likelihood."""
+    def _same(self, thinning: int) -> float:
         objective = self._search.objective
-        return thinning * objective.total_weight / objective.n_observations
+        return SAME * thinning * objective.total_weight / objective.n_observations
 
     def _rough(self, thinning: int) -> float:
         """The tolerance that tells optima apart."""
-        return float(np.sqrt(0.1 * SAME * self._unit(thinning) / self._search.objective.total_weight))
+        return float(np.sqrt(0.1 * self._same(thinning) / self._search.objective.total_weight))
 
     @contextmanager
     def _recording(self, run: Run) -> Iterator[None]:
@@ -105,65 +127,73 @@ class Multistart:
         finally:
             monitor.history = kept
 
-    def _begin(self, run: Run, thinning: int) -> None:
-        search = self._search
+    def _begin(self, x: np.ndarray, thinning: int) -> Run:
+        """The first phase."""
+        search, run = self._search, Run(x)
         most = min(MOST_STEPS, search.maxiter)
         with self._recording(run):
             if search.method == "bfgs":
-                run.x, run.llf, _ = quasi_newton(search, run.x, thinning, self._rough(thinning), most)
-            elif (step := self._em.until_slow(run.x, thinning, most)) is not None:
+                run.x, run.llf, _ = quasi_newton(search, x, thinning, self._rough(thinning), most)
+            elif (step := self._em.until_slow(x, thinning, most)) is not None:
                 run.x, run.llf = step.x, step.llf
+        return run
 
-    def _advance(self, run: Run, thinning: int, tolerance: float) -> None:
-        search = self._search
+    def _advance(self, run: Run, thinning: int) -> Run:
+        """The run at its optimum of a sample."""
+        search, tolerance = self._search, self._rough(thinning)
         with self._recording(run):
             if search.method == "bfgs":
-                run.x, run.llf, run.exhausted = quasi_newton(
-                    search, run.x, thinning, tolerance, search.maxiter
+                run.x, run.llf, _ = quasi_newton(search, run.x, thinning, tolerance, search.maxiter)
+                return run
+            if search.method == "em":
+                step = self._em.until_level(
+                    run.x, thinning, tolerance, min(search.maxiter, 20 * SCOUTING_STEPS)
                 )
-            elif search.method == "em":
-                step = self._em.until_level(run.x, thinning, tolerance, search.maxiter)
-                run.x, run.llf = (run.x, -np.inf) if step is None else (step.x, step.llf)
             else:
-                run.summit = search.climb(run.x, thinning, tolerance)
-                run.x, run.llf = run.summit.point.detail[0], run.summit.point.detail[1].value
+                step = self._newton.until_level(
+                    run.x, thinning, tolerance, min(search.maxiter, SCOUTING_STEPS)
+                )
+        run.x, run.llf = (run.x, -np.inf) if step is None else (step.x, step.llf)
+        return run
 
     def _contenders(self, runs: list[Run], thinning: int) -> list[Run]:
-        unit = self._unit(thinning)
+        """Runs that have met become one. Those that trail by more than the sample's noise are dropped."""
         distinct: list[Run] = []
-        for run in _ranked(runs):
-            if distinct and distinct[-1].llf - run.llf < SAME * unit:
+        for run in sorted((run for run in runs if run.llf > -np.inf), key=lambda run: -run.llf):
+            if distinct and distinct[-1].llf - run.llf < self._same(thinning):
                 distinct[-1].count += run.count
             else:
                 distinct.append(run)
-        margin = unit * (10 + self._search.space.size / 2)
-        return [run for run in distinct if run.llf >= distinct[0].llf - margin][:5]
-
-    def _finish(self, run: Run) -> Summit:
         search = self._search
-        self._renumber(run)
-        self._advance(run, 1, TOLERANCE)
-        if self._renumber(run):
-            self._advance(run, 1, TOLERANCE)
-        return run.summit or summit_at(search, run.x, run.exhausted)
+        noise = (10 + search.space.size / 2) * thinning * search.objective.total_weight / self._n_people
+        return [run for run in distinct if run.llf >= distinct[0].llf - noise][:MOST_CONTENDERS]
 
-    def _renumber(self, run: Run) -> bool:
-        objective = self._search.objective
-        sizes = objective.total(self._structure.size_sums, run.x, objective.threads)[:, 0]
-        x = self._labelling.by_size(run.x, sizes / objective.total_weight)
-        run.x = run.x if x is None else x
-        return x is not None
+    def _finish(self, x: np.ndarray) -> Summit:
+        """The summit of all the data, with its classes in order."""
+        renumbered = self._renumbered(x)
+        summit = self._climb(x if renumbered is None else renumbered)
+        renumbered = self._renumbered(summit.point.detail[0])
+        if renumbered is None:
+            return summit
+        return summit_at(self._search, renumbered, summit.exhausted)
 
-
-def _count_people(packed: Any) -> int:
-    return len(packed.unit)
-
-
-def _ranked(runs: list[Run]) -> list[Run]:
-    finite = sorted((run for run in runs if run.llf > -np.inf), key=lambda run: -run.llf)
-    if not finite:
-        raise SpecificationError(
-            "The log-likelihood is not finite at the starting values. Look at `start`, `fixed` and any "
-            "offset for a value of the wrong size."
+    def _climb(self, x: np.ndarray) -> Summit:
+        search = self._search
+        if search.method == "bfgs":
+            return climb_by_gradients(search, x)
+        if search.method == "hybrid":
+            return search.climb(x)
+        before = len(search.monitor.history)
+        step = self._em.until_level(x, 1, TOLERANCE, search.maxiter)
+        return summit_at(
+            search, x if step is None else step.x, len(search.monitor.history) - before > search.maxiter
         )
-    return finite
+
+    def _renumbered(self, x: np.ndarray) -> np.ndarray | None:
+        objective = self._search.objective
+        sizes = objective.total(self._structure.size_sums, x, objective.threads)[:, 0]
+        return self._labelling.by_size(x, sizes / objective.total_weight)
+
+
+def _count_people(packed: PackedPeople) -> int:
+    return len(packed.unit)

@@ -13,6 +13,7 @@ from hevfast.estimation._search import Search
 
 # What SciPy's line searches see where the likelihood is not finite: they cannot take infinity.
 FAR_BELOW = 1e10
+LEAST_INFORMATION = 1e-6
 
 
 class _OutOfSteps(Exception):
@@ -23,36 +24,45 @@ def quasi_newton(
     search: Search, x: np.ndarray, thinning: int, tolerance: float, most: int
 ) -> tuple[np.ndarray, float, bool]:
     """The best parameters found from x, their log-likelihood, and whether the `most` trial steps ran out."""
+    origin, axes = search.to_natural(x), _uncorrelated_axes(search)
     best_x, best_llf, trials = x, -np.inf, -1
 
-    def descent(y: np.ndarray) -> tuple[float, np.ndarray]:
+    def descent(w: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best_x, best_llf, trials
         if trials >= most:
             raise _OutOfSteps
         trials += 1
-        at = search.to_parameters(search.to_natural(search.to_parameters(y)))
+        at = search.to_parameters(search.to_natural(search.to_parameters(origin + axes @ w)))
         sums = search.sums(at, 1, thinning)
         if sums is None:
-            return FAR_BELOW, np.zeros(len(y))
+            return FAR_BELOW, np.zeros(len(w))
         if sums.value > best_llf:
             best_x, best_llf = at, sums.value
             search.monitor.record("bfgs", thinning, best_llf, at)
         value, gradient, _ = search.natural_sums(at, sums)
-        return -value, -gradient
+        return -value, -gradient @ axes
 
     rows, levels, _ = search.limits
-    # SLSQP is BFGS under linear constraints.
-    arguments: dict = (
-        {"method": "SLSQP", "constraints": LinearConstraint(rows, levels), "tol": tolerance**2 / 100}
-        if len(rows)
-        else {"method": "BFGS", "tol": tolerance / 100}
-    )
+    arguments: dict = {"method": "BFGS", "tol": tolerance / 30}
+    if len(rows):
+        # SLSQP is BFGS under linear constraints.
+        limits = LinearConstraint(rows @ axes, levels - rows @ origin)
+        arguments = {"method": "SLSQP", "constraints": limits, "tol": tolerance**2 / 100}
     with suppress(_OutOfSteps), np.errstate(all="ignore"):
-        if search.space.size:
-            minimize(descent, search.to_natural(x), jac=True, options={"maxiter": most + 1}, **arguments)
+        if len(origin):
+            minimize(descent, np.zeros(len(origin)), jac=True, options={"maxiter": most + 1}, **arguments)
         else:
-            descent(np.zeros(0))
+            descent(origin)
     return best_x, best_llf, trials >= most
+
+
+def _uncorrelated_axes(search: Search) -> np.ndarray:
+    """Axes along which the data's information is the identity, which is BFGS's first guess of the curvature."""
+    scaled = search.space.members * search.units
+    information = scaled.T @ search.information @ scaled
+    np.fill_diagonal(information, 1.0)
+    values, vectors = np.linalg.eigh(information)
+    return vectors / np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION))
 
 
 def summit_at(search: Search, x: np.ndarray, exhausted: bool) -> Summit:

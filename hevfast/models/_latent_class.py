@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hevfast._errors import SpecificationError
+from hevfast._errors import SpecificationError, listing
 from hevfast._limits import MAX_CLASSES, MAX_STARTS
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
@@ -55,8 +55,8 @@ class LatentClass(Model):
     shared
         The names of the model's parameters that have one value in all classes.
     starts
-        How many random starts a fit tries, from its `seed`. By default that depends on how well they agree.
-        If `start=` gives every class's parameters, it is the only start.
+        How many random starts a fit tries, from its `seed`. The default is 48, or fewer on large data
+        where they agree. If `start=` gives every class's parameters, it is the only start.
     """
 
     _applied_type = AppliedClasses
@@ -172,4 +172,10 @@ def _class_warnings(
         for first, second in combinations(np.flatnonzero(~empty), 2)
         if np.abs(natural[first] - natural[second]).max() < ALIKE
     ]
+    if estimate.diverging and not found:
+        found.append(
+            f"The Hessian is singular: with these classes the data does not identify {listing(estimate.diverging, 20)}"
+            ". A class that never makes some choice, or that a covariate rules out, has this effect. Fit fewer "
+            "classes, or let them share parameters."
+        )
     return found

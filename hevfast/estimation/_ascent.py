@@ -1,0 +1,102 @@
+"""Newton steps that are halved until the log-likelihood rises. They cost little besides their passes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.linalg.lapack import dposv
+
+from hevfast.estimation._newton import TOUCHING
+from hevfast.estimation._search import Search
+
+HALVINGS = 20
+# Relative to the largest curvature: a class that nobody is likely to belong to has none of its own.
+RIDGE = 1e-10
+# No step moves a coefficient by more than this many of its `reach`, nor a scale by more than a factor e.
+LONGEST_STEP = 5.0
+# A gain below this share of the log-likelihood is lost in rounding.
+ROUNDING = 4e-16
+
+
+class Step(NamedTuple):
+    """Parameters, their log-likelihood, and twice the gain that the next step promises for each unit of weight."""
+
+    x: np.ndarray
+    llf: float
+    decrement: float
+
+
+class Ascent:
+    """`reach` is the change of each parameter that moves its index by about 1. Steps are recorded as `phase`."""
+
+    def __init__(self, search: Search, reach: np.ndarray, phase: str) -> None:
+        self._search, self._phase, space = search, phase, search.space
+        by_coordinate = (reach @ space.members) / space.members.sum(axis=0)
+        self._longest = np.where(space.in_logs, 1.0, LONGEST_STEP * by_coordinate / search.units)
+
+    def steps(self, x: np.ndarray, thinning: int) -> Iterator[Step]:
+        """The start and each step after it, until no gain is left. Nothing if the start is not finite."""
+        search = self._search
+        y = search.to_natural(x)
+        x = search.to_parameters(y)
+        sums = search.sums(x, 2, thinning)
+        while sums is not None:
+            search.monitor.record(self._phase, thinning, sums.value, x)
+            value, gradient, hessian = search.natural_sums(x, sums)
+            step = self._step(y, gradient, hessian)
+            yield Step(x, sums.value, float(step @ gradient))
+            step /= max(1.0, np.abs(step / self._longest).max(initial=0))
+            level, sums = sums.value, None
+            for _ in range(HALVINGS):
+                if not step @ gradient > ROUNDING * abs(value):
+                    return
+                moved = self._allowed(y + step)
+                x = search.to_parameters(moved)
+                trial = search.sums(x, 2, thinning)
+                if trial is not None and trial.value > level:
+                    y, sums = moved, trial
+                    break
+                step /= 2
+
+    def until_level(self, x: np.ndarray, thinning: int, tolerance: float, most: int) -> Step | None:
+        """The first step whose decrement is within `tolerance` squared, or the last of `most`."""
+        step = None
+        for count, step in enumerate(self.steps(x, thinning)):
+            if count >= most or step.decrement <= tolerance**2:
+                break
+        return step
+
+    def _allowed(self, y: np.ndarray) -> np.ndarray:
+        search = self._search
+        return search.to_natural(search.to_parameters(y)) if len(search.limits.rows) else y
+
+    def _step(self, y: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """Newton's step, along the constraints that it would otherwise cross at once."""
+        rows, levels, _ = self._search.limits
+        if not len(rows) or not (touching := rows @ y - levels <= TOUCHING).any():
+            return _uphill(gradient, hessian)
+        held = touching & (rows @ gradient < 0)
+        while True:
+            basis = null_space(rows[held]) if held.any() else np.eye(len(y))
+            step = basis @ _uphill(gradient @ basis, basis.T @ hessian @ basis)
+            crossed = touching & ~held & (rows @ step < 0)
+            if not crossed.any():
+                return step
+            held |= crossed
+
+
+def _uphill(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    """Newton's step, with any upward curvature counted as downward."""
+    if not len(gradient):
+        return gradient.copy()
+    ridge = RIDGE * max(np.abs(hessian.diagonal()).max(), 1e-20)
+    curvature = -hessian
+    curvature.flat[:: len(gradient) + 1] += ridge
+    _, step, failed = dposv(curvature, gradient)
+    if not failed:
+        return step
+    values, vectors = np.linalg.eigh(curvature)
+    return vectors @ (gradient @ vectors / np.maximum(np.abs(values), ridge))
