@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from hevfast.data._choice_data import ChoiceData
 from hevfast.data._describe import has_choices
 from hevfast.data._table import Table
 from hevfast.likelihood._objective import Objective
+from hevfast.spec._faults import without_missing
 
 
 def check_observed(data: ChoiceData) -> None:
@@ -21,6 +23,16 @@ def check_observed(data: ChoiceData) -> None:
         raise DataError(
             " ".join(["This needs the observed choices. Build the data with choice=.", *data._notes])
         )
+
+
+def observed(predictor: Predictor) -> Predictor:
+    """The predictor on the cases that a fit would use."""
+    data = predictor.data
+    check_observed(data)
+    if data._layout.missing != "drop":
+        return predictor
+    complete = data._derive(without_missing, predictor.evaluator.structure.designs)
+    return replace(predictor, data=complete._not_empty(None))
 
 
 def log_likelihood(predictor: Predictor) -> tuple[float, float]:

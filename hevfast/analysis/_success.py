@@ -9,7 +9,7 @@ import pandas as pd
 
 from hevfast._errors import SpecificationError, suggest
 from hevfast.analysis._benchmarks import observed_amounts
-from hevfast.analysis._measures import check_observed
+from hevfast.analysis._measures import observed
 from hevfast.analysis._predictor import Evaluator, Predictor
 from hevfast.data._table import Table
 
@@ -26,8 +26,7 @@ def check_rule(rule: str) -> None:
 def success_counts(predictor: Predictor, rule: str) -> pd.DataFrame:
     """Weighted choices, observed down and predicted across."""
     check_rule(rule)
-    check_observed(predictor.data)
-    counts = functools.reduce(np.add, predictor.map(_counts, rule))
+    counts = functools.reduce(np.add, observed(predictor).map(_counts, rule))
     labels = predictor.alternatives
     return pd.DataFrame(counts, labels.rename("observed"), labels.rename("predicted"))
 

@@ -16,8 +16,8 @@ from hevfast._errors import DataError, SpecificationError
 from hevfast.analysis._measures import (
     adjusted_measures,
     benchmark_figures,
-    check_observed,
     log_likelihood,
+    observed,
     plain_measures,
     square_figures,
 )
@@ -180,8 +180,7 @@ class Results(AppliedModel):
               constants only.
         """
         if data is not None:
-            predictor = self._on(data)
-            check_observed(predictor.data)
+            predictor = observed(self._on(data))
             llf, nobs = log_likelihood(predictor)
             figures = benchmark_figures(predictor.data)
             figures |= square_figures(predictor, figures["odds"])

@@ -70,6 +70,11 @@ class SuccessTable(Report):
             notes.append(
                 f"There are {len(counts):,} alternatives: .counts and .by_alternative have the whole table."
             )
+        if rule == "highest":
+            notes.append(
+                "The indices take the predicted shares for the chance of being right, and this rule exaggerates "
+                "the large shares. To compare models, use the indices of the expected counts."
+            )
         super().__init__(f"Prediction success, by {_TITLES[rule]}", grids, notes)
 
     def _counts(self) -> Grid:

@@ -97,9 +97,11 @@ def compare(
     named = _named(fits, names)
     if below is not None and (not isinstance(below, str) or below not in _BELOW):
         raise SpecificationError(f'below must be "se", "t", "p" or None, not {below!r}.')
-    measures = list(dict.fromkeys([measures] if isinstance(measures, str) else measures or ()))
+    measures = (
+        list(measures) if isinstance(measures, Iterable) and not isinstance(measures, str) else [measures]
+    )
     for name in measures:
-        if name not in MEASURE_LABELS:
+        if not isinstance(name, str) or name not in MEASURE_LABELS:
             raise SpecificationError(f"There is no measure {name!r}. {suggest(name, MEASURE_LABELS)}")
     if same_data and len(named) > 1:
         check_same_data(named, " To show them side by side all the same, pass same_data=False.")

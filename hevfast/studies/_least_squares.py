@@ -89,7 +89,8 @@ def least_squares(
             summits = [descent.climb(x, phase="least squares") for x in starts]
             estimate = conclude(descent, max(summits, key=lambda summit: summit.point.value))
             if extras:
-                estimate, extras = _described(model, search, descent, estimate)
+                estimate, renewed = _described(model, search, descent, estimate)
+                extras |= {name: value for name, value in renewed.items() if name != "starts"}
             matrix = covariance(estimate, kind, squares)
         llf = float(likelihood(estimate.x, 0).value)
         estimate = replace(estimate, llf=llf, n_observations=likelihood.n_observations)

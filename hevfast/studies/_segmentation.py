@@ -13,7 +13,7 @@ from hevfast._errors import DataError, listing, show
 from hevfast.analysis._measures import adjusted_measures, explained, plain_measures
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
-from hevfast.estimation._space import build_space
+from hevfast.estimation._space import Space, build_space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._values import whole_number
 from hevfast.models._model import Model
@@ -193,5 +193,20 @@ def _unidentified(pooled: Results, segment: ChoiceData, threads: int | None) -> 
     space = build_space(structure, None, options["fixed"], options["bounds"], options["equal"])
     with Objective.on(structure, segment, threads) as objective:
         lost = space.names(~identified(objective.information(1), space))
+        lost += [name for name in _baseless_scales(objective, space) if name not in lost]
     neutral = space.to_parameters(space.to_search(space.start))
     return {name: float(neutral[structure.names.index(name)]) for name in lost}
+
+
+def _baseless_scales(objective: Objective, space: Space) -> list[str]:
+    """If no case has a known group scale, the first group's must serve as the base."""
+    structure, kernel = objective.structure, objective.structure.kernel
+    if not kernel.scaled:
+        return []
+    # A scale's information is the weight of its group.
+    weights = objective.viewed_by(kernel).information(1).diagonal()
+    present = [k for k, p in enumerate(kernel.parameters) if p.role == "scale" and weights[k] > 0]
+    if not math.isclose(weights[present].sum(), objective.task_weight):
+        return []
+    firsts = (copy[present[0]] for copy in structure.copies if space.free[copy[present]].all())
+    return list(dict.fromkeys(structure.names[k] for k in firsts))

@@ -147,3 +147,11 @@ def test_success_table_of_counts_and_of_ties():
     np.testing.assert_allclose(level.success_table(rule="highest").counts.sum(), 30)
     with pytest.raises(hf.SpecificationError, match="Did you mean 'highest'"):
         level.success_table(rule="higest")
+
+
+def test_cases_that_a_fit_would_drop_are_dropped():
+    frame = ragged()
+    data = long_data(frame.assign(income=frame.income.where(frame.case > 30)), missing="drop")
+    fit = MODEL.fit(data)
+    assert fit.fit_measures(data)["llf"] == pytest.approx(fit.llf)
+    assert fit.success_table(data).counts.to_numpy().sum() == pytest.approx(570)

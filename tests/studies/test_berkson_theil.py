@@ -105,3 +105,13 @@ def test_refusals():
         hf.berkson_theil(hf.HEV(UTILITY), counts)
     with pytest.raises(hf.SpecificationError, match="method cannot be"):
         hf.berkson_theil(MODEL, counts, method="wls")
+
+
+@pytest.mark.parametrize("estimator", [hf.berkson_theil, hf.least_squares])
+def test_a_loaded_fit_remembers_its_estimator(estimator, tmp_path):
+    fit = estimator(MODEL, long_data(grouped()))
+    fit.save(tmp_path / "fit.json")
+    loaded = hf.load(tmp_path / "fit.json")
+    assert str(loaded.summary()) == str(fit.summary())
+    with pytest.raises(hf.SpecificationError, match="needs maximum likelihood"):
+        hf.nonnested_test(loaded, loaded)

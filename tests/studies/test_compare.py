@@ -51,6 +51,7 @@ def test_different_data_on_request(fits):
         ({"names": ["a", "a"]}, "its own name"),
         ({"below": "z"}, "below must be"),
         ({"measures": ["bci"]}, "Did you mean 'bic'"),
+        ({"measures": 3}, "no measure 3"),
         ({"digits": 0}, "digits"),
     ],
 )

@@ -80,3 +80,10 @@ def test_bad_segments(frame, by, message):
     data = long_data(frame.assign(gap=frame.large_city.where(frame.case != 7)))
     with pytest.raises(hf.HevfastError, match=message):
         hf.fit_segments(MODEL, data, by)
+
+
+def test_a_segment_that_lacks_the_base_group_of_a_scale(frame):
+    data = long_data(frame)
+    scaled = hf.fit_segments(hf.MNL(UTILITY, base="car", scale=hf.GroupScale("reach")), data, "reach")
+    plain = hf.fit_segments(MODEL, data, "reach")
+    assert (scaled.llf, scaled.df_model, scaled.test.df) == (pytest.approx(plain.llf), 14, 6)
