@@ -1,11 +1,13 @@
 """Samples for the tests of measures, hypotheses and validation."""
 
 import functools
+import pickle
 
 import numpy as np
 import pandas as pd
 
 import hevfast as hf
+from hevfast.data._parts import MemoryParts
 from support.choice_frames import long_data
 from support.public_data import data_file
 
@@ -55,11 +57,23 @@ def one_by_one(frame):
     return rows.assign(segment=rows.case, case=rows["index"], choice=(rows.alt == rows.chosen) * 1)
 
 
+class TravellingParts(MemoryParts):
+    """Parts whose functions, arguments and answers go through pickle, as they would to a worker and back."""
+
+    def map(self, function, *args):
+        function, args = pickle.loads(pickle.dumps((function, args)))
+        return (pickle.loads(pickle.dumps(answer)) for answer in super().map(function, *args))
+
+    def derive(self, function, *args):
+        function, args = pickle.loads(pickle.dumps((function, args)))
+        return TravellingParts(super().map(function, *args))
+
+
 def in_parts(data, n_parts=3):
     """The same data in several parts, split where the frames of `ragged` split no person."""
     (table,) = data._parts.map(lambda table: table)
     part = np.asarray(table.cases) // 40 % n_parts
-    return data._with_parts(type(data._parts)(table.take(np.flatnonzero(part == k)) for k in range(n_parts)))
+    return data._with_parts(TravellingParts(table.take(np.flatnonzero(part == k)) for k in range(n_parts)))
 
 
 TRUTH = {
