@@ -22,6 +22,7 @@ from hevfast.analysis._predictor import (
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._edit import known_alternatives
 from hevfast.data._table import Table
+from hevfast.likelihood._classes import ClassStructure
 from hevfast.spec._design import Change
 
 PLACES = ("mean", "cases")
@@ -111,29 +112,31 @@ class _Statistic:
             rows = weighted_groups(predictor.totals(_weighted_masses, self.by, change, by_class)).to_numpy()
         else:
             rows = np.concatenate(list(predictor.map(_masses, change, by_class)))
-        width = len(predictor.data.alternatives)
-        mass, response = np.moveaxis(rows.reshape(len(rows), 2, -1, width), 1, 0)
-        size = mass.sum(axis=2, keepdims=True)
+        sums = rows.reshape(len(rows), 2, -1, 1 + len(predictor.data.alternatives))
+        size, growth, mass, response = (
+            sums[:, k, :, part] for part in (slice(1), slice(1, None)) for k in (0, 1)
+        )
         if self.classes == "within":
             # A class's shares are of its own size, which moves too if the variable sways membership.
-            response = response - mass * ratio(response.sum(axis=2, keepdims=True), size)
+            response = response - mass * ratio(growth, size)
         base = mass if change.relative else size
         return ratio(response, base.sum(axis=1, keepdims=True) if self.classes == "contribution" else base)
 
 
 def _masses(table: Table, evaluator: Evaluator, change: Change, by_class: bool) -> np.ndarray:
-    """For each case, the probability of each class and alternative, and then the response of each."""
+    """For each case, the probability of each class, alone and with each alternative; then their responses."""
     if not by_class:
-        prediction = evaluator(table, change)
-        return np.hstack([prediction.probability, prediction.response])
-    structure: Any = evaluator.structure
-    membership, shift, predictions = structure.predict_by_class(table, evaluator.x, None, change, False)
+        prediction, one = evaluator(table, change), np.ones((table.n_cases, 1))
+        return np.hstack([one, prediction.probability, 0 * one, prediction.response])
+    structure = evaluator.structure
+    assert isinstance(structure, ClassStructure)
+    membership, shifts, predictions = structure.predict_by_class(table, evaluator.x, None, change)
+    assert shifts is not None
     masses, moves = [], []
-    for s, prediction in enumerate(predictions):
-        masses.append(membership[:, [s]] * prediction.probability)
-        moves.append(membership[:, [s]] * prediction.response)
-        if shift is not None:
-            moves[-1] += shift[:, [s]] * prediction.probability
+    for s, (probability, _, response) in enumerate(predictions):
+        share, shift = membership[:, [s]], shifts[:, [s]]
+        masses += [share, share * probability]
+        moves += [shift, share * response + shift * probability]
     return np.hstack([*masses, *moves])
 
 

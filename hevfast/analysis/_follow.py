@@ -11,7 +11,7 @@ import numpy as np
 
 from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
 from hevfast.analysis._predictor import Predictor
-from hevfast.data._columns import Cells, Column, Stacked
+from hevfast.data._columns import Cells, Column
 from hevfast.data._layout import Add, Assign, Drop
 from hevfast.data._store import Computed, Derived, Patched, Renumbered
 from hevfast.data._table import Table
@@ -179,11 +179,6 @@ class _Rebuilder:
         if isinstance(column, Patched) and moves([column.new, column.old]):
             mask = column.mask if earlier is None else column.mask[earlier]
             return Patched(column.name, mask, now(column.new), column.old and now(column.old))
-        if isinstance(column, Stacked) and self._source in column.members:
-            mask = np.array([member is self._source for member in column.members])
-            if earlier is None:
-                return Patched(column.name, mask, self._new, column)
-            return Patched(column.name, mask[earlier], self._new, Renumbered(column, earlier))
         return None
 
 
@@ -224,9 +219,6 @@ class _Tracer:
         if isinstance(column, Patched):
             new, old = self.rate(column.new), self.rate(column.old)
             return (new or old) and Patched(column.name, column.mask, new or _ZERO, old)
-        if isinstance(column, Stacked):
-            members = tuple(map(self.rate, column.members))
-            return _ChainRule(tuple(_only_for(members))) if any(members) else None
         if isinstance(column, Computed):
             terms = [
                 (Computed(slope, column.inputs), rate)
@@ -235,10 +227,3 @@ class _Tracer:
             ]
             return _ChainRule(tuple(terms)) if terms else None
         return None
-
-
-def _only_for(rates: Sequence[Column | None]) -> Iterable[tuple[Column, Column]]:
-    """Each alternative's rate, confined to that alternative."""
-    for position, rate in enumerate(rates):
-        if rate is not None:
-            yield _ONE, Patched("rate", np.arange(len(rates)) == position, rate, None)

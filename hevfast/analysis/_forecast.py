@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, show
+from hevfast.analysis._benchmarks import observed_amounts
 from hevfast.analysis._mean_case import ratio
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, product_index
 from hevfast.analysis._uncertainty import Uncertainty
@@ -75,16 +76,9 @@ def whole(shares: np.ndarray, argument: str) -> np.ndarray:
 
 def chosen_weights(table: Table, evaluator: Evaluator) -> np.ndarray:
     """For each case, how many choices of each alternative in the population it stands for."""
-    choices = table.choices
-    if choices is None:
+    if table.choices is None:
         raise DataError("The data has no choices, so it has no observed shares.")
-    weight = choices.tally() * (1.0 if choices.weights is None else choices.weights)
-    if table.frequency is not None:
-        weight = weight * table.frequency[:, None]
-    observed = np.zeros((table.n_cases, len(table.alternatives)))
-    for slot in range(weight.shape[1]):
-        observed[np.arange(table.n_cases), choices.chosen[:, slot]] += weight[:, slot]
-    return observed
+    return observed_amounts(table).toarray()
 
 
 def _observed(base: Predictor, by: Any, pivot: Any, groups: pd.Index) -> np.ndarray:
@@ -139,7 +133,9 @@ def diversion(base: Predictor, scenario: Predictor) -> pd.DataFrame:
 
 
 def _weight_and_probabilities(table: Table, evaluator: Evaluator) -> np.ndarray:
-    return np.column_stack([case_weights(table), evaluator(table).probability])
+    probability = evaluator(table).probability
+    # Under the Laguerre rule they add up to 1 only roughly, and no choice may get lost on its way.
+    return np.column_stack([case_weights(table), probability / probability.sum(axis=1, keepdims=True)])
 
 
 def paired(

@@ -14,6 +14,8 @@ from hevfast._errors import DataError, SpecificationError
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
+from hevfast.likelihood._classes import ClassStructure
+from hevfast.likelihood._membership import class_name
 from hevfast.likelihood._structure import Prediction, Structure
 from hevfast.spec._design import Change, Design
 from hevfast.spec._variable import parse_column
@@ -135,8 +137,9 @@ def find_column(table: Table, name: str) -> str | None:
 
 def every_design(structure: Structure) -> tuple[Design, ...]:
     """With the one that has a membership index for each class."""
-    membership = getattr(structure, "membership", None)
-    return (*structure.designs, *([] if membership is None else [membership.design]))
+    if isinstance(structure, ClassStructure):
+        return (*structure.designs, structure.membership.design)
+    return structure.designs
 
 
 def with_designs(structure: Structure, designs: Mapping[int, Design]) -> Structure:
@@ -146,9 +149,9 @@ def with_designs(structure: Structure, designs: Mapping[int, Design]) -> Structu
 
 def class_labels(structure: Structure) -> pd.Index | None:
     """None unless the model has latent classes."""
-    if not hasattr(structure, "predict_by_class"):
+    if not isinstance(structure, ClassStructure):
         return None
-    return pd.Index([f"class{number + 1}" for number in range(len(structure.copies))], name="class")
+    return pd.Index(map(class_name, range(structure.n_classes)), name="class")
 
 
 def product_index(*levels: pd.Index | None) -> pd.Index:

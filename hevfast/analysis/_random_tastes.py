@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
+from hevfast.likelihood._mixed import MixedStructure
 from hevfast.likelihood._structure import Structure
 
 # The draws that describe a distribution of tastes.
@@ -17,12 +17,13 @@ SHIFTING = ("normal", "uniform", "triangular")
 
 def random_coefficients(structure: Structure) -> dict[int, str]:
     """The distribution of each of the kernel's coefficients that has one."""
-    mixing = getattr(structure, "mixing", None)
-    return {} if mixing is None else {taste.coefficient: taste.law for taste in mixing.tastes}
+    tastes = structure.mixing.tastes if isinstance(structure, MixedStructure) else ()
+    return {taste.coefficient: taste.law for taste in tastes}
 
 
-def taste_draws(structure: Any, x: np.ndarray, count: int) -> np.ndarray:
+def taste_draws(structure: Structure, x: np.ndarray, count: int) -> np.ndarray:
     """(draws, the kernel's coefficients)."""
+    assert isinstance(structure, MixedStructure)
     return structure.coefficient_draws(x, count)
 
 

@@ -17,13 +17,13 @@ from hevfast.analysis._predictor import (
     Evaluator,
     Predictor,
     case_weights,
-    class_labels,
     product_index,
     weighted_groups,
 )
 from hevfast.analysis._random_tastes import inverse_has_mean, random_coefficients, taste_draws
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._table import Table
+from hevfast.likelihood._classes import ClassStructure
 from hevfast.likelihood._single import predict_block
 
 # The draws over which surplus is averaged when the marginal utility of money is itself random.
@@ -102,14 +102,14 @@ def _weighted_surplus(table: Table, evaluator: Evaluator, money: MarginalUtility
 
 def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.ndarray:
     """Each case's surplus, up to a constant, and then the figures that must hold still for that to cancel."""
-    structure: Any = evaluator.structure
+    structure = evaluator.structure
     x, loadings = evaluator.x, _case_loadings(table, money)
     if set(money.coefficients) & set(random_coefficients(structure)):
         return np.column_stack([_under_random_money(table, evaluator, money, loadings), loadings])
-    if class_labels(structure) is None:
+    if not isinstance(structure, ClassStructure):
         membership, logsums = np.ones((table.n_cases, 1)), evaluator(table).logsum[:, None]
     else:
-        membership, _, predictions = structure.predict_by_class(table, x, None, None, False)
+        membership, _, predictions = structure.predict_by_class(table, x, None)
         logsums = np.column_stack([prediction.logsum for prediction in predictions])
     slopes = _negative(loadings @ money.tastes(class_coefficients(structure, x)).T, table, money)
     return np.column_stack([(membership * logsums / -slopes).sum(axis=1), loadings, membership])

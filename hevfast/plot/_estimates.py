@@ -10,6 +10,7 @@ import numpy as np
 from hevfast._errors import SpecificationError
 from hevfast.likelihood._values import position_of
 from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, label_rows, legend, style
+from hevfast.results._report import number
 from hevfast.results._results import Results
 
 if TYPE_CHECKING:
@@ -63,6 +64,9 @@ def coefficients(
     ax.set_xlabel(f"Estimate, with its {100 * (1 - alpha):g}% interval", **PLAIN)
     if isinstance(fits, Mapping):
         legend(ax, handles, titled)
+    else:  # Beside a constant, a coefficient of minutes is too small to read off the axis.
+        for row, value in enumerate(fits.params[rows]):
+            ax.text(1.02, row, number(value), transform=ax.get_yaxis_transform(), va="center", **PLAIN)
     return ax
 
 

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hevfast._errors import SpecificationError
 from hevfast.analysis._mean_case import ratio
-from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, class_labels
-from hevfast.data._table import Table
+from hevfast.analysis._membership import _by_people, _profile_sums, _read_variables, _summed
+from hevfast.analysis._predictor import class_labels
 from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, label_rows, legend, style
 from hevfast.results._applied import AppliedModel
-from hevfast.spec._coding import Coding
-from hevfast.spec._variable import Dummy, Reader, Variable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +32,7 @@ def segment_profiles(
     Parameters
     ----------
     variables
-        Case-level columns or expressions; text gives a row for each level. The default is the terms of the
-        membership model.
+        As in `class_profiles`. The default is the terms of the membership model.
     conditional
         Whether to weigh cases by their posterior membership, in place of their prior.
     """
@@ -42,11 +40,15 @@ def segment_profiles(
     classes = class_labels(predictor.structure)
     if classes is None:
         raise SpecificationError("This picture needs a LatentClass model.")
-    terms = _terms(predictor, variables)
-    sizes, *sums = np.sum(list(predictor.map(_moments, terms)), axis=0)
-    weight, first, second = np.split(np.array(sums), 3)
-    means = ratio(first, weight)
-    market, square = (ratio(part.sum(axis=1), weight.sum(axis=1))[:, None] for part in (first, second))
+    terms = _read_variables(predictor, variables)
+    if not terms:
+        raise SpecificationError(
+            "The membership model has no variables. Name the ones to show with variables=."
+        )
+    squares = [replace(term, factors=2 * term.factors) for term in terms]
+    sums = _summed(_by_people(predictor, _profile_sums, [*terms, *squares], conditional))
+    sizes, means = sums[:, 0], ratio(sums[:, 1 : 1 + len(terms)], sums[:, :1]).T
+    market, square = np.split(sums[:, 1:].sum(axis=0)[:, None] / sizes.sum(), 2)
     distance = np.nan_to_num(ratio(means - market, np.sqrt(np.maximum(square - market**2, 0))))
     ax = axes_for(ax, 7.2, 1.2 + len(terms) * (0.15 + 0.2 * len(classes)))
     thickness, handles = 0.8 / len(classes), []
@@ -63,34 +65,3 @@ def segment_profiles(
         ax, handles, [f"{name} ({size:.0%})" for name, size in zip(classes, sizes / sizes.sum(), strict=True)]
     )
     return ax
-
-
-def _terms(predictor: Predictor, variables: str | Sequence[str] | None) -> list[Variable]:
-    terms: list[Variable] = []
-    if variables is None:
-        structure: Any = predictor.structure
-        terms += dict.fromkeys(e.variable for e in structure.membership.design.entries if e.variable.columns)
-    coding = Coding.learning_from(predictor.data)
-    for name, expression in predictor.keys(variables).items():
-        levels = coding.levels_of(expression, categorical=False)
-        if levels is None:
-            terms.append(Variable(name, (expression,)))
-        else:
-            terms += [Variable(f"{name}[{level}]", (Dummy(expression, level, levels),)) for level in levels]
-    if not terms:
-        raise SpecificationError(
-            "The membership model has no variables. Name the ones to show with variables=."
-        )
-    return terms
-
-
-def _moments(table: Table, evaluator: Evaluator, terms: Sequence[Variable]) -> np.ndarray:
-    """By class: its weight; then for each term the weight where it is known, its sum, and that of its square."""
-    structure: Any = evaluator.structure
-    membership = structure.predict_membership(table, evaluator.x, None, None, evaluator.conditional)[0]
-    read = Reader(table.grid(slice(0, table.n_cases), compact=True).case_values)
-    values = np.hstack([np.broadcast_to(read(term), (table.n_cases, 1)) for term in terms])
-    known = np.isfinite(values)
-    values = np.where(known, values, 0.0)
-    columns = np.column_stack([np.ones(table.n_cases), known, values, values**2])
-    return columns.T @ (membership * case_weights(table)[:, None])

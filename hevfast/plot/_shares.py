@@ -92,7 +92,7 @@ def elasticities(
         raise SpecificationError('A heat map takes neither at="cases" nor errors=.')
     table = expect(fit, AppliedModel, "a fit").elasticities(variable, data, at, **options)
     (n_rows, n_columns), values = table.shape, table.to_numpy()
-    ax = axes_for(ax, 3.4 + 0.7 * min(n_columns, 12), 1.7 + 0.45 * min(n_rows, 24))
+    ax = axes_for(ax, 3.4 + 0.7 * min(n_columns, 12), 1.7 + 0.45 * min(max(n_rows, 3), 24))
     reach = np.abs(np.nan_to_num(values)).max() or 1.0
     image = ax.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
     if n_columns <= MOST_PRINTED and n_rows <= 2 * MOST_PRINTED:
@@ -101,7 +101,8 @@ def elasticities(
                 colour = "white" if abs(value) > 0.6 * reach else "black"
                 text = f"{value:.3f}" if 0.01 <= reach < 1000 else f"{value:.2g}"
                 ax.text(column, row, text, ha="center", va="center", color=colour, **PLAIN)
-    label_rows(ax, list(table.index))
+    rows = [_row_name(table.index.names, label) for label in table.index]
+    label_rows(ax, rows)
     names = [text_of(label) for label in table.columns]
     slant: dict[str, Any] = (
         {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
@@ -112,13 +113,22 @@ def elasticities(
     ax.set_xticks(range(0, n_columns, step), names[::step], **PLAIN, **slant)
     if n_rows > MOST_NAMED:
         step = 1 + n_rows // MOST_NAMED
-        ax.set_yticks(range(0, n_rows, step), [text_of(label) for label in table.index[::step]], **PLAIN)
+        ax.set_yticks(range(0, n_rows, step), [text_of(label) for label in rows[::step]], **PLAIN)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_xlabel("Share that responds")
     ax.set_ylabel(f"Whose {text_of(variable)} changes", **PLAIN)
     ax.figure.colorbar(image, ax=ax, label="Elasticity" + (" at the mean" if at else ""))
     return ax
+
+
+def _row_name(levels: Sequence[Any], label: Any) -> str:
+    """A group's value alone, such as 0 or 1, would not say what it is."""
+    if len(levels) == 1:
+        return str(label)
+    groups = zip(levels[:-1], label[:-1], strict=True)
+    named = [str(value) if isinstance(value, str) else f"{level} = {value}" for level, value in groups]
+    return f"{', '.join(named)}: {label[-1]}"
 
 
 def observed_predicted(

@@ -15,7 +15,9 @@ ROWS = FRAME.join(MODEL.predict(DATA).stack().rename("p"), on=["case", "alt"]).e
 def test_segments_are_weighted_by_their_sizes():
     sizes = {"west": 500, "east": 300, "north": 0}
     reweighted = FRAME.w * FRAME.region.map(sizes) / ROWS.groupby("region").n.transform("sum")
-    assert_allclose(MODEL.market_shares("region", sizes, DATA), MODEL.shares(long_data(FRAME.assign(w=reweighted))))
+    assert_allclose(
+        MODEL.market_shares("region", sizes, DATA), MODEL.shares(long_data(FRAME.assign(w=reweighted)))
+    )
     own = ROWS.groupby(["region", "large_city"]).n.sum()
     assert_allclose(MODEL.market_shares(["region", "large_city"], own, DATA), MODEL.shares(DATA))
 

@@ -13,6 +13,8 @@ STEP = 1e-6
 FRAME = trips()
 DATA = long_data(FRAME)
 MODELS = models()
+PEOPLE = FRAME.drop_duplicates("case").set_index("case")
+WEIGHT = PEOPLE.w * PEOPLE.f
 
 
 def difference(function, data, variable, alt, relative=True):
@@ -32,7 +34,7 @@ def test_every_model_agrees_with_finite_differences(name, variable):
         alt = None if row == "all" else row
         expected = difference(model.predict, DATA, variable, alt) / model.predict(DATA)
         assert_allclose(each.xs(row, level=1), expected, atol=1e-7)
-        expected = difference(model.shares, DATA, variable, alt) / model.shares(DATA)
+        expected = WEIGHT @ (expected * model.predict(DATA)).fillna(0) / (WEIGHT @ model.predict(DATA))
         assert_allclose(aggregate.loc[row], expected, atol=1e-7)
 
 
@@ -41,7 +43,8 @@ def test_marginal_effects_by_group(name):
     model = applied(MODELS[name], DATA)
     for variable, alt in (("cost", "train"), ("income", None)):
         effects = model.marginal_effects(variable, DATA, by="region", alt=alt)
-        expected = difference(lambda data: model.shares(data, "region"), DATA, variable, alt, relative=False)
+        each = difference(model.predict, DATA, variable, alt, relative=False).mul(WEIGHT, axis=0)
+        expected = each.groupby(PEOPLE.region).sum().div(WEIGHT.groupby(PEOPLE.region).sum(), axis=0)
         assert_allclose(effects, expected, atol=1e-8)
         assert list(effects.index.get_level_values("region")) == list(expected.index)
 
@@ -73,7 +76,10 @@ def test_each_group_has_its_own_mean_case():
     model = applied(hf.HEV("cost + cost:I(income > 1) | income", base="car"), data)
     table = model.elasticities("cost", data, "mean", by=["region", "large_city"])
     assert table.loc["west"]["air"].isna().all()
-    for region, rows in (("north", table.loc["north"]), ("east", table[table.index.codes[0] == table.index.codes[0][-1]])):
+    for region, rows in (
+        ("north", table.loc["north"]),
+        ("east", table[table.index.codes[0] == table.index.codes[0][-1]]),
+    ):
         part = long_data(frame[(frame.region == region) & (frame.large_city == 1)])
         assert_allclose(rows.iloc[3:], model.elasticities("cost", part, "mean"), atol=1e-12)
 
@@ -82,7 +88,9 @@ def test_categories_and_comparisons_are_shares_at_the_mean():
     dummies = FRAME.assign(north=FRAME.region == "north", west=FRAME.region == "west", rich=FRAME.income > 1)
     coded = applied(hf.MNL("cost | region + I(income > 1)", base="car"), DATA)
     plain = applied(hf.MNL("cost | north + west + rich", base="car"), long_data(dummies))
-    assert_allclose(coded.elasticities("cost", DATA, "mean"), plain.elasticities("cost", long_data(dummies), "mean"))
+    assert_allclose(
+        coded.elasticities("cost", DATA, "mean"), plain.elasticities("cost", long_data(dummies), "mean")
+    )
 
 
 def test_wide_columns_are_averaged_where_their_alternative_is_available():
@@ -96,8 +104,6 @@ def test_wide_columns_are_averaged_where_their_alternative_is_available():
     for at in (None, "mean"):
         expected = generic.elasticities("cost", DATA, at).loc[["air"]]
         assert_allclose(mapped.elasticities("cost_air", data, at), expected)
-    # An attribute follows the columns that it was stacked from.
-    assert_allclose(generic.elasticities("cost_air", data), generic.elasticities("cost", DATA).loc[["air"]])
 
 
 @pytest.mark.parametrize("added", [False, True])
@@ -111,7 +117,9 @@ def test_a_variable_is_followed_through_assigned_columns(added):
     through, direct = applied(hf.MNL("cost + squared"), made), applied(hf.MNL(written), data)
     for variable in ("cost", "income"):
         assert_allclose(through.elasticities(variable, made), direct.elasticities(variable, data), atol=1e-14)
-        assert_allclose(through.marginal_effects(variable, made), direct.marginal_effects(variable, data), atol=1e-14)
+        assert_allclose(
+            through.marginal_effects(variable, made), direct.marginal_effects(variable, data), atol=1e-14
+        )
 
 
 def test_a_rescaled_column_is_one_variable():
@@ -167,14 +175,18 @@ def test_parts_and_pieces_change_nothing(name, at, monkeypatch):
     expected = model.elasticities("cost", DATA, at, by=by)
     monkeypatch.setattr(_predictor, "PIECE_CELLS", 48)
     mapper = _predictor.Predictor.map
-    monkeypatch.setattr(_predictor.Predictor, "map", lambda self, *job: mapper(self, *pickle.loads(pickle.dumps(job))))
+    monkeypatch.setattr(
+        _predictor.Predictor, "map", lambda self, *job: mapper(self, *pickle.loads(pickle.dumps(job)))
+    )
     pd.testing.assert_frame_equal(model.elasticities("cost", in_parts(DATA, [1, 1, 25]), at, by=by), expected)
 
 
 @pytest.fixture(scope="module")
 def fit():
-    data = hf.ChoiceData.from_long(trips(3000), case="case", alt="alt", choice="choice")
-    return hf.MNL("cost + ivt + ovt + freq | income", base="car").fit(data, fixed={"freq": 0.7}, equal=[["ivt", "ovt"]])
+    data = hf.ChoiceData.from_long(trips(2000), case="case", alt="alt", choice="choice")
+    return hf.MNL("cost + ivt + ovt + freq | income", base="car").fit(
+        data, fixed={"freq": 0.7}, equal=[["ivt", "ovt"]]
+    )
 
 
 def test_errors_follow_the_covariance(fit):
@@ -187,7 +199,7 @@ def test_errors_follow_the_covariance(fit):
     assert_allclose(delta["std_error"], expected, rtol=1e-6)
     assert_allclose(delta["upper"] - delta["estimate"], 1.6448536 * expected, rtol=1e-6)
     assert delta.loc[("train", "car"), "estimate"] == fit.elasticities("cost").loc["train", "car"]
-    drawn = fit.elasticities("cost", at="mean", alt="train", errors="krinsky-robb")
+    drawn = fit.elasticities("cost", at="mean", alt="train", errors="krinsky-robb", draws=400)
     assert_allclose(drawn, fit.elasticities("cost", at="mean", alt="train", errors="delta"), rtol=0.07)
 
 

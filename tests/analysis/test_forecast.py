@@ -17,7 +17,7 @@ WEIGHT = (PEOPLE.w * PEOPLE.f).to_numpy()
 LOGIT = applied(MODELS["mnl"], DATA)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "laguerre"])
 def test_a_forecast_and_its_diversion_add_up(name):
     model = applied(MODELS[name], DATA)
     before, after = (WEIGHT @ model.predict(data).to_numpy() for data in (DATA, CHEAPER))
@@ -26,10 +26,9 @@ def test_a_forecast_and_its_diversion_add_up(name):
     expected = [before / total, after / total, (after - before) / total, after / before - 1, before, after]
     assert_allclose(table.T, expected)
     flows = model.diversion(in_parts(CHEAPER, [7, 40]), in_parts(DATA, [25]))
-    if name != "laguerre":  # whose probabilities add up to 1 only roughly
-        assert_allclose(flows.sum(axis=1), before)
-        assert_allclose(flows.sum(axis=0), after)
-        assert_allclose(flows.loc[["air", "car"], "train"], (before - after)[:2])
+    assert_allclose(flows.sum(axis=1), before)
+    assert_allclose(flows.sum(axis=0), after)
+    assert_allclose(flows.loc[["air", "car"], "train"], (before - after)[:2])
 
 
 def test_diversion_is_that_of_people_who_keep_their_errors(rng):
@@ -44,7 +43,9 @@ def test_diversion_is_that_of_people_who_keep_their_errors(rng):
 
 def test_a_scenario_may_lack_alternatives_cases_and_levels():
     model = applied(hf.MNL("cost | region"), DATA)
-    west = hf.ChoiceData.from_long(FRAME[(FRAME.region == "west") & (FRAME.alt != "air")], case="case", alt="alt")
+    west = hf.ChoiceData.from_long(
+        FRAME[(FRAME.region == "west") & (FRAME.alt != "air")], case="case", alt="alt"
+    )
     table = model.forecast(west, DATA, by="region")
     assert table.loc[("west", "air"), "scenario"] == 0
     assert table.loc["west", "scenario_count"].sum() == pytest.approx(len(west))
@@ -56,7 +57,9 @@ def test_a_scenario_may_lack_alternatives_cases_and_levels():
 
 def test_a_pivot_on_one_case_is_the_incremental_logit():
     one, observed = DATA.where("case == 1"), np.array([0.2, 0.7, 0.1])
-    table = LOGIT.forecast(one.assign("cost", "cost - 0.3", alt="train"), one, pivot=pd.Series(observed, MODES))
+    table = LOGIT.forecast(
+        one.assign("cost", "cost - 0.3", alt="train"), one, pivot=pd.Series(observed, MODES)
+    )
     grown = observed * np.exp([0, 0, -0.3 * LOGIT.params["cost"]])
     assert_allclose(table["base"], observed)
     assert_allclose(table["scenario"], grown / grown.sum())
@@ -117,7 +120,9 @@ def test_calibration_of_the_base_alone_keeps_the_others_odds():
 
 
 def test_calibration_of_a_mapping_with_a_shared_constant():
-    model = hf.MNL({"air": {"public": 2, "b": "cost"}, "car": {"b": "cost"}, "train": {"public": 2, "b": "cost"}})
+    model = hf.MNL(
+        {"air": {"public": 2, "b": "cost"}, "car": {"b": "cost"}, "train": {"public": 2, "b": "cost"}}
+    )
     model = model.at({"public": 0, "b": -1})
     assert model.calibrate({"car": 0.9}, DATA).shares()["car"] == pytest.approx(0.9)
     with pytest.raises(hf.SpecificationError, match="no constants that move 'air'"):

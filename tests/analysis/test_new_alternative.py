@@ -36,7 +36,11 @@ def test_a_fit_extends_to_the_model_that_one_would_write():
 
 
 def test_scales_and_allocations_can_be_overridden():
-    for name, parameter in (("hev", "theta[fast]"), ("crossed", "alpha[fast,ground]"), ("classes", "class2.asc[fast]")):
+    for name, parameter in (
+        ("hev", "theta[fast]"),
+        ("crossed", "alpha[fast,ground]"),
+        ("classes", "class2.asc[fast]"),
+    ):
         model = applied(MODELS[name], DATA)
         source = model.params[parameter.replace("fast", "train")]
         assert_allclose(model.with_params({parameter: source}).shares(FAST), model.shares(FAST))
@@ -54,7 +58,9 @@ def test_a_model_that_names_the_alternative_decides_its_nest():
     assert apart["fast"] > 1.1 * apart["train"]
     listed = hf.CrossNestedLogit("cost | 0", {name: [*members, "fast"] for name, members in CROSSED.items()})
     with pytest.raises(hf.SpecificationError, match="no value for 'alpha\\[fast,ground\\]'"):
-        listed.at({"cost": -1, "lambda[ground]": 1, "lambda[public]": 1, "alpha[train,ground]": 0.5}).shares(twin)
+        listed.at({"cost": -1, "lambda[ground]": 1, "lambda[public]": 1, "alpha[train,ground]": 0.5}).shares(
+            twin
+        )
 
 
 @pytest.mark.parametrize("like", ["train", "car"])

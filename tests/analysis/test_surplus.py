@@ -23,7 +23,9 @@ def test_surplus_is_the_area_under_the_demand_curve(name):
     model = applied(model, DATA)
     model = model.with_params({key: -0.2 for key in model.params.index if key.endswith("cost:large_city")})
     nodes, weights = np.polynomial.legendre.leggauss(6)
-    area = sum(0.2 * w * model.predict(cheaper(0.2 * (1 + t)))["train"] for t, w in zip(nodes, weights, strict=True))
+    area = sum(
+        0.2 * w * model.predict(cheaper(0.2 * (1 + t)))["train"] for t, w in zip(nodes, weights, strict=True)
+    )
     gains = model.consumer_surplus(cheaper(0.4), "cost", DATA, "cases")
     assert_allclose(gains, area, rtol=5e-3 if name.startswith("mixed") else 1e-7, atol=1e-12)
 
@@ -36,7 +38,9 @@ def test_a_fixed_cost_coefficient_under_mixing_is_exact():
 
 def test_totals_and_means_are_weighted():
     model, weight = applied(MODELS["classes"], DATA), PEOPLE.w * PEOPLE.f
-    total = (weight * model.consumer_surplus(cheaper(0.4), "cost", DATA, "cases")).groupby(PEOPLE.region).sum()
+    total = (
+        (weight * model.consumer_surplus(cheaper(0.4), "cost", DATA, "cases")).groupby(PEOPLE.region).sum()
+    )
     table = model.consumer_surplus(in_parts(cheaper(0.4), [4]), "cost", in_parts(DATA, [9, 20]), by="region")
     assert_allclose(table["total"], total)
     assert_allclose(table["mean"], total / weight.groupby(PEOPLE.region).sum())
@@ -63,7 +67,12 @@ def test_a_new_alternative_and_its_error():
         (hf.MNL("cost:income | 0"), {"cost:income": -1}, DATA.assign("income", "income * 2"), "other units"),
         (hf.MNL("cost | 0"), {"cost": -1}, DATA.where("case > 3"), "base's cases"),
         (hf.MNL("cost | 0"), {"cost": -1}, long_data(FRAME, weights=None), "weights or groups"),
-        (hf.MixedLogit(hf.MNL("cost | 0"), {"cost": "normal"}), {"cost": -1, "sd[cost]": 0.1}, DATA, "reaches 0"),
+        (
+            hf.MixedLogit(hf.MNL("cost | 0"), {"cost": "normal"}),
+            {"cost": -1, "sd[cost]": 0.1},
+            DATA,
+            "reaches 0",
+        ),
     ],
 )
 def test_surplus_that_would_mean_nothing_is_refused(model, params, scenario, message):

@@ -31,7 +31,9 @@ def test_krinsky_robb_gives_the_ratios_own_quantiles(fit, rng):
     names = ["freq", "cost"]
     draws = rng.multivariate_normal(fit.params[names], fit.cov_params().loc[names, names], 200_000)
     found = fit.wtp("freq", "cost", errors="krinsky-robb", draws=5000)
-    assert_allclose(found[["lower", "upper"]], np.quantile(draws[:, 0] / draws[:, 1], [0.025, 0.975]), rtol=0.015)
+    assert_allclose(
+        found[["lower", "upper"]], np.quantile(draws[:, 0] / draws[:, 1], [0.025, 0.975]), rtol=0.015
+    )
     assert found["estimate"] - found["lower"] > found["upper"] - found["estimate"]
     assert found.equals(fit.wtp("freq", "cost", errors="krinsky-robb", draws=5000))
 
@@ -45,7 +47,9 @@ def test_a_column_is_followed_through_every_term(fit):
     assert fit.wtp("ovt", "cost")["estimate"] == pytest.approx(value(PEOPLE.dist.mean()))
     assert fit.wtp("ovt", "cost", at={"dist": 200})["estimate"] == pytest.approx(value(200))
     assert_allclose(fit.wtp("ovt", "cost", at="cases")["estimate"], value(PEOPLE.dist))
-    assert_allclose(fit.wtp("ovt", "cost", by="region")["estimate"], value(PEOPLE.groupby("region").dist.mean()))
+    assert_allclose(
+        fit.wtp("ovt", "cost", by="region")["estimate"], value(PEOPLE.groupby("region").dist.mean())
+    )
     assert fit.wtp("I(ovt / log(dist))", "cost")["estimate"] == pytest.approx(extra / cost)
 
 
@@ -63,8 +67,14 @@ def test_values_of_time_in_the_covariance_heterogeneity_paper(cost, time, extra,
 
 
 def test_given_values_reach_assigned_columns(fit):
-    data = DATA.assign("scaled", "ovt / log(dist)").add_alternative("fast", like="train").assign("time", "ivt + ovt")
-    model = hf.MNL("cost + time + scaled | 0").at(dict(zip(["cost", "time", "scaled"], fit.params, strict=False)))
+    data = (
+        DATA.assign("scaled", "ovt / log(dist)")
+        .add_alternative("fast", like="train")
+        .assign("time", "ivt + ovt")
+    )
+    model = hf.MNL("cost + time + scaled | 0").at(
+        dict(zip(["cost", "time", "scaled"], fit.params, strict=False))
+    )
     found = model.wtp("ovt", "cost", data, {"dist": 200})["estimate"]
     assert found == pytest.approx(fit.wtp("ovt", "cost", at={"dist": 200})["estimate"])
 
@@ -76,11 +86,16 @@ def test_alternatives_and_categories_with_their_own_coefficients():
     table = model.wtp("ivt", "cost", DATA, {"region": "west"})
     assert list(table.index) == MODES
     assert_allclose(table["estimate"], [params[f"ivt[{alt}]"] / cost for alt in MODES])
-    assert model.wtp("ivt", "cost", DATA, {"region": "west"}, alt="car")["estimate"] == table.loc["car", "estimate"]
+    assert (
+        model.wtp("ivt", "cost", DATA, {"region": "west"}, alt="car")["estimate"]
+        == table.loc["car", "estimate"]
+    )
 
 
 def test_a_coefficient_named_like_a_column_that_it_rescales_is_the_coefficient():
-    model = hf.MNL({alt: {"cost": "cost / 100", "b_time": "ivt / 60"} for alt in MODES}).at({"cost": -2, "b_time": -1})
+    model = hf.MNL({alt: {"cost": "cost / 100", "b_time": "ivt / 60"} for alt in MODES}).at(
+        {"cost": -2, "b_time": -1}
+    )
     assert model.wtp("b_time", "cost", DATA)["estimate"] == pytest.approx(0.5)
 
 
@@ -95,7 +110,9 @@ def mixed(random, **params):
 
 
 def test_lognormal_tastes_give_a_lognormal_ratio():
-    model = mixed({"cost": "-lognormal", "ivt": "-lognormal"}, cost=0.5, ivt=0.1, **{"sd[cost]": 0.3, "sd[ivt]": 0.4})
+    model = mixed(
+        {"cost": "-lognormal", "ivt": "-lognormal"}, cost=0.5, ivt=0.1, **{"sd[cost]": 0.3, "sd[ivt]": 0.4}
+    )
     table = model.wtp("ivt", "cost", DATA)["estimate"]
     mean = np.exp(-0.4 + 0.125)
     quantiles = np.exp(norm.ppf([0.05, 0.25, 0.5, 0.75, 0.95], -0.4, 0.5))
