@@ -9,6 +9,7 @@ import numpy as np
 
 from hevfast._errors import OutOfRange, SpecificationError
 from hevfast._native._types import Kind
+from hevfast.estimation._approach import approach
 from hevfast.estimation._monitor import Monitor
 from hevfast.estimation._newton import TOLERANCE, Climber, Point, Summit
 from hevfast.estimation._space import Limits, Space
@@ -21,6 +22,8 @@ MAXITER = 200
 STEP_LIMITS = {"bfgs": 2_000, "em": 20_000}
 # Each subsample is this much larger than the last. A prime, so that it does not fall in step with a panel.
 GROWTH = 7
+# From this many cases times parameters, a Hessian costs enough to be worth saving by a few more gradients.
+DEAR_HESSIAN = 400_000
 # A subsample has at least this many cases, and this many for each free parameter.
 LEAST_CASES, CASES_PER_PARAMETER = 1000, 60
 # A start need only be well within its own sampling error of the subsample's optimum.
@@ -124,9 +127,12 @@ class Search:
 
     def rough_climb(self, x: np.ndarray, thinning: int, phase: str | None = "newton") -> np.ndarray:
         """A start for a later climb: near the optimum of a subsample, or of a simpler model."""
+        return self.last_step(self.rough_summit(x, thinning, phase))
+
+    def rough_summit(self, x: np.ndarray, thinning: int, phase: str | None = "newton") -> Summit:
         pull = min(0.1 * thinning / self.objective.n_lanes, 1e-3)
         tolerance = ROUGH if thinning == 1 else min(ROUGH, np.sqrt(thinning / self.objective.n_lanes))
-        return self.last_step(self.climb(x, thinning, tolerance, phase, min(self.maxiter, 40), pull))
+        return self.climb(x, thinning, tolerance, phase, min(self.maxiter, 40), pull)
 
     def last_step(self, summit: Summit) -> np.ndarray:
         """The parameters after Newton's step from a summit, where that step is short enough to trust."""
@@ -164,7 +170,10 @@ def climb_by_subsamples(search: Search) -> Summit:
     # Values that the user gave may be better than any subsample's.
     if search.space.given.all() or search.maxiter == 0:
         return search.climb(search.space.start)
-    x = logit_start(search, ladder[0])
+    x, summit = logit_start(search, ladder[0]), None
     for thinning in ladder[:-1]:
-        x = search.rough_climb(x, thinning)
+        summit = search.rough_summit(x, thinning)
+        x = search.last_step(summit)
+    if search.objective.n_lanes * search.space.size >= DEAR_HESSIAN:
+        x = approach(search, summit or search.rough_summit(x, 1))
     return search.climb(x)
