@@ -80,4 +80,5 @@ core = Extension(
     depends=files("csrc/**/*.h", "hevfast/include/*.h", "csrc/kernels/*.c", "csrc/passes/*.c"),
     include_dirs=["csrc", "hevfast/include"],
 )
-setup(ext_modules=cythonize([core], build_dir="build/cython"), cmdclass={"build_ext": BuildKernels})
+rows = Extension("hevfast._native._rows", sources=["hevfast/_native/_rows.pyx"])
+setup(ext_modules=cythonize([core, rows], build_dir="build/cython"), cmdclass={"build_ext": BuildKernels})

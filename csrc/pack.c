@@ -10,31 +10,54 @@ static inline void store_column(double *out, const double *lanes, double *check)
     }
 }
 
-static void pack_source(const hf_source *source, const int64_t *cases, const uint8_t *bits,
-                        const int32_t *reference, double *tile, double *check) {
-    const int64_t stride = source->alternative_stride;
-    const double *row[HF_TILE];
-    double level[HF_TILE] = {0}, lanes[HF_TILE];
-    double *out = tile + (int64_t)source->column * HF_TILE;
-    for (int lane = 0; lane < HF_TILE; lane++) row[lane] = source->values + cases[lane] * source->case_stride;
-    if (source->mode == HF_BY_CASE) {
-        for (int lane = 0; lane < HF_TILE; lane++) lanes[lane] = *row[lane];
-        store_column(out, lanes, check);
-        return;
+/* One tile's cases. */
+typedef struct {
+    int64_t cases[HF_TILE];
+    int32_t reference[HF_TILE]; /* each case's first available alternative */
+    const uint8_t *bits;
+    int64_t *rows; /* alternatives x lanes; an unavailable one repeats the reference's */
+} tile_cases;
+
+static inline void load_column(const hf_source *source, const tile_cases *tile, const int32_t *alternative, int step,
+                               double *lanes) {
+    for (int lane = 0; lane < HF_TILE; lane++) {
+        const int64_t j = alternative[lane * step];
+        lanes[lane] = source->by_row
+                          ? source->values[tile->rows[j * HF_TILE + lane] * source->case_stride]
+                          : source->values[tile->cases[lane] * source->case_stride + j * source->alternative_stride];
     }
-    if (source->mode == HF_DIFFERENCES)
-        for (int lane = 0; lane < HF_TILE; lane++) {
-            level[lane] = row[lane][reference[lane] * stride];
-            check[lane] += level[lane] - level[lane];
-        }
-    for (int j = source->first; j < source->first + source->count; j++, out += HF_TILE) {
-        for (int lane = 0; lane < HF_TILE; lane++) lanes[lane] = row[lane][j * stride] - level[lane];
-        if (bits && bits[j] != 0xff)
+}
+
+static void pack_source(const hf_source *shared, const tile_cases *tile, double *x, double *total_check) {
+    const hf_source source = *shared;
+    double level[HF_TILE] = {0}, check[HF_TILE] = {0}, lanes[HF_TILE];
+    double *out = x + (int64_t)source.column * HF_TILE;
+    if (source.mode == HF_DIFFERENCES) {
+        load_column(&source, tile, tile->reference, 1, level);
+        for (int lane = 0; lane < HF_TILE; lane++) check[lane] = level[lane] - level[lane];
+    }
+    /* A difference from the reference's own row is 0 already. */
+    const int masks = tile->bits && source.mode != HF_BY_CASE && !(source.by_row && source.mode == HF_DIFFERENCES);
+    for (int32_t j = source.first; j < source.first + source.count; j++, out += HF_TILE) {
+        load_column(&source, tile, &j, 0, lanes);
+        for (int lane = 0; lane < HF_TILE; lane++) lanes[lane] -= level[lane];
+        if (masks && tile->bits[j] != 0xff)
             for (int lane = 0; lane < HF_TILE; lane++) {
                 const double either[2] = {0, lanes[lane]}; /* a branch here would be mispredicted */
-                lanes[lane] = either[bits[j] >> lane & 1];
+                lanes[lane] = either[tile->bits[j] >> lane & 1];
             }
         store_column(out, lanes, check);
+    }
+    for (int lane = 0; lane < HF_TILE; lane++) total_check[lane] += check[lane];
+}
+
+static void find_rows(const hf_pack_job *job, tile_cases *tile) {
+    for (int lane = 0; lane < HF_TILE; lane++) {
+        const int64_t *rows = job->rows + tile->cases[lane] * job->n_alternatives;
+        for (int j = 0; j < job->n_alternatives; j++) {
+            const int32_t either[2] = {tile->reference[lane], j};
+            tile->rows[j * HF_TILE + lane] = rows[either[tile->bits ? tile->bits[j] >> lane & 1 : 1]];
+        }
     }
 }
 
@@ -54,21 +77,22 @@ static void pack_chunk(const void *shared, int64_t first, int64_t last, hf_worke
     const hf_pack_job *job = shared;
     double check[HF_TILE] = {0};
     for (int64_t tile = first; tile < last && !hf_stopped(worker, 16.0 * job->n_columns); tile++) {
-        int64_t cases[HF_TILE];
-        int32_t reference[HF_TILE] = {0};
+        uint8_t *bits = job->available ? job->available_bits + tile * job->n_alternatives : NULL;
+        tile_cases these = {.bits = bits, .rows = (int64_t *)worker->scratch};
         for (int lane = 0; lane < HF_TILE; lane++) {
             const int64_t wanted = tile * HF_TILE + lane;
-            cases[lane] = wanted < job->n_cases ? wanted : job->n_cases - 1;
+            these.cases[lane] = wanted < job->n_cases ? wanted : job->n_cases - 1;
         }
-        uint8_t *bits = job->available ? job->available_bits + tile * job->n_alternatives : NULL;
-        if (bits) pack_availability(job, cases, bits, reference);
+        if (bits) pack_availability(job, these.cases, bits, these.reference);
+        if (job->rows) find_rows(job, &these);
         for (int s = 0; s < job->n_sources; s++)
-            pack_source(job->sources + s, cases, bits, reference, job->x + tile * job->n_columns * HF_TILE, check);
+            pack_source(job->sources + s, &these, job->x + tile * job->n_columns * HF_TILE, check);
     }
     for (int lane = 0; lane < HF_TILE; lane++) sums[0] += check[lane];
 }
 
 hf_status hf_pack(const hf_pack_job *job, const hf_run *run, double *check) {
-    const hf_work work = {pack_chunk, job, (job->n_cases + HF_TILE - 1) / HF_TILE, 16.0 * job->n_columns, 0, 1};
+    const hf_work work = {pack_chunk, job, (job->n_cases + HF_TILE - 1) / HF_TILE, 16.0 * job->n_columns,
+                          (size_t)job->n_alternatives * HF_TILE * sizeof(int64_t), 1};
     return hf_run_work(run, &work, check);
 }

@@ -14,6 +14,7 @@ typedef struct {
     const double *values;
     int64_t case_stride, alternative_stride; /* in doubles */
     int32_t mode, first, count, column;
+    int32_t by_row; /* whether `values` is a whole column, case_stride apart, that the job's `rows` point into */
 } hf_source;
 
 typedef struct {
@@ -21,6 +22,7 @@ typedef struct {
     int32_t n_alternatives, n_columns, n_sources;
     const hf_source *sources;
     const uint8_t *available; /* cases x alternatives, or NULL */
+    const int64_t *rows;      /* cases x alternatives, valid where available; or NULL */
     double *x;                /* tiles x columns x HF_TILE */
     uint8_t *available_bits;  /* tiles x alternatives, written if `available` is given */
 } hf_pack_job;

@@ -146,13 +146,14 @@ cdef extern from "pack.h" nogil:
     ctypedef struct hf_source:
         const double *values
         int64_t case_stride, alternative_stride
-        int32_t mode, first, count, column
+        int32_t mode, first, count, column, by_row
 
     ctypedef struct hf_pack_job:
         int64_t n_cases
         int32_t n_alternatives, n_columns, n_sources
         const hf_source *sources
         const uint8_t *available
+        const int64_t *rows
         double *x
         uint8_t *available_bits
 

@@ -19,6 +19,7 @@ def max_threads() -> int: ...
 def pack(
     sources: list[tuple[np.ndarray, int, int, int, int]],
     available: _Optional,
+    rows: _Optional,
     x: np.ndarray,
     available_bits: _Optional,
     n_cases: int,

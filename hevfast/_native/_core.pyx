@@ -186,7 +186,7 @@ cdef tuple unpack_sums(const double[::1] sums, Py_ssize_t n, int order):
     return sums[0], gradient, hessian
 
 
-def pack(list sources, available, x, available_bits, int64_t n_cases, int n_alternatives, int threads):
+def pack(list sources, available, rows, x, available_bits, int64_t n_cases, int n_alternatives, int threads):
     cdef hf_pack_job job
     cdef hf_run run = make_run(threads)
     cdef hf_status status
@@ -197,13 +197,17 @@ def pack(list sources, available, x, available_bits, int64_t n_cases, int n_alte
     job.n_cases, job.n_alternatives, job.n_columns, job.n_sources = n_cases, n_alternatives, x.shape[1], len(sources)
     job.available = <const uint8_t *>address(available, 1, n_cases * n_alternatives)
     job.available_bits = <uint8_t *>address(available_bits, 1, n_tiles * n_alternatives, PyBUF_WRITABLE)
+    job.rows = <const int64_t *>address(rows, 8, n_cases * n_alternatives)
     job.x = output(x, n_tiles * job.n_columns * 8)
     job.sources = source = <hf_source *>PyMem_Malloc((len(sources) + 1) * sizeof(hf_source))
     if source == NULL:
         raise MemoryError
     try:
-        for values, mode, first, count, column in sources:
-            if values.shape[0] != n_cases or values.shape[1] < first + count or column + count > job.n_columns:
+        for array, mode, first, count, column in sources:
+            source.by_row = array.ndim == 1
+            values = array[:, None] if source.by_row else array
+            fits = rows is not None if source.by_row else values.shape[0] == n_cases and values.shape[1] >= first + count
+            if not fits or column + count > job.n_columns:
                 raise ValueError("a variable has the wrong shape for the block")
             source.values = &values[0, 0]
             source.case_stride, source.alternative_stride = values.strides[0] // 8, values.strides[1] // 8

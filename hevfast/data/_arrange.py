@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
+from hevfast._native._rows import place_rows
 from hevfast.data._keys import (
     Keys,
     all_distinct,
@@ -162,17 +163,14 @@ def _as_matrix(
     cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
 ) -> Sets | None:
     """Sets, or None if two rows share a cell."""
-    rows: np.ndarray = np.full(shape[0] * shape[1], -1, index_type(len(cases)))
-    for block in blocks(len(cases)):
-        cells = np.multiply(cases[block], shape[1], dtype=np.intp)
-        cells += codes[block]
-        rows[cells] = np.arange(block.start, block.stop, dtype=rows.dtype)
+    rows: np.ndarray = np.full(shape, -1, index_type(len(cases)))
+    place_rows(np.ascontiguousarray(cases, rows.dtype), codes, rows)
     present = rows >= 0
     if np.count_nonzero(present) < len(cases):
         return None
     if available is not None:
         present &= available[rows]
-    return MatrixSets(*shape, unless_all(present.reshape(shape)), rows.reshape(shape))
+    return MatrixSets(*shape, unless_all(present), rows)
 
 
 def _as_lists(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
+from hevfast._native._rows import code_objects, code_strings
 from hevfast.data._keys import Keys, label_index, plain, sort_labels
 from hevfast.expressions import Labels, Value
 
@@ -27,10 +28,22 @@ def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
     try:
         if dtype.kind in "OU" and getattr(dtype, "storage", None) == "pyarrow":
             return arrow_keys(column.array.__arrow_array__())
-        codes, levels = pd.factorize(column)
+        codes, levels = _factorize_objects(column)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"Column {name!r} holds neither numbers nor labels: its type is {dtype}.") from error
     return Keys(codes, levels.infer_objects() if levels.dtype == object else levels)
+
+
+def _factorize_objects(column: pd.Series | pd.Index) -> tuple[np.ndarray, pd.Index]:
+    """A column of few labels usually repeats the same few objects, and only those need hashing."""
+    holds_objects = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
+    coded = code_objects(np.ascontiguousarray(column.array, object)) if holds_objects else None
+    if coded is None:
+        return pd.factorize(column)
+    codes, levels = pd.factorize(column.take(coded[1]))
+    return (
+        coded[0] if (codes == np.arange(len(codes))).all() else codes.astype(np.int32).take(coded[0])
+    ), levels
 
 
 def pandas_values(name: str, column: pd.Series | pd.Index) -> Value | None:
@@ -93,6 +106,8 @@ def arrow_keys(column: Any) -> Keys:
     if not len(column) or pa.types.is_null(column.type):
         return Keys(np.full(len(column), np.nan))
     period = _period(column)
+    if period == len(column) and (keys := _few_strings(column)) is not None:
+        return keys
     encoded = column[:period].dictionary_encode().unify_dictionaries().combine_chunks()
     codes = encoded.indices
     if codes.null_count or pa.types.is_unsigned_integer(codes.type):
@@ -106,6 +121,22 @@ def arrow_keys(column: Any) -> Keys:
     if len(dictionary) > _LONGEST_PERIOD and dictionary.type in (pa.string(), pa.large_string()):
         return Keys(array, pd.Index(dictionary.to_pandas()), ordered=encoded.type.ordered)
     return Keys(array, label_index(dictionary.to_pylist()), ordered=encoded.type.ordered)
+
+
+def _few_strings(column: Any) -> Keys | None:
+    """Keys of Arrow text without nulls, if it has few labels: several times quicker than Arrow's own encoding."""
+    import pyarrow as pa
+
+    if column.null_count or column.type not in (pa.string(), pa.large_string()) or column.nbytes >= 2**31:
+        return None
+    whole = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    _, offsets, text = whole.buffers()
+    if text is None or not text.size:
+        return None
+    integer = np.dtype(np.int32 if column.type == pa.string() else np.int64)
+    starts = np.frombuffer(offsets, integer, len(whole) + 1, whole.offset * integer.itemsize)
+    coded = code_strings(starts, np.frombuffer(text, np.uint8))
+    return None if coded is None else Keys(coded[0], label_index(whole.take(coded[1]).to_pylist()))
 
 
 def _period(column: Any) -> int:

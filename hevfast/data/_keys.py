@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hevfast._native._rows import code_dense
+
 # Direct addressing pays while its table is at most this many times the number of values.
 _DIRECT_SPAN = 4
 # Long columns are walked in blocks of this many rows. Temporaries then stay in cache and reuse
@@ -105,6 +107,10 @@ def factorize(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Codes from 0 in order of first appearance, and the key that each code stands for."""
     size = len(keys)
     integer = index_type(size + 1)
+    dense = _Dense.of(keys)
+    if dense is not None and integer is np.int32:
+        codes, first_rows = code_dense(np.ascontiguousarray(keys, np.int64), dense.low, dense.span)
+        return codes, keys[first_rows]
     starts_run = np.ones(size, bool)
     np.not_equal(keys[1:], keys[:-1], out=starts_run[1:])
     if 0 < np.count_nonzero(starts_run) <= 0.75 * size:
@@ -116,15 +122,7 @@ def factorize(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return runs, heads
         codes, found = factorize(heads)
         return codes[runs], found
-    dense = _Dense.of(keys)
-    if dense is None:
-        return pd.factorize(keys, use_na_sentinel=False)
-    table: np.ndarray = np.full(dense.span, size, integer)
-    for rows in blocks(size):
-        np.minimum.at(table, dense.offsets(rows), np.arange(rows.start, rows.stop, dtype=integer))
-    first_rows = np.sort(table[table < size])
-    table[dense.offsets(first_rows)] = np.arange(len(first_rows), dtype=integer)
-    return dense.look_up(table), keys[first_rows]
+    return pd.factorize(keys, use_na_sentinel=False)
 
 
 def recode(keys: np.ndarray, position_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

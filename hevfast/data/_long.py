@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hevfast._errors import DataError, HevfastWarning, show
+from hevfast._native._rows import tidy_choices
 from hevfast.data._arrange import Arrangement, arrange
 from hevfast.data._checks import check_amounts, others, with_roles
 from hevfast.data._choices import Choices, pack_choices
@@ -180,27 +181,19 @@ def _ones(block: np.ndarray) -> np.ndarray | None:
 
 def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray | None:
     """The chosen alternatives in the usual event that each case has one 1 and otherwise zeros."""
+    is_tidy, stride = arrangement.case_codes is None, len(arrangement.alternatives)
+    if is_tidy and column.dtype == np.int64 and column.flags.c_contiguous:
+        return tidy_choices(column, stride)
     chosen = np.full(len(arrangement.cases), -1, np.int32)
-    is_ragged = arrangement.case_codes is not None
-    stride = 1 if is_ragged else len(arrangement.alternatives)
-    firsts = np.arange(0, next(blocks(len(column), stride), slice(0)).stop, stride)
     n_marked = 0
-    for rows in blocks(len(column), stride):
-        block = column[rows]
-        ones = _ones(block)
+    for rows in blocks(len(column)):
+        ones = _ones(column[rows])
         if ones is None:
             return None
-        marked = np.flatnonzero(ones)
-        n_marked += len(marked)
-        if is_ragged:
-            cases, alternatives = arrangement.locate(marked + rows.start)
-            chosen[cases] = alternatives
-        elif len(marked) * stride == len(block):
-            marked -= firsts[: len(marked)]
-            chosen[rows.start // stride : rows.stop // stride] = marked
-    # As unsigned numbers, the cases left at -1 are out of range too.
-    in_range = chosen.view(np.uint32).max(initial=0) < len(arrangement.alternatives)
-    return chosen if in_range and n_marked == len(chosen) else None
+        cases, alternatives = arrangement.locate(np.flatnonzero(ones) + rows.start)
+        chosen[cases] = alternatives
+        n_marked += len(cases)
+    return chosen if n_marked == len(chosen) and chosen.min(initial=0) >= 0 else None
 
 
 def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.ndarray) -> Table:

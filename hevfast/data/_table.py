@@ -11,7 +11,7 @@ import pandas as pd
 
 from hevfast._errors import DataError, show
 from hevfast.data._choices import Choices, Groups
-from hevfast.data._columns import Cells, Column, Selection, Unusable, along_rows, numbers_of, rearrange
+from hevfast.data._columns import ByRow, Cells, Column, Selection, Unusable, along_rows, numbers_of, rearrange
 from hevfast.data._sets import Block, Sets
 from hevfast.data._store import Columns
 from hevfast.expressions import Labels, Value
@@ -216,6 +216,13 @@ class Grid:
         if numbers_of(value).shape == (1, 1):
             return rearrange(value, lambda array: np.broadcast_to(array, (self.shape[0], 1)))
         return value
+
+    def by_row(self, name: str) -> np.ndarray | None:
+        """The frame's whole column, if it holds doubles and `cells.rows` points into it."""
+        column = self._table.store[name]
+        values = column.fetch() if isinstance(column, ByRow) else None
+        usable = isinstance(values, np.ndarray) and values.dtype == np.float64 and values.flags.aligned
+        return values if usable else None  # type: ignore[return-value]
 
     def case_values(self, name: str) -> Value:
         """A column that has one value for each case, as (n, 1)."""

@@ -23,7 +23,7 @@ from hevfast._native._types import (
 from hevfast.data._table import Grid, Table
 from hevfast.spec._design import Design
 from hevfast.spec._faults import explain_faults
-from hevfast.spec._plan import Plan
+from hevfast.spec._plan import Plan, Source
 from hevfast.spec._variable import Reader, Variable
 
 # The most values evaluated at once, which bounds the temporaries.
@@ -52,13 +52,17 @@ def pack(
     x = aligned_empty((count_tiles(n_cases), plan.n_columns, TILE))
     bits = np.full((len(x), plan.width), 0xFF, np.uint8)
     chosen = chosen.copy() if chosen is not None and plan.compact else chosen
+    n_threads = count_threads(threads)
     for start, stop in _chunks(n_cases, plan):
         grid = table.grid(slice(start, stop) if cases is None else cases[start:stop], plan.compact)
         available = None if grid.available is None or not plan.width else np.ascontiguousarray(grid.available)
         tiles = slice(start // TILE, count_tiles(stop))
         sources = _evaluate(grid, plan)
+        rows = (
+            np.ascontiguousarray(grid.cells.rows) if any(source[0].ndim == 1 for source in sources) else None
+        )
         if not _core.pack(
-            sources, available, x[tiles], bits[tiles], stop - start, plan.width, count_threads(threads)
+            sources, available, rows, x[tiles], bits[tiles], stop - start, plan.width, n_threads
         ):
             raise explain_faults(table, design, cases)
         if chosen is not None and plan.compact:
@@ -102,15 +106,31 @@ def _evaluate(grid: Grid, plan: Plan) -> list[tuple[np.ndarray, int, int, int, i
 
     sources = []
     for source in plan.sources:
-        values = read(source.variable, source.pick)
-        if source.only is not None:
-            values = np.where(grid.codes == source.only, values, 0.0)
-        if source.needed_by and grid.available is not None and not np.isfinite(values).all():
-            values = np.where(grid.available[:, source.needed_by].any(axis=1, keepdims=True), values, 0.0)
-        shape = (grid.shape[0], 1) if source.mode == SourceMode.BY_CASE else grid.shape
-        values = values if values.shape == shape else np.broadcast_to(values, shape)
+        values = _whole_column(grid, source)
+        if values is None:
+            values = _as_needed(grid, source, read(source.variable, source.pick))
         sources.append((values, int(source.mode), source.first, source.size, source.column))
     return sources
+
+
+def _whole_column(grid: Grid, source: Source) -> np.ndarray | None:
+    """A plain column of ragged data, whose rows the compiled code picks out as it packs them."""
+    if (
+        source.mode == SourceMode.BY_CASE
+        or source.only is not None
+        or not isinstance(source.variable, Variable)
+    ):
+        return None
+    return None if source.variable.column is None else grid.by_row(source.variable.column)
+
+
+def _as_needed(grid: Grid, source: Source, values: np.ndarray) -> np.ndarray:
+    if source.only is not None:
+        values = np.where(grid.codes == source.only, values, 0.0)
+    if source.needed_by and grid.available is not None and not np.isfinite(values).all():
+        values = np.where(grid.available[:, source.needed_by].any(axis=1, keepdims=True), values, 0.0)
+    shape = (grid.shape[0], 1) if source.mode == SourceMode.BY_CASE else grid.shape
+    return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 def _check_memory(n_cases: int, n_columns: int) -> None:

@@ -38,6 +38,12 @@ class Variable:
         names = [name for expression in expressions for name in expression.columns]
         return tuple(dict.fromkeys(names if self.times is None else [*names, self.times]))
 
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the variable is one column and no more."""
+        first = self.factors[0] if len(self.factors) == 1 and self.times is None else None
+        return first.column if isinstance(first, Expression) else None
+
     def slopes(self, rates: Mapping[str, str | None]) -> list[Variable]:
         """The terms of the product rule, when columns move at rates that other columns hold, or at 1."""
         terms = []

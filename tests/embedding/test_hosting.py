@@ -62,7 +62,8 @@ def test_importing_and_fitting_change_no_global_state():
         import hevfast as hf
         for name in hf.__all__:
             getattr(hf, name)
-        hf.HEV("cost + ivt").fit(hf.ChoiceData.from_long(hf.datasets.corridor(), case="case", alt="alt", choice="choice"))
+        data = hf.ChoiceData.from_long(hf.datasets.corridor(), case="case", alt="alt", choice="choice")
+        hf.HEV("cost + ivt").fit(data)
         print(state() == before)
     """
     assert output(code) == "True"

@@ -113,7 +113,7 @@ def test_one_part_refuses_a_second():
         ("log(C(a))", "term of a formula"),
         ("C(a) + C(a, base=2)", "both be named"),
         ("`a:b` + a:b", "both be named"),
-        ("*".join(f"x{k}" for k in range(40)), "more than 5,000 terms"),
+        ("*".join(f"x{k}" for k in range(40)), "more than 2,000 terms"),
         ("(" * 200 + "a" + ")" * 200, "nesting"),
         (None, "must be a string"),
     ],

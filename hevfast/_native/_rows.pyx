@@ -1,0 +1,138 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, initializedcheck=False
+"""Loops over the rows of long data that NumPy would need several passes, or a hash of each string, for.
+
+The `code_` functions number distinct values in order of first appearance. They return each row's number and
+each number's first row, or None if there are more than a few thousand, when a general hash table does better.
+"""
+
+from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint64_t, uintptr_t
+from libc.string cimport memcmp, memcpy
+
+import numpy as np
+
+ctypedef fused offset_t:
+    int32_t
+    int64_t
+
+ctypedef fused code_t:
+    int8_t
+    int32_t
+
+cdef enum:
+    SLOT_BITS = 14
+    SLOTS = 1 << SLOT_BITS
+    MOST_LABELS = SLOTS >> 2
+
+cdef uint64_t SPREAD = 0x9E3779B97F4A7C15ULL
+
+
+def code_objects(array):
+    """By identity, so equal objects may get different numbers. `array` is contiguous."""
+    cdef const uintptr_t *objects = <const uintptr_t *><uintptr_t>array.ctypes.data
+    cdef int32_t[::1] codes = np.empty(len(array), np.int32), slots = np.full(SLOTS, -1, np.int32)
+    cdef int64_t[::1] firsts = np.empty(MOST_LABELS, np.int64)
+    cdef Py_ssize_t row, count = 0
+    cdef uint64_t slot
+    for row in range(codes.shape[0]):
+        slot = (objects[row] * SPREAD) >> (64 - SLOT_BITS)
+        while slots[slot] >= 0 and objects[firsts[slots[slot]]] != objects[row]:
+            slot = (slot + 1) & (SLOTS - 1)
+        if slots[slot] < 0:
+            if count == MOST_LABELS:
+                return None
+            slots[slot], firsts[count] = count, row
+            count += 1
+        codes[row] = slots[slot]
+    return np.asarray(codes), np.asarray(firsts)[:count]
+
+
+cdef inline uint64_t head_of(const uint8_t *text, int64_t length, int64_t room, const uint64_t *masks) noexcept nogil:
+    """The first eight bytes, padded with zeros. Where the buffer allows, it takes one load and no branch on length."""
+    cdef uint64_t word = 0
+    if room < 8:
+        memcpy(&word, text, length)
+        return word
+    memcpy(&word, text, 8)
+    return word & masks[min(length, 8)]
+
+
+def code_strings(const offset_t[::1] offsets, const uint8_t[::1] text):
+    """Arrow's layout: string i is text[offsets[i] : offsets[i + 1]]."""
+    cdef int32_t[::1] codes = np.empty(len(offsets) - 1, np.int32), slots = np.full(SLOTS, -1, np.int32)
+    cdef int64_t[::1] firsts = np.empty(MOST_LABELS, np.int64), lengths = np.empty(MOST_LABELS, np.int64)
+    cdef uint64_t[::1] heads = np.empty(MOST_LABELS, np.uint64)
+    cdef const uint64_t[::1] masks = np.frombuffer(b"".join((b"\xff" * n).ljust(8, b"\0") for n in range(9)), np.uint64)
+    cdef const uint8_t *data = &text[0]
+    cdef Py_ssize_t row, count = 0
+    cdef int64_t start, length, at, size = text.shape[0]
+    cdef uint64_t head, mixed, slot
+    cdef int32_t code = 0
+    with nogil:
+        for row in range(codes.shape[0]):
+            start, length = offsets[row], offsets[row + 1] - offsets[row]
+            head = mixed = head_of(data + start, length, size - start, &masks[0])
+            at = 8
+            while at < length:
+                mixed = (mixed * SPREAD >> 7) ^ head_of(data + start + at, length - at, size - start - at, &masks[0])
+                at += 8
+            slot = ((mixed ^ mixed >> 32) * SPREAD) >> (64 - SLOT_BITS)
+            code = slots[slot]
+            while code >= 0 and not (
+                heads[code] == head
+                and lengths[code] == length
+                and (length <= 8 or memcmp(data + offsets[firsts[code]], data + start, length) == 0)
+            ):
+                slot = (slot + 1) & (SLOTS - 1)
+                code = slots[slot]
+            if code < 0:
+                if count == MOST_LABELS:
+                    break
+                code = slots[slot] = count
+                firsts[count], lengths[count], heads[count] = row, length, head
+                count += 1
+            codes[row] = code
+    return None if code < 0 else (np.asarray(codes), np.asarray(firsts)[:count])
+
+
+def code_dense(const int64_t[::1] keys, int64_t low, int64_t span):
+    """Fewer than 2^31 integers from `low` to below `low + span`. There may be any number of distinct ones."""
+    cdef int32_t[::1] codes = np.empty(len(keys), np.int32), table = np.zeros(span, np.int32)
+    cdef int64_t[::1] firsts = np.empty(min(len(keys), span) + 1, np.int64)
+    cdef Py_ssize_t row
+    cdef int32_t count = 0, seen, is_new
+    with nogil:
+        for row in range(keys.shape[0]):  # without branches, which runs of uneven length would defeat
+            seen = table[keys[row] - low]
+            is_new = seen == 0
+            firsts[count] = row
+            count += is_new
+            seen += count & -is_new
+            table[keys[row] - low] = seen
+            codes[row] = seen - 1
+    return np.asarray(codes), np.asarray(firsts)[:count]
+
+
+def place_rows(const offset_t[::1] cases, const code_t[::1] alternatives, offset_t[:, ::1] rows):
+    """rows[case, alternative] = the row that has that case and alternative."""
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(cases.shape[0]):
+            rows[cases[row], alternatives[row]] = <offset_t>row
+
+
+def tidy_choices(const int64_t[::1] marks, Py_ssize_t stride):
+    """Where the 1 is in each run of `stride` rows; None unless each run has one, and otherwise zeros."""
+    cdef int32_t[::1] chosen = np.empty(len(marks) // stride, np.int32)
+    cdef Py_ssize_t case, j
+    cdef uint64_t mark, total, position, faults = 0
+    with nogil:
+        for case in range(chosen.shape[0]):
+            total = position = 0
+            for j in range(stride):
+                mark = marks[case * stride + j]
+                faults |= mark >> 1
+                total += mark
+                position += total
+            faults |= total ^ 1
+            chosen[case] = <int32_t>(stride - position)
+    return None if faults else np.asarray(chosen)
