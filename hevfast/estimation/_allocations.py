@@ -9,6 +9,7 @@ if a climb along it ends no lower.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -32,19 +33,26 @@ SMALL, REOPENED = 0.05, 0.3
 MOST_REOPENED = 6
 
 
-def maximize_allocations(search: Search) -> Estimate:
-    """The estimate, with each allocation either at a top inside its range or exactly on its bound."""
+def maximize_allocations(
+    search: Search,
+    climb: Callable[[Search], Summit] = climb_by_subsamples,
+    second_start: Callable[[Search], np.ndarray] = lambda search: logit_start(search, 1),
+) -> Estimate:
+    """The estimate, with each allocation either at a top inside its range or exactly on its bound.
+
+    A mixture has its own way to `climb` from the start, and its own `second_start` if that goes astray.
+    """
     edges = _Edges(search)
     if search.maxiter == 0 or not edges.movable.any():
-        return _conclude(search, climb_by_subsamples(search))
+        return _conclude(search, climb(search))
     start = search.to_parameters(search.to_natural(search.space.start))
-    first = climb_by_subsamples(edges.floored(start, FLOORS[0]))
+    first = climb(edges.floored(start, FLOORS[0]))
     if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
         return _conclude(search, edges.unconfined(first))
     best = edges.finish(first)
     if not best.shape.is_top(TOLERANCE) or (best.active & search.limits.guards).any():
         # A subsample may have led into a corner that all the data would not.
-        best = _better(best, edges.climb(logit_start(search, 1)))
+        best = _better(best, edges.climb(second_start(search)))
     small = np.flatnonzero(edges.movable & (edges.links.shares(_at(best)) < SMALL))
     for group in small[:, None] if len(small) <= MOST_REOPENED else [small]:
         best = _better(best, edges.reopen(_at(best), group))

@@ -52,6 +52,11 @@ def _fault(information: np.ndarray, space: Space) -> str | None:
 def _no_variation(space: Space, coordinates: np.ndarray) -> str:
     names = space.names(coordinates)
     in_utility = [p.name for p in space.structure.parameters if p.name in names and p.in_utility]
+    if not in_utility and all(p.role == "spread" for p in space.structure.parameters if p.name in names):
+        return (
+            f"The term of {listing(names)} does not vary within cases, so it changes no probability. An error "
+            "component needs a column that differs between alternatives, such as a dummy for some of them."
+        )
     if not in_utility:
         return f"The term of {listing(names)} is 0 for every case that counts. Remove it, or fix its value."
     return (

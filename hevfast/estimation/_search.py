@@ -28,6 +28,8 @@ DEAR_HESSIAN = 400_000
 LEAST_CASES, CASES_PER_PARAMETER = 1000, 60
 # A start need only be well within its own sampling error of the subsample's optimum.
 ROUGH = 0.02
+# A Newton step shorter than this, in natural units, is taken on trust.
+SHORT_STEP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,7 @@ class Search:
     def last_step(self, summit: Summit) -> np.ndarray:
         """The parameters after Newton's step from a summit, where that step is short enough to trust."""
         shape, y = summit.shape, summit.point.y
-        trusted = not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < 0.1
+        trusted = not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < SHORT_STEP
         return self.to_parameters(self.to_natural(self.to_parameters(y + shape.step if trusted else y)))
 
     def holding(self, held: np.ndarray, x: np.ndarray) -> Search:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from hevfast._errors import SpecificationError, listing
+from hevfast._native._types import Kind
+from hevfast.estimation._allocations import maximize_allocations
 from hevfast.estimation._estimate import Estimate, conclude
 from hevfast.estimation._identification import COLLINEAR
-from hevfast.estimation._newton import Summit
-from hevfast.estimation._search import Search, thinnings
+from hevfast.estimation._newton import TOLERANCE, TOUCHING, Shape, Summit
+from hevfast.estimation._search import ROUGH, SHORT_STEP, Search, thinnings
 from hevfast.likelihood._mixed import MixedStructure
 from hevfast.likelihood._mixing import VARIANCES
 from hevfast.likelihood._objective import Objective
@@ -24,23 +26,87 @@ LEAST_WORK, WORK_PER_PARAMETER = 4000, 500
 FIRST_SPREAD = 0.5
 # A lognormal coefficient starts no nearer to 0 than where it moves utilities by this much.
 LEAST_SIZE = 0.05
+# From this far away, one Newton step comes within the final tolerance.
+NEWTON_REACH = 0.8 * TOLERANCE**0.5
+MOST_APPROACH_STEPS = 8
 
 
 def maximize_simulated(search: Search, structure: MixedStructure) -> Estimate:
-    space = search.space
     _check_spreads(search, structure)
-    x = search.to_parameters(search.to_natural(space.start))
-    # Values that the user gave may be better than any rung's.
-    direct = space.given.all() or search.maxiter == 0
-    logit = structure.split(x)[0] if space.given.all() else _plain_logit(search, structure, x)
-    if not space.given.all():
+    x = search.to_parameters(search.to_natural(search.space.start))
+    logit = np.zeros(structure.mixing.n_coefficients)
+    if not search.space.given.all():
+        logit = _plain_logit(search, structure, x)
         x = _first_values(search, structure, x, logit)
     search = _in_lognormal_units(search, structure, x)
-    for thinning in [] if direct else _ladder(search, structure):
-        x = search.rough_climb(x, thinning)
-    summit = _past_mirrors(search, structure, search.climb(x))
-    estimate = conclude(search, summit)
+
+    def climb(within: Search) -> Summit:
+        return _past_mirrors(within, structure, _climb_by_draws(within, structure, x))
+
+    if structure.kernel.spec.kind == Kind.CROSS_NESTED:
+        estimate = maximize_allocations(search, climb, lambda _: x)
+    else:
+        estimate = conclude(search, climb(search))
     return replace(estimate, warnings=(*estimate.warnings, *_wrong_signs(structure, estimate, logit)))
+
+
+def _climb_by_draws(search: Search, structure: MixedStructure, x: np.ndarray) -> Summit:
+    ladder = _ladder(search, structure)
+    # Values that the user gave may be better than any rung's.
+    if search.space.given.all() or search.maxiter == 0 or not ladder:
+        return search.climb(x)
+    for thinning in ladder:
+        summit = _climb_rung(search, x, thinning)
+        x = search.last_step(summit)
+    x, steps = _approach(search, x, summit.shape)
+    return search.climb(x, maxiter=search.maxiter - steps)
+
+
+def _climb_rung(search: Search, x: np.ndarray, thinning: int) -> Summit:
+    """A rung's optimum is off by about a standard error, so one short Newton step from there is near enough."""
+    objective, most = search.objective, min(search.maxiter, 40)
+    pull = min(0.1 * thinning / objective.n_lanes, 1e-3)
+    tolerance = min(ROUGH, np.sqrt(thinning / objective.n_lanes))
+    loose = max(tolerance, 1.5 * np.sqrt(search.space.size / objective.n_observations))
+    summit = search.climb(x, thinning, loose, maxiter=most, pull=pull)
+    if summit.exhausted or summit.shape.is_top(tolerance) or np.abs(summit.shape.step).max() < SHORT_STEP:
+        return summit
+    return search.climb(summit.point.detail[0], thinning, tolerance, maxiter=most, pull=pull)
+
+
+def _approach(search: Search, x: np.ndarray, shape: Shape) -> tuple[np.ndarray, int]:
+    """BFGS steps on all the draws, from the last rung's Hessian, until one Newton step can finish the climb.
+
+    A gradient costs half a Hessian or less. Any trouble ends the approach, and is left to Newton's method.
+    Returns the parameters and the number of steps.
+    """
+    if not len(shape.curvatures) or shape.curvatures[0] <= 0:
+        return x, 0
+    axes = shape.directions / np.sqrt(shape.curvatures)
+    inverse, y = np.eye(axes.shape[1]), search.to_natural(x)
+    best, best_value, last_length = x, -np.inf, 0.0
+    step = last_slope = np.zeros(len(inverse))
+    most = min(MOST_APPROACH_STEPS, search.maxiter // 2)
+    for steps in range(most):
+        sums = search.sums(x, 1)
+        if sums is None or sums.value < best_value:
+            return best, steps
+        best, best_value = x, sums.value
+        search.monitor.record("bfgs", 1, best_value, x)
+        slope = search.natural_sums(x, sums).gradient @ axes
+        if (bend := step @ (last_slope - slope)) > 0:
+            project = np.eye(len(step)) - np.outer(step, last_slope - slope) / bend
+            inverse = project @ inverse @ project.T + np.outer(step, step) / bend
+        step, last_slope = inverse @ slope, slope
+        y, length = y + axes @ step, np.sqrt(abs(step @ slope))
+        if np.abs(axes @ step).max() > 1 or (search.limits.rows @ y < search.limits.levels - TOUCHING).any():
+            return best, steps
+        x = search.to_parameters(y)
+        # If steps go on shrinking at this rate, what is left is length^2 / last_length.
+        if min(length, length**2 / last_length if steps else np.inf) < NEWTON_REACH or 0 < last_length < length:
+            return x, steps + 1
+        last_length = length
+    return x, most
 
 
 def _ladder(search: Search, structure: MixedStructure) -> list[int]:

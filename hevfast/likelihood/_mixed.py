@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from hevfast._errors import DataError
 from hevfast._native import _core
 from hevfast._native._threads import count_threads
-from hevfast._native._types import TILE, Block, Draws, Mixture, count_tiles
+from hevfast._native._types import Block, Draws, Mixture
 from hevfast.data._table import Table
 from hevfast.likelihood._draws import DrawPlan, Generated, quasi_random
 from hevfast.likelihood._mixing import Mixing
@@ -24,8 +24,8 @@ from hevfast.spec._design import Change, Parameter
 from hevfast.spec._pack import to_tiles
 
 # A thinned pass keeps about this many people for each draw, which balances sampling error against the bias
-# of few draws, and never has fewer draws than this.
-PEOPLE_PER_DRAW, LEAST_DRAWS = 16, 16
+# of few draws. Its draws are a multiple of the number that the kernel takes at once.
+PEOPLE_PER_DRAW, LEAST_DRAWS = 16, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,7 @@ def thin(n_people: int, n_draws: int, thinning: int) -> tuple[int, int]:
     """A step between people and a number of draws that together leave about 1 / thinning of the work."""
     balanced = max(LEAST_DRAWS, math.sqrt(n_people * n_draws / thinning / PEOPLE_PER_DRAW))
     step = max(1, round(thinning * min(balanced, n_draws) / n_draws))
-    return step, min(n_draws, count_tiles(max(LEAST_DRAWS, n_draws * step // thinning)) * TILE)
+    return step, min(n_draws, max(1, round(n_draws * step / thinning / LEAST_DRAWS)) * LEAST_DRAWS)
 
 
 def _average(values: np.ndarray, group: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:
