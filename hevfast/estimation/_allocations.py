@@ -31,6 +31,10 @@ FLOORS = (1e-2, 1e-4, 0.0)
 SMALL, REOPENED = 0.05, 0.3
 # With more small allocations than this, they are tried again together, and not each in turn.
 MOST_REOPENED = 6
+# No further trial begins after this many passes for each of `maxiter`: trials within trials multiply.
+PASSES_PER_ITERATION = 3
+# A climb on a face may change what there is to hold, and is then repeated, up to this many times in all.
+MOST_FACES = 3
 
 
 def maximize_allocations(
@@ -44,29 +48,22 @@ def maximize_allocations(
     """
     edges = _Edges(search)
     if search.maxiter == 0 or not edges.movable.any():
-        return _conclude(search, climb(search))
+        return conclude(search, climb(search))
     start = search.to_parameters(search.to_natural(search.space.start))
     first = climb(edges.floored(start, FLOORS[0]))
     if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
-        return _conclude(search, edges.unconfined(first))
+        return conclude(search, edges.unconfined(first))
     best = edges.finish(first)
     if not best.shape.is_top(TOLERANCE) or (best.active & search.limits.guards).any():
         # A subsample may have led into a corner that all the data would not.
         best = _better(best, edges.climb(second_start(search)))
     small = np.flatnonzero(edges.movable & (edges.links.shares(_at(best)) < SMALL))
     for group in small[:, None] if len(small) <= MOST_REOPENED else [small]:
-        best = _better(best, edges.reopen(_at(best), group))
+        if edges.has_time():
+            best = _better(best, edges.reopen(_at(best), group))
     if best.point is not first.point:
         search.monitor.record("bounds", 1, best.point.detail[1].value, _at(best))
-    return edges.mark_idle(_conclude(search, best))
-
-
-def _conclude(search: Search, summit: Summit) -> Estimate:
-    """`conclude` takes a constraint on one coordinate for its bound, which a limit on a sum is not."""
-    n_bounds = np.isfinite([search.space.lower, search.space.upper]).sum()
-    return conclude(
-        search, replace(summit, active=summit.active & (np.arange(len(summit.active)) < n_bounds))
-    )
+    return edges.mark_idle(conclude(search, best))
 
 
 def _at(summit: Summit) -> np.ndarray:
@@ -108,6 +105,10 @@ class _Edges:
         self.search, self.space, self.links = search, search.space, Links(search.space.structure)
         self.rows = self.links.slopes @ self.space.members * search.units
         self.movable = self.rows.any(axis=1)
+        self._last_pass = search.monitor.passes + PASSES_PER_ITERATION * search.maxiter
+
+    def has_time(self) -> bool:
+        return self.search.monitor.passes < self._last_pass
 
     def floored(self, x: np.ndarray, floor: float) -> Search:
         """The search in which no allocation falls below the floor, or below its value in x."""
@@ -135,7 +136,7 @@ class _Edges:
                 summit = self.floored(_at(summit), floor).climb(_at(summit), phase=None)
         summit = self._climb_face(_at(summit)) or self.unconfined(summit)
         for link in np.argsort(self.links.shares(_at(summit))):
-            if self._is_doubtful(summit, link):
+            if self.has_time() and self._is_doubtful(summit, link):
                 x = self._moved(_at(summit), link, 0.0)
                 rival = self._climb_face(x) if self.links.shares(x)[link] == 0 else None
                 if rival is not None and rival.point.value >= summit.point.value - TIE:
@@ -183,7 +184,7 @@ class _Edges:
         """A climb that holds the allocations of 0 and what is idle; None if there is nothing to hold."""
         search, members = self.search, self.space.members
         summit, pins = None, np.zeros((0, len(x)))
-        for _ in range(len(self.rows)):  # a climb may change what there is to hold
+        for _ in range(MOST_FACES):
             x = np.where(members @ self._idle(x)[0] > 0, 1.0, x)
             z = self.space.to_search(x)
             x = self.space.to_parameters(z)

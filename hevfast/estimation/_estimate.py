@@ -79,11 +79,11 @@ def conclude(search: Search, summit: Summit) -> Estimate:
 
 def _rest_on_bounds(search: Search, summit: Summit, x: np.ndarray) -> np.ndarray:
     """Put parameters exactly on their bounds, which the change of units misses by rounding."""
-    x = x.copy()
-    for row in search.limits.rows[summit.active]:
-        if np.count_nonzero(row) == 1:
-            k = int(np.flatnonzero(row)[0])
-            x[search.space.slot == k] = (search.space.lower if row[k] > 0 else search.space.upper)[k]
+    x, ends = x.copy(), np.array([search.space.lower, search.space.upper])
+    # The limits begin with the finite bounds, in this order. A limit on a sum is no bound, even with one term.
+    for (end, k), active in zip(np.argwhere(np.isfinite(ends)), summit.active, strict=False):
+        if active:
+            x[search.space.slot == k] = ends[end, k]
     return x
 
 

@@ -139,7 +139,9 @@ class Search:
     def last_step(self, summit: Summit) -> np.ndarray:
         """The parameters after Newton's step from a summit, where that step is short enough to trust."""
         shape, y = summit.shape, summit.point.y
-        trusted = not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < SHORT_STEP
+        trusted = (
+            not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < SHORT_STEP
+        )
         return self.to_parameters(self.to_natural(self.to_parameters(y + shape.step if trusted else y)))
 
     def holding(self, held: np.ndarray, x: np.ndarray) -> Search:

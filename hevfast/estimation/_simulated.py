@@ -103,7 +103,10 @@ def _approach(search: Search, x: np.ndarray, shape: Shape) -> tuple[np.ndarray, 
             return best, steps
         x = search.to_parameters(y)
         # If steps go on shrinking at this rate, what is left is length^2 / last_length.
-        if min(length, length**2 / last_length if steps else np.inf) < NEWTON_REACH or 0 < last_length < length:
+        if (
+            min(length, length**2 / last_length if steps else np.inf) < NEWTON_REACH
+            or 0 < last_length < length
+        ):
             return x, steps + 1
         last_length = length
     return x, most

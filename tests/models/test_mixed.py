@@ -20,13 +20,13 @@ def simulated(model, truth, n_people=300, n_tasks=6, columns="abc", panel="perso
     return model.simulate(attributes.data(panel), truth, seed=2)
 
 
-def assert_recovers(model, truth, **sample):
+def assert_recovers(model, truth, largest_error=0.25, **sample):
     fit = model.fit(simulated(model, truth, **sample))
     assert fit.converged
     assert not fit.warnings
     assert set(fit.params.index) == set(truth)
-    assert ((fit.params - pd.Series(truth)).abs() < 4 * fit.bse).all()
-    assert (fit.bse < 0.25).all()
+    assert ((fit.params - fit.params.index.map(truth)).abs() < 4 * fit.bse).all()
+    assert (fit.bse < largest_error).all()
     return fit
 
 
@@ -70,7 +70,9 @@ def test_recovers_correlations_and_an_error_component_under_group_scales():
     kernel = hf.MNL("a + b | 0", scale=hf.GroupScale("group"))
     model = hf.MixedLogit(kernel, dict.fromkeys("abc", "normal"), 250, correlated=["a", "b"])
     truth = {"a": 1, "b": -0.5, "scale[1]": 1.5, "scale[2]": 0.7, "sd[c]": 0.6}
-    fit = assert_recovers(model, truth | {"chol[a,a]": 0.8, "chol[b,a]": -0.6, "chol[b,b]": 0.5}, n_people=800)
+    fit = assert_recovers(
+        model, truth | {"chol[a,a]": 0.8, "chol[b,a]": -0.6, "chol[b,b]": 0.5}, n_people=800
+    )
     assert fit.random_correlation().loc["a", ("estimate", "b")] == pytest.approx(-0.768, abs=0.12)
 
 
@@ -92,11 +94,14 @@ def test_recovers_from_a_cross_section():
     ids=["hev", "nested", "cross-nested"],
 )
 def test_recovers_other_kernels(kernel, structure):
-    assert_recovers(hf.MixedLogit(kernel, {"a": "normal"}, 64), TRUTH | structure, n_people=700)
+    model = hf.MixedLogit(kernel, {"a": "normal"}, 64)
+    assert_recovers(model, TRUTH | structure, largest_error=0.12, n_people=1500, n_tasks=8)
 
 
 def test_an_allocation_may_end_on_its_bound():
-    model = hf.MixedLogit(hf.CrossNestedLogit("a + b + c | 0", {"m": [0, 1], "n": [1, 2, 3]}), {"a": "normal"}, 32)
+    model = hf.MixedLogit(
+        hf.CrossNestedLogit("a + b + c | 0", {"m": [0, 1], "n": [1, 2, 3]}), {"a": "normal"}, 32
+    )
     data = simulated(model, TRUTH | {"lambda[m]": 0.5, "lambda[n]": 0.6, "alpha[1,m]": 1})
     fit = model.fit(data)
     assert fit.converged
@@ -227,4 +232,6 @@ def test_components_that_offset_each_other_are_refused(data):
 
 def test_a_weight_that_varies_within_a_person_is_refused(model, data):
     with pytest.raises(hf.DataError, match="weight differs between the choices of person"):
-        model.fit(long_data(data.to_frame().assign(weight=lambda f: f.case + 1), panel="person", weights="weight"))
+        model.fit(
+            long_data(data.to_frame().assign(weight=lambda f: f.case + 1), panel="person", weights="weight")
+        )

@@ -77,7 +77,9 @@ def test_posterior_means_average_to_the_population_mean(fit):
     assert means.index.name == "person"
     # For a normal coefficient this is the first-order condition, but for simulation error.
     assert_allclose(means.mean(), fit.distributions()["mean"], atol=0.03)
-    assert_allclose(means.var() + (fit.posterior_deviations() ** 2).mean(), fit.distributions()["sd"] ** 2, rtol=0.2)
+    assert_allclose(
+        means.var() + (fit.posterior_deviations() ** 2).mean(), fit.distributions()["sd"] ** 2, rtol=0.2
+    )
 
 
 def test_conditioning_needs_choices(fit, data):
