@@ -52,7 +52,7 @@ def _check_depth(whole: Section) -> None:
 
 
 def _model(section: Section, homes: dict[str, str]) -> Model:
-    constructors = {kind: getattr(hevfast, name) for kind, name in MODELS.items() if hasattr(hevfast, name)}
+    constructors = {kind: getattr(hevfast, name) for kind, name in MODELS.items()}
     takers: dict[str, list[str]] = {}
     for kind, constructor in constructors.items():
         for key in keys_of(constructor)[0]:

@@ -14,6 +14,7 @@ import pandas as pd
 import hevfast
 from hevfast._errors import HevfastError, listing
 from hevfast._native._types import Kind
+from hevfast.analysis._follow import model_variables, varies
 from hevfast.cli._console import warn
 from hevfast.cli._model_file import ModelFile
 from hevfast.results._codec import kind_of
@@ -120,8 +121,6 @@ def _elasticities(fit: Results, asked: list[str] | None) -> Iterator[str]:
 
 def _sloped_columns(fit: Results) -> list[str]:
     """The columns that enter other than as categories or through comparisons."""
-    from hevfast.analysis._follow import model_variables
-
     variables = model_variables(fit._structure)
     return list(
         dict.fromkeys(name for term in variables for name in term.columns if term.slopes({name: name}))
@@ -129,8 +128,6 @@ def _sloped_columns(fit: Results) -> list[str]:
 
 
 def _elasticity(fit: Results, variable: str, labels: list[Any] | None) -> str:
-    from hevfast.analysis._follow import varies
-
     alt = labels if labels and varies(fit._on(None), variable) else None
     table = fit.elasticities(variable, alt=alt)
     return _table(variable, table if labels is None else table[labels], partial(decimals, places=3))

@@ -52,6 +52,8 @@ class Monitor:
         self._forced = bool(progress)
         self._bar: Any = None
         self._names = names
+        # A strategy with several starts keeps only the winner's iterations in `history`.
+        self._of_all_starts: list[Iteration] = []
         self._best: tuple[tuple[bool, int, float], np.ndarray] | None = None
         self._checkpoint: Checkpoint | None = None
 
@@ -83,6 +85,7 @@ class Monitor:
         """Note a finished iteration, which reached parameters x."""
         seconds = time.perf_counter() - self._begun
         self.history.append(Iteration(phase, 1 / thinning, llf, self.passes, seconds))
+        self._of_all_starts.append(self.history[-1])
         # The model itself outranks the logit that starts it, and a larger sample outranks a smaller one.
         rank = (phase != "logit", -thinning, llf)
         if len(x) == len(self._names) and (self._best is None or rank >= self._best[0]):
@@ -91,7 +94,7 @@ class Monitor:
             self._show(phase, llf)
 
     def _hand_over(self, interrupt: Any) -> None:
-        interrupt.history, interrupt.params = history_frame(self.history), None
+        interrupt.history, interrupt.params = history_frame(self._of_all_starts), None
         if self._best is not None:
             values = dict(zip(self._names, self._best[1].tolist(), strict=True))
             interrupt.params = pd.Series(values, name="estimate", dtype=float)
@@ -109,7 +112,7 @@ class Monitor:
                 return
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(unit=" steps", initial=len(self.history) - 1, leave=False)
+            self._bar = tqdm(unit=" steps", initial=len(self._of_all_starts) - 1, leave=False)
         self._bar.set_description(phase, refresh=False)
         self._bar.set_postfix_str(f"log-likelihood {llf:,.3f}", refresh=False)
         self._bar.update()

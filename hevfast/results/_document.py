@@ -5,6 +5,7 @@ Entries are spelt out here, so that a change to a class cannot change the format
 
 from __future__ import annotations
 
+import json
 import math
 from typing import Any, get_args
 
@@ -26,6 +27,7 @@ from hevfast.results._codec import (
     entries,
     entry,
 )
+from hevfast.results._extras import check_extras
 from hevfast.results._results import Record
 from hevfast.spec._coding import Coding
 
@@ -84,6 +86,8 @@ def from_document(document: dict[str, Any]) -> tuple[Record, tuple[str, ...]]:
         raise Unknown(f"the covariance {unknown!r}")
     if kind != "none" and kind not in matrices:
         raise Malformed(f"it lacks its {kind!r} covariance")
+    extras = {key: decode(value) for key, value in extras.items()}
+    check_extras(extras)
     levels = entry(data, "levels", dict)
     coding = Coding(
         _labels(data, "alternatives"), {key: _labels(levels, key) for key in levels}, _labels(data, "dropped")
@@ -99,8 +103,7 @@ def from_document(document: dict[str, Any]) -> tuple[Record, tuple[str, ...]]:
         {key: decode_matrix(matrices, key, len(parameters), True) for key in matrices},
         entries(data, "notes", str),
         _decode_options(entry(estimation, "options", dict)),
-        {key: decode(value) for key, value in extras.items()}
-        | {"fingerprint": entry(data, "fingerprint", str)},
+        extras | {"fingerprint": entry(data, "fingerprint", str)},
     )
     return record, tuple(entry(parameter, "name", str) for parameter in parameters)
 
@@ -175,7 +178,8 @@ def _encode_layout(layout: Layout) -> dict[str, Any]:
             f"The alternatives {listing(dict.fromkeys(odd))} cannot be saved: labels must be text or finite "
             "numbers. Convert their column to text, and fit again."
         )
-    whole = layout.to_json()
+    # The reader takes a code for a missing value as text, NaN included.
+    whole = json.loads(json.dumps(layout.to_json()), parse_constant=lambda word: str(float(word)))
     return {key: whole[key] for key in LAYOUT_KEYS}
 
 

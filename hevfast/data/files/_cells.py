@@ -18,6 +18,8 @@ from hevfast.data.files._options import Options, tidy
 
 CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
+# Three zeros may be thousands.
+_ZERO_DECIMALS = re.compile(r"-?[0-9]+([.,](?!000$)0+)")
 _WITH_UNIT = re.compile(r"(?P<before>[$€£¥₹]|[A-Z]{3} )? ?-?[0-9][0-9.,]* ?(?P<after>[^0-9]{1,8})?")
 _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 # With more distinct values than these, a column holds measurements or ids rather than categories.
@@ -142,8 +144,9 @@ class Interpreter:
     def as_label(self, cells: Cells) -> Any:
         """The cells as typed, or as integers if they are labels and that loses nothing."""
         if cells.kind == "label" and any(cells.values):
-            if all(CANONICAL_INTEGER.fullmatch(str(cell)) for cell in cells.values if cell != ""):
-                return self._as_integers(cells, [None if cell == "" else int(cell) for cell in cells.values])
+            values = _without_zero_decimals(cells.values)
+            if all(CANONICAL_INTEGER.fullmatch(str(cell)) for cell in values if cell != ""):
+                return self._as_integers(cells, [None if cell == "" else int(cell) for cell in values])
             self._warn_of_near_twins(cells)
         return _strings([None if cell == "" else str(cell) for cell in cells.values], cells.codes)
 
@@ -228,6 +231,14 @@ class Interpreter:
     def _quote(self, cells: Cells, cell: str) -> str:
         row = int(np.argmax(np.array([str(value) == cell for value in cells.values])[cells.codes]))
         return f"{cell[:60]!r} in column {cells.name!r}, {self.place(row)}"
+
+
+def _without_zero_decimals(values: list[Any]) -> list[Any]:
+    """Codes that a number format gave the same empty decimals, as in 1.0 and 2.0, or 1,00 and 2,00."""
+    zeros = _ZERO_DECIMALS.fullmatch(str(next(cell for cell in values if cell != "")))
+    if zeros and all(cell == "" or (str(cell).endswith(zeros[1]) and cell != zeros[1]) for cell in values):
+        return [str(cell).removesuffix(zeros[1]) for cell in values]
+    return values
 
 
 def _strings(levels: list[str | None], codes: np.ndarray) -> Any:

@@ -49,7 +49,8 @@ def read_table(
         Columns to keep as typed. Only an empty cell is missing.
     labels : list of str, optional
         Columns of ids or labels. They are kept as typed, and become integers only if every value is
-        written as a plain one, so ``007`` and ``NA`` stay text. Names that the file lacks are ignored.
+        written as a plain one, or all like ``7.0``, so ``007`` and ``NA`` stay text. Names that the file
+        lacks are ignored.
     missing : list of str, optional
         More spellings of a missing value, such as ``"-99"`` or ``"refused"``. They do not apply to
         `text` and `labels`.

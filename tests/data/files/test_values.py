@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hevfast import DataError, HevfastWarning
+from hevfast import DataError, HevfastWarning, read_table
 from hevfast.data.files._header import SAMPLE_ROWS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -145,3 +145,20 @@ def test_a_padded_id_deep_in_a_large_file(read, note, column):
     late = ",".join(note if name == "note" else "007" if name == column else "7" for name in names)
     frame = read(",".join(names) + "\n" + f"1,{note},20,300\n" * 30_000 + late)
     assert frame.iloc[-1].drop("note").to_dict() == {"first": 7, "middle": 7, "last": 7, column: "007"}
+
+
+@pytest.mark.parametrize(
+    ("typed", "labels"),
+    [
+        (["1.0", "20.0", "0.0"], [1, 20, 0]),
+        (["1,00", "-2,00"], [1, -2]),
+        (["1.0", "1.00"], ["1.0", "1.00"]),
+        (["1.0", "1.5"], ["1.0", "1.5"]),
+        (["1.000", "2.000"], ["1.000", "2.000"]),
+        (["07.0", "8.0"], ["07.0", "8.0"]),
+    ],
+)
+def test_codes_with_empty_decimals_are_integers(typed, labels, tmp_path):
+    path = tmp_path / "codes.csv"
+    path.write_text("code;name\n" + "".join(f"{cell};x\n" for cell in typed))
+    assert read_table(path, labels=["code"])["code"].tolist() == labels
