@@ -28,7 +28,9 @@ def wide_fit():
         case="case",
         choice="pick",
         alternatives=[1, 2, 3],
-        attributes={name: {1: f"{name}.air", 2: f"{name}.car", 3: f"{name}.train"} for name in ("cost", "ivt")},
+        attributes={
+            name: {1: f"{name}.air", 2: f"{name}.car", 3: f"{name}.train"} for name in ("cost", "ivt")
+        },
         available={2: "income > 0"},
         where="income < 100",
     )

@@ -196,7 +196,9 @@ class ChoiceData:
             missing=missing,
         )
         check_sampling(sample, importance, seed)
-        destinations = read_destinations(open_source(alternatives, [layout.alt], read), layout.alt, pairs, origin)
+        destinations = read_destinations(
+            open_source(alternatives, [layout.alt], read), layout.alt, pairs, origin
+        )
         source = open_source(choosers, replace(layout, destinations=destinations).label_columns(), read)
         layout = replace(
             layout,

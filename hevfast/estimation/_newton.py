@@ -131,7 +131,15 @@ class Climber:
 
         def value(w: np.ndarray) -> tuple[float, np.ndarray]:
             point = at(w)
-            return (np.inf, w) if point is None else (origin.value - point.value, -point.gradient @ axes)
+            if point is None:
+                return np.inf, w
+            slopes = -point.gradient @ axes
+            # On the very point of a saddle SciPy finds no step, and crashes or loops. A slight slope frees it.
+            if point is origin and shape.is_saddle:
+                slight = 1e-6 * min(-shape.curvatures[0] / METRIC_FLOOR, 1)
+                if np.abs(slopes).max() < slight:
+                    slopes[0] = np.copysign(slight, slopes[0])
+            return origin.value - point.value, slopes
 
         def hessian(w: np.ndarray) -> np.ndarray:
             return -axes.T @ (at(w) or origin).hessian @ axes

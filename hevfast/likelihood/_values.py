@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import SpecificationError, listing, suggest
+from hevfast._errors import OutOfRange, SpecificationError, listing, suggest
+from hevfast.kernels._hev import scale_fault
 from hevfast.likelihood._structure import Structure
 from hevfast.spec._design import Parameter
 
@@ -81,6 +82,22 @@ def check_range(x: np.ndarray, structure: Structure, argument: str, closed: bool
         if x[list(group)].sum() > 1 + SUM_SLACK:
             names = listing(structure.names[position] for position in group)
             raise SpecificationError(f"In {argument}, {names} sum to more than 1. Lower them.")
+    check_scales(x, structure, f"{argument} gives", "Move the scales closer to 1.")
+
+
+def scale_positions(structure: Structure) -> list[np.ndarray]:
+    """Where HEV's scales stand among the parameters, for each class."""
+    is_scale = np.array([parameter.role == "theta" for parameter in structure.kernel.parameters], bool)
+    return [positions[is_scale] for positions in structure.copies] if is_scale.any() else []
+
+
+def check_scales(x: np.ndarray, structure: Structure, source: str, remedy: str) -> None:
+    """Name the scales that the HEV kernel would refuse without a name."""
+    for positions in scale_positions(structure):
+        if fault := scale_fault(np.append(x[positions], 1.0)):
+            ends = dict.fromkeys(positions[[x[positions].argmin(), x[positions].argmax()]])
+            given = " and ".join(f"{structure.names[k]} = {x[k]:g}" for k in ends if x[k] != 1)
+            raise OutOfRange(f"The scales, with the base's 1, {fault}, but {source} {given}. {remedy}")
 
 
 def check_seed(seed: Any) -> int:

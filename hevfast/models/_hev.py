@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from hevfast._errors import SpecificationError, listing, show
+from hevfast._errors import listing, show
 from hevfast._limits import MAX_SCALE_RATIO
 from hevfast._native._types import Kernel
 from hevfast.data._choice_data import ChoiceData
 from hevfast.estimation._estimate import Estimate
 from hevfast.estimation._search import Search
 from hevfast.estimation._space import Space
-from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel, scale_fault
+from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._single import KernelStructure
 from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._values import check_scales, scale_positions
 from hevfast.models._hev_scales import check_scales_identified
 from hevfast.models._kernel_model import KernelModel
 from hevfast.spec._design import DesignBuilder, Parameter
@@ -79,15 +80,10 @@ class HEV(KernelModel):
         return hev_kernel(len(builder.alternatives), self._quadrature)
 
     def _check_free(self, space: Space, data: ChoiceData) -> None:
-        structure = space.structure
         start = space.to_parameters(space.to_search(space.start))
-        for positions in _scale_positions(structure):
-            if fault := scale_fault(np.append(start[positions], 1.0)):
-                given = ", ".join(f"{structure.names[k]} = {start[k]:g}" for k in positions if start[k] != 1)
-                raise SpecificationError(
-                    f"The scales, with the base's 1, {fault}, but the fit would start from {given}. "
-                    "Change `start`, `fixed` or `bounds`."
-                )
+        check_scales(
+            start, space.structure, "the fit would start from", "Change `start`, `fixed` or `bounds`."
+        )
 
     def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         check_scales_identified(search)
@@ -105,17 +101,11 @@ class HEV(KernelModel):
         return [
             f"All of {listing(structure.names[k] for k in positions)} grew together, so it is the error of "
             f"the base, {show(base)}, that vanishes. Fix one of them at 1, which ties it to the base."
-            for positions in _scale_positions(structure)
+            for positions in scale_positions(structure)
             if not estimate.converged
             and estimate.x[positions].max() >= GUARD[1]
             and estimate.x[positions].min() > np.sqrt(GUARD[1])
         ]
-
-
-def _scale_positions(structure: Structure) -> list[np.ndarray]:
-    """Where the scales stand among the parameters, for each class."""
-    is_scale = np.array([parameter.role == "theta" for parameter in structure.kernel.parameters])
-    return [positions[is_scale] for positions in structure.copies]
 
 
 def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, data: ChoiceData) -> list[str]:

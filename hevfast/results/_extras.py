@@ -8,7 +8,17 @@ from hevfast.results._codec import Malformed
 
 # A shape is a type, [shape] for a list, or {key: shape} for a mapping that has at least those keys.
 _REAL = int | float
-_BY_NEST = ("lowest", "highest", "mean", "mean_square", "above_one", "above_parent", "at_top", "at_zero", "merged")
+_BY_NEST = (
+    "lowest",
+    "highest",
+    "mean",
+    "mean_square",
+    "above_one",
+    "above_parent",
+    "at_top",
+    "at_zero",
+    "merged",
+)
 SHAPES: dict[str, Any] = {
     "benchmarks": {"ll_zero": _REAL, "ll_constants": _REAL, "odds": [_REAL]},
     "squares": {"ss": _REAL, "ss_constants": _REAL},

@@ -22,7 +22,13 @@ def test_the_demo_is_simulated_and_tests_hev_against_mnl(run):
     status, out, _ = run("demo")
     found = run("demo", "--json").json
     assert status == 0
-    for text in ("Simulated", "Multinomial logit", "Heteroscedastic", "theta[train]", "Likelihood ratio test"):
+    for text in (
+        "Simulated",
+        "Multinomial logit",
+        "Heteroscedastic",
+        "theta[train]",
+        "Likelihood ratio test",
+    ):
         assert text in out
     assert f"{found['hev']['llf']:.3f}" in out
     assert found["lr_test"]["statistic"] == pytest.approx(2 * (found["hev"]["llf"] - found["mnl"]["llf"]))
@@ -31,7 +37,9 @@ def test_the_demo_is_simulated_and_tests_hev_against_mnl(run):
 
 def test_the_demos_files_give_its_fit_and_replace_nothing(run, refused):
     demo = run("demo", "--write", "example", "--json").json
-    assert run("fit", "example/corridor.toml", "--json").json["llf"] == pytest.approx(demo["hev"]["llf"], abs=1e-8)
+    assert run("fit", "example/corridor.toml", "--json").json["llf"] == pytest.approx(
+        demo["hev"]["llf"], abs=1e-8
+    )
     Path("example/corridor.toml").write_text("mine")
     assert "would overwrite" in refused("demo", "--write", "example")
     assert Path("example/corridor.toml").read_text() == "mine"
@@ -39,7 +47,12 @@ def test_the_demos_files_give_its_fit_and_replace_nothing(run, refused):
 
 @pytest.mark.parametrize(
     ("words", "text"),
-    [([], "exit status"), (["fit", "--help"], "[model]"), (["predict", "-h"], "--shares"), (["--version"], "hevfast 0")],
+    [
+        ([], "exit status"),
+        (["fit", "--help"], "[model]"),
+        (["predict", "-h"], "--shares"),
+        (["--version"], "hevfast 0"),
+    ],
 )
 def test_help(words, text, run):
     status, out, _ = run(*words)
@@ -165,7 +178,9 @@ def test_the_module_runs_under_an_ascii_locale_and_a_closed_pipe(run, model_file
     model_file('kind = "mnl"\nutility = "cost | region"')
     command = [sys.executable, "-m", "hevfast"]
     environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "ascii"}
-    done = subprocess.run([*command, "fit", "m.toml", "--out", "f.json"], capture_output=True, env=environment)
+    done = subprocess.run(
+        [*command, "fit", "m.toml", "--out", "f.json"], capture_output=True, env=environment
+    )
     assert (done.returncode, done.stderr) == (0, b"")
     assert rb"s\xfcd" in done.stdout
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": environment}

@@ -104,7 +104,14 @@ model = { kind = "cross_nested", utility = "cost + ivt", nests = { a = ["car", "
 maxiter = 1
 """,
 }
-KEYS = [*(key for layout in LAYOUTS for key in data_keys(layout)), *FIT_KEYS, "base", "scale", "model", "form"]
+KEYS = [
+    *(key for layout in LAYOUTS for key in data_keys(layout)),
+    *FIT_KEYS,
+    "base",
+    "scale",
+    "model",
+    "form",
+]
 VALUES = (math.nan, math.inf, 10**30, datetime.date(2020, 1, 1), datetime.time(12), [datetime.time(12)])
 
 

@@ -131,7 +131,9 @@ def test_wide_data_in_another_folder(run, trips):
     wide = trips.pivot(index="case", columns="alt", values=["cost", "ovt"])
     wide.columns = [f"{name}.{alt}" for name, alt in wide.columns]
     chosen = trips[trips["choice"] == 1].set_index("case")["alt"]
-    wide = wide.assign(pick=chosen.map({"air": 1, "car": 2, "train": 3}), rail=(chosen == "train") | (wide.index > 50))
+    wide = wide.assign(
+        pick=chosen.map({"air": 1, "car": 2, "train": 3}), rail=(chosen == "train") | (wide.index > 50)
+    )
     Path("study").mkdir()
     wide.to_csv("study/wide.csv")
     Path("study/m.toml").write_text("""[data]
@@ -146,7 +148,9 @@ def test_wide_data_in_another_folder(run, trips):
         utility = "cost + ovt"
     """)
     long = trips[(trips["alt"] != "train") | trips["case"].map(wide["rail"])]
-    assert run("fit", "study/m.toml", "--json").json["llf"] == pytest.approx(hf.MNL("cost + ovt").fit(long_data(long)).llf)
+    assert run("fit", "study/m.toml", "--json").json["llf"] == pytest.approx(
+        hf.MNL("cost + ovt").fit(long_data(long)).llf
+    )
 
 
 def test_destination_tables(run, refused, rng):
@@ -169,7 +173,9 @@ def test_destination_tables(run, refused, rng):
         kind = "mnl"
         utility = "km + log(jobs) | 0"
     """)
-    data = hf.ChoiceData.from_tables(people, zones, alt="zone", choice="work", pairs={"km": skim}, origin="home", sample=8)
+    data = hf.ChoiceData.from_tables(
+        people, zones, alt="zone", choice="work", pairs={"km": skim}, origin="home", sample=8
+    )
     fit = hf.MNL("km + log(jobs) | 0").fit(data)
     assert_same(run, fit)
     assert "--model" in refused("predict", "fit.json", "people.csv")
@@ -197,14 +203,20 @@ def test_a_model_file_from_notepad(encoding, run, model_file):
     [
         ({"rest": "[fitt]"}, "no key 'fitt'. Did you mean 'fit'?"),
         ({"data": 'wieghts = "w"'}, "[data]: there is no key 'wieghts'. Did you mean 'weights'?"),
-        ({"data": "read = { delimeter = ';' }"}, "[data.read]: there is no key 'delimeter'. Did you mean 'delimiter'?"),
+        (
+            {"data": "read = { delimeter = ';' }"},
+            "[data.read]: there is no key 'delimeter'. Did you mean 'delimiter'?",
+        ),
         ({"data": "attributes = {}"}, "belongs to another layout than 'long'"),
         ({"data": 'cov = "robust"'}, "belongs under [fit]"),
         ({"data": '[[data.assign]]\ncolumn = "x"\nexpresion = "1"'}, "Did you mean 'expression'?"),
         ({"data": "weight_to_shares = { airr = 1 }"}, "Did you mean 'air'?"),
         ({"rest": 'bsae = "car"'}, "[model]: there is no key 'bsae'. Did you mean 'base'?"),
         ({"rest": NESTS}, "belongs to the kind 'nested' or 'cross_nested'"),
-        ({"rest": 'scale = { colum = "x" }'}, "[model.scale]: there is no key 'colum'. Did you mean 'column'?"),
+        (
+            {"rest": 'scale = { colum = "x" }'},
+            "[model.scale]: there is no key 'colum'. Did you mean 'column'?",
+        ),
         ({"rest": 'scale = "region"'}, "scale must be a table"),
         ({"rest": "[fit]\nmax_iter = 3"}, "Did you mean 'maxiter'?"),
         ({"rest": "[fit]\nfixed = { cots = 3 }"}, "Did you mean 'cost'?"),

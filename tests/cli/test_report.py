@@ -73,4 +73,8 @@ def test_doubts_lead_and_labels_stay_text(run, model_file, trips):
     assert "The report lacks a part" in err
     assert not page.tags & {"script", "b", "i", "u"}
     assert {"<script>x</script>", "asc[<b>&amp;]", "</title><i>"} <= set(page.texts)
-    assert page.text.index("did not converge") < page.text.index("Estimates") < page.text.index("iteration limit")
+    assert (
+        page.text.index("did not converge")
+        < page.text.index("Estimates")
+        < page.text.index("iteration limit")
+    )

@@ -101,7 +101,9 @@ def save_as(name, frame):
 def logit_shares(frame):
     """From the published estimates."""
     fare = (frame["GA"] == 0).to_numpy()[:, None] | np.array([False, False, True])
-    time, cost = (frame[[f"{alt}_{kind}" for alt in ("TRAIN", "SM", "CAR")]].to_numpy() for kind in ("TT", "CO"))
+    time, cost = (
+        frame[[f"{alt}_{kind}" for alt in ("TRAIN", "SM", "CAR")]].to_numpy() for kind in ("TT", "CO")
+    )
     odds = np.exp(np.array([-0.70119, 0, -0.15463]) - (1.27786 * time + 1.08379 * cost * fare) / 100)
     odds *= frame[["TRAIN_AV", "SM_AV", "CAR_AV"]].to_numpy()
     return odds / odds.sum(axis=1, keepdims=True)

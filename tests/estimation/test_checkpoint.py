@@ -167,7 +167,11 @@ def test_another_version_is_refused(path, monkeypatch):
 
 def test_only_a_checkpoint_or_an_empty_file_is_written_to(path):
     path.write_text("case,alt\n")
-    for bad, message in ((path, "not a checkpoint"), (path.parent, "must name a file"), (True, "name of a file")):
+    for bad, message in (
+        (path, "not a checkpoint"),
+        (path.parent, "must name a file"),
+        (True, "name of a file"),
+    ):
         with pytest.raises(hf.DataError, match=message):
             fit_named("mnl", checkpoint=bad)
     assert path.read_text() == "case,alt\n"

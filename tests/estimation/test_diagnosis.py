@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
-from support.samples import UTILITY, from_long, long_frame
+from support.samples import MODES, UTILITY, from_long, long_frame
 
 
 def troubled(model, data, message, **options):
@@ -58,6 +58,61 @@ def test_a_runaway_scale():
     model = hf.MNL("cost + time | 0", scale=hf.GroupScale("region"))
     fit = troubled(model, from_long(frame), "'scale[west]' ran away towards 0")
     assert np.isnan(fit.bse["scale[west]"])
+
+
+def test_a_runaway_logsum():
+    """Within the nest the cheaper mode always wins."""
+    frame = long_frame(ragged=False)
+    inside = frame[frame.alt.isin(["bus", "train"])].groupby("case")
+    frame.loc[inside.cost.idxmin(), "won"] = inside.choice.sum().to_numpy()
+    frame["choice"] = frame.won.fillna(frame.choice * frame.alt.isin(["air", "car"]))
+    model = hf.NestedLogit("cost | 0", {"public": ["bus", "train"]})
+    fit = troubled(model, from_long(frame), "lambda[public]")
+    assert fit.params["lambda[public]"] < 0.01
+    assert np.isnan(fit.bse["lambda[public]"])
+
+
+def test_a_singular_hessian_is_not_hidden():
+    """Constants alone fit the shares, whatever the logsum."""
+    model = hf.NestedLogit(
+        {"air": {}, **{mode: {mode: 1} for mode in MODES[1:]}}, {"public": ["bus", "train"]}
+    )
+    fit = troubled(model, from_long(long_frame(ragged=False)), "The Hessian is singular")
+    assert fit.bse.index[fit.bse.isna()].tolist() == ["bus", "train", "lambda[public]"]
+    assert all(f"'{name}'" in fit.warnings[0] for name in ("bus", "train", "lambda[public]"))
+
+
+def test_a_saddle_point():
+    """Two classes that both equal the logit have no gradient, though the data has two tastes."""
+    frame = long_frame().assign(cost=lambda f: f.cost * np.where(f.person % 2, 1, -0.5))
+    data, logit = from_long(frame, panel="person"), hf.MNL("cost | 0")
+    start = dict.fromkeys(["class1.cost", "class2.cost"], logit.fit(data).params["cost"])
+    start["class1.membership.const"] = 0
+    model = hf.LatentClass(logit, 2)
+    message = "saddle point, not a maximum: the likelihood rises along 'class1.cost', 'class2.cost'"
+    saddle = troubled(model, data, message, start=start, maxiter=0)
+    escaped = model.fit(data, start=start)
+    assert escaped.converged
+    assert escaped.llf > saddle.llf + 10
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        hf.HEV("cost + flag"),
+        hf.NestedLogit("cost + flag", {"public": ["bus", "train"]}),
+        hf.CrossNestedLogit("cost + flag", {"public": ["bus", "train"], "fast": ["air", "car"]}),
+        hf.LatentClass(hf.MNL("cost + flag | 0"), 2, shared=["flag"], starts=2),
+        hf.MixedLogit(hf.MNL("cost + flag"), {"cost": "normal"}, 20),
+    ],
+    ids=lambda model: type(model).__name__,
+)
+def test_every_model_names_a_separating_term(model):
+    frame = long_frame().assign(
+        flag=lambda f: f.choice * (f.case < 40), cost=lambda f: f.cost * np.where(f.person % 2, 1, 0.2)
+    )
+    fit = troubled(model, from_long(frame, panel="person"), "'flag'")
+    assert np.isnan(fit.bse["flag"])
 
 
 def test_near_collinearity_is_no_fault():

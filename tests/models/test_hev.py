@@ -166,7 +166,7 @@ def test_bad_options_are_refused(rng):
         hf.HEV("x").fit(data, fixed={"theta[b]": 1e5})
     with pytest.raises(hf.SpecificationError, match="positive"):
         hf.HEV("x").fit(data, start={"theta[b]": 0})
-    with pytest.raises(hf.SpecificationError, match="range"):
+    with pytest.raises(hf.SpecificationError, match=r"theta\[b\] = 100000"):
         hf.HEV("x + z").at(TRUTH | {"theta[b]": 1e5}).predict(data)
 
 

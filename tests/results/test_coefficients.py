@@ -34,7 +34,9 @@ def test_odd_names_stay_text_and_can_be_evaluated(tmp_path):
     # ActivitySim evaluates the cells of a specification with the coefficients as its names.
     assert [eval(name, {}, values) for name in table.index] == fit.params.tolist()
     assert table["parameter"].tolist()[:3] == ["'=1+1", "a#b", 'c,"d"']
-    assert not any(cell.startswith(("=", "@")) for row in csv.reader(path.read_text().splitlines()) for cell in row)
+    assert not any(
+        cell.startswith(("=", "@")) for row in csv.reader(path.read_text().splitlines()) for cell in row
+    )
 
 
 def test_names_that_would_collide_are_numbered():

@@ -36,7 +36,9 @@ def test_a_file_cut_short_is_caught(path):
         hf.load(path)
 
 
-@pytest.mark.parametrize("content", [b"", b"case,alt\n1,2\n", b"[1]", b'{"a": 1}', b"\x80\x04K.", b'{"a":' * 10**5])
+@pytest.mark.parametrize(
+    "content", [b"", b"case,alt\n1,2\n", b"[1]", b'{"a": 1}', b"\x80\x04K.", b'{"a":' * 10**5]
+)
 def test_other_files_are_not_fits(content, path):
     path.write_bytes(content)
     with pytest.raises(hf.DataError, match="not a saved fit"):

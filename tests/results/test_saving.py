@@ -65,7 +65,7 @@ def test_every_public_model_has_a_name_in_the_format():
 
 
 def test_every_entry_of_a_layout_is_saved_or_known_to_be_data():
-    assert {field.name for field in dataclasses.fields(Layout)} == {*LAYOUT_KEYS, "destinations"}
+    assert {field.name for field in dataclasses.fields(Layout)} == {*LAYOUT_KEYS, "destinations", "levels"}
 
 
 def test_labels_keep_their_types(path):
@@ -74,7 +74,10 @@ def test_labels_keep_their_types(path):
     frame["alt"] = frame["alt"].astype(object).map(dict(zip(["air", "car", "train"], labels, strict=True)))
     frame["band"] = pd.cut(frame["income"], [0, 50, np.inf])
     utility = {0: {"b": "cost"}, "007": {"b": "cost", "c": 1}, 2.5: {"b": "cost", "d": 0.5}}
-    for model in (hf.NestedLogit(utility, {"n": [0, "007"]}, base=2.5), hf.MNL("cost | band + C(large_city)")):
+    for model in (
+        hf.NestedLogit(utility, {"n": [0, "007"]}, base=2.5),
+        hf.MNL("cost | band + C(large_city)"),
+    ):
         fit = model.fit(long_data(frame))
         loaded = reloaded(fit, path)
         assert repr(loaded.model) == repr(model)
@@ -156,7 +159,9 @@ def test_what_cannot_be_loaded_is_not_saved(path):
     assert not list(path.parent.iterdir())
 
 
-@pytest.mark.parametrize(("fault", "raised"), [(OSError(28, "No space"), hf.DataError), (KeyboardInterrupt(), KeyboardInterrupt)])
+@pytest.mark.parametrize(
+    ("fault", "raised"), [(OSError(28, "No space"), hf.DataError), (KeyboardInterrupt(), KeyboardInterrupt)]
+)
 def test_a_write_that_fails_leaves_the_old_file(fault, raised, path, monkeypatch):
     def fail(descriptor):
         raise fault
@@ -181,7 +186,11 @@ def test_saving_keeps_a_link_and_a_private_mode(path):
 
 
 def test_bad_paths_are_named(tmp_path):
-    for path, message in ((tmp_path / "no" / "fit.json", "fit.json"), (tmp_path, "Cannot"), (3, "name of a file")):
+    for path, message in (
+        (tmp_path / "no" / "fit.json", "fit.json"),
+        (tmp_path, "Cannot"),
+        (3, "name of a file"),
+    ):
         for use in (fitted("mnl").save, hf.load):
             with pytest.raises(hf.DataError, match=message):
                 use(path)

@@ -35,12 +35,20 @@ MODELS = {
     "mnl_restricted": (
         lambda: hf.MNL(UTILITY, scale=hf.GroupScale("large_city", base=1)),
         {"weights": "weight"},
-        {"fixed": {"ovt": -0.03}, "bounds": {"ivt": (-np.inf, -0.02)}, "equal": [("income[car]", "income[train]")]},
+        {
+            "fixed": {"ovt": -0.03},
+            "bounds": {"ivt": (-np.inf, -0.02)},
+            "equal": [("income[car]", "income[train]")],
+        },
     ),
     "hev": (lambda: hf.HEV(UTILITY, base="car"), {}, {"cov": "robust"}),
     "hev_laguerre": (lambda: hf.HEV(UTILITY, base="car", quadrature=hf.Laguerre(40)), {}, {"cov": "bhhh"}),
     "nested": (lambda: hf.NestedLogit(UTILITY, GROUND), {}, {}),
-    "covnl": (lambda: hf.NestedLogit(UTILITY, GROUND, covariates={"ground": "large_city"}, link="normal"), {}, {}),
+    "covnl": (
+        lambda: hf.NestedLogit(UTILITY, GROUND, covariates={"ground": "large_city"}, link="normal"),
+        {},
+        {},
+    ),
     "cross_nested": (
         lambda: hf.CrossNestedLogit(UTILITY, GROUND | {"public": ["air", "train"]}),
         {},
@@ -53,7 +61,9 @@ MODELS = {
     ),
     "latent_class_nested": (
         lambda: hf.LatentClass(
-            hf.NestedLogit("cost + ivt", GROUND), 2, shared=["ivt", "asc[car]", "asc[train]", "lambda[ground]"]
+            hf.NestedLogit("cost + ivt", GROUND),
+            2,
+            shared=["ivt", "asc[car]", "asc[train]", "lambda[ground]"],
         ),
         {"panel": "person"},
         {},
@@ -69,11 +79,17 @@ MODELS = {
         {},
     ),
     "mixed_random": (
-        lambda: hf.MixedLogit(hf.MNL(UTILITY), {"cost": "uniform", "freq": "normal"}, 20, sequence="random", seed=9),
+        lambda: hf.MixedLogit(
+            hf.MNL(UTILITY), {"cost": "uniform", "freq": "normal"}, 20, sequence="random", seed=9
+        ),
         {"panel": "person"},
         {},
     ),
-    "mixed_given": (lambda: hf.MixedLogit(hf.MNL(UTILITY), {"cost": "normal"}, _draws()), {"panel": "person"}, {}),
+    "mixed_given": (
+        lambda: hf.MixedLogit(hf.MNL(UTILITY), {"cost": "normal"}, _draws()),
+        {"panel": "person"},
+        {},
+    ),
 }
 
 

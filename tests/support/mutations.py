@@ -6,7 +6,23 @@ import os
 EFFORT = int(os.environ.get("HEVFAST_FUZZ", "1"))
 ODD_VALUES = (
     *(True, False, 0, 1, -1, 2, 2**62, 0.5, -1e308, 1e-300),
-    *("", " ", "x", "nan", "inf", "car", "cost", "(", "cost +", "a\0b", "\n", "é" * 300, "{alt}", "mixed", "."),
+    *(
+        "",
+        " ",
+        "x",
+        "nan",
+        "inf",
+        "car",
+        "cost",
+        "(",
+        "cost +",
+        "a\0b",
+        "\n",
+        "é" * 300,
+        "{alt}",
+        "mixed",
+        ".",
+    ),
     *([], [[]], [1], ["x"], ["car", "car"], [1.5, "inf"], [["cost", "ivt"]], [{}], [True]),
     *({}, {"x": 1}, {"car": {}}, {"car": "cost"}, {"car": ["car"]}, {"type": "mnl"}, {"": {"": []}}),
 )
@@ -44,5 +60,7 @@ def garbled(content, random):
     """The bytes cut short, or with a stretch lost, repeated or overwritten."""
     start = random.randrange(len(content))
     stop = start + random.choice([1, 1, 2, 30])
-    middle = random.choice([b"", content[start:stop] * 2, random.randbytes(stop - start), b"7", b'"', b"[" * 2000])
+    middle = random.choice(
+        [b"", content[start:stop] * 2, random.randbytes(stop - start), b"7", b'"', b"[" * 2000]
+    )
     return content[:start] + middle + (b"" if random.random() < 0.1 else content[stop:])

@@ -61,19 +61,34 @@ def _typed(name: str, kind: str, column: pd.Series, interpreter: Interpreter) ->
     return interpreter.as_label(cells) if kind == "label" else interpreter.as_words(cells)
 
 
+def _check_cells(n_rows: int, n_columns: int) -> None:
+    """Repeated values pack into almost nothing, and each unpacks to about a double."""
+    check_size(8 * n_rows * n_columns)
+
+
 def _parquet(data: bytes, options: Options) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import parquet
 
     file = parquet.ParquetFile(pa.BufferReader(data))
     check_size(sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups)))
+    _check_cells(file.metadata.num_rows, file.metadata.num_columns)
     return file.read().to_pandas()
 
 
 def _feather(data: bytes, options: Options) -> pd.DataFrame:
     import pyarrow as pa
+    from pyarrow import dataset
 
-    return pa.ipc.open_file(pa.BufferReader(data)).read_pandas()
+    file = pa.ipc.open_file(pa.BufferReader(data))
+    _check_cells(dataset.IpcFileFormat().make_fragment(pa.BufferReader(data)).count_rows(), len(file.schema))
+    # The size of its text shows only as each batch is unpacked.
+    batches, size = [], 0
+    for position in range(file.num_record_batches):
+        batches.append(file.get_batch(position))
+        size += batches[-1].nbytes
+        check_size(size)
+    return pa.Table.from_batches(batches, file.schema).to_pandas()
 
 
 def _stata(data: bytes, options: Options) -> pd.DataFrame:
@@ -87,6 +102,8 @@ def _spss(data: bytes, options: Options) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.sav")
         path.write_bytes(data)
+        declared = pyreadstat.read_sav(str(path), metadataonly=True, encoding=options.encoding)[1]
+        check_size((declared.number_rows or 0) * sum(declared.variable_storage_width.values()))
         return pyreadstat.read_sav(
             str(path), apply_value_formats=options.value_labels, encoding=options.encoding
         )[0]

@@ -97,11 +97,17 @@ def test_binary_formats(tmp_path, read, suffix):
         read_table(path, delimiter=";")
 
 
-@pytest.mark.parametrize("suffix", [".xlsx", ".parquet"])
-def test_the_limit_holds_for_packed_formats(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(_unpack, "MAX_UNPACKED_BYTES", 100)
+@pytest.mark.parametrize("suffix", [".xlsx", ".parquet", ".feather", ".sav"])
+@pytest.mark.parametrize(
+    "column", [[1.0] * 2_000, ["x" * 200 + str(i) for i in range(100)]], ids=["numbers", "text"]
+)
+def test_the_limit_holds_for_packed_formats(tmp_path, monkeypatch, suffix, column):
+    path = save(pd.DataFrame({"x": column}), tmp_path / f"saved{suffix}")
+    monkeypatch.setattr(_unpack, "MAX_UNPACKED_BYTES", 200_000)
+    assert read_table(path)["x"].tolist() == column
+    monkeypatch.setattr(_unpack, "MAX_UNPACKED_BYTES", 15_000)
     with pytest.raises(DataError, match="unpacks to more than the limit"):
-        read_table(save(FRAME, tmp_path / f"saved{suffix}"))
+        read_table(path)
 
 
 def test_an_index_in_parquet_becomes_columns(tmp_path):
