@@ -59,6 +59,13 @@ def _no_variation(space: Space, coordinates: np.ndarray) -> str:
         )
     if not in_utility:
         return f"The term of {listing(names)} is 0 for every case that counts. Remove it, or fix its value."
+    owners = [alt for alt in space.structure.alternatives if any(n.endswith(f"[{alt}]") for n in in_utility)]
+    if owners and all(name.endswith(tuple(f"[{alt}]" for alt in owners)) for name in in_utility):
+        return (
+            f"The term of {listing(in_utility)} is 0 in every case that offers {listing(owners)} beside another "
+            "alternative, so it cannot be estimated. Look for a misspelt or rare alternative, merge rare levels, "
+            "or fix its value."
+        )
     return (
         f"The term of {listing(in_utility)} does not vary within cases, so it cannot be estimated. A case-level "
         "variable belongs in part two of the formula, after the |. Else remove the term, or fix its value."

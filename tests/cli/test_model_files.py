@@ -80,7 +80,10 @@ def test_options_of_the_fit(run, model_file, trips):
     model_file(model, rest=options)
     fit = hf.LatentClass(hf.MNL("cost + ivt"), 2, starts=2).fit(
         long_data(trips),
-        **{"cov": "bhhh", "method": "bfgs", "seed": 4, "start": {"class1.asc[car]": 0.5}},
+        cov="bhhh",
+        method="bfgs",
+        seed=4,
+        start={"class1.asc[car]": 0.5},
         fixed={"class2.cost": 0},
         bounds={"class1.cost": (None, -0.05)},
         equal=[("class1.ivt", "class2.ivt")],

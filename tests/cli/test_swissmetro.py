@@ -27,7 +27,20 @@ train = { asc_train = 1, b_time = "TRAIN_TT / 100", b_cost = "TRAIN_CO * (GA == 
 sm = { b_time = "SM_TT / 100", b_cost = "SM_CO * (GA == 0) / 100" }
 car = { asc_car = 1, b_time = "CAR_TT / 100", b_cost = "CAR_CO / 100" }
 """
-COLUMNS = "PURPOSE GA TRAIN_AV SM_AV CAR_AV TRAIN_TT TRAIN_CO SM_TT SM_CO CAR_TT CAR_CO CHOICE".split()
+COLUMNS = [
+    "PURPOSE",
+    "GA",
+    "TRAIN_AV",
+    "SM_AV",
+    "CAR_AV",
+    "TRAIN_TT",
+    "TRAIN_CO",
+    "SM_TT",
+    "SM_CO",
+    "CAR_TT",
+    "CAR_CO",
+    "CHOICE",
+]
 
 
 def text(frame, **options):

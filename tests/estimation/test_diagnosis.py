@@ -45,6 +45,13 @@ def test_an_alternative_never_chosen():
     assert hf.MNL(UTILITY).fit(from_long(frame).drop_alternatives(["bus"])).converged
 
 
+def test_a_misspelt_alternative_is_suspected():
+    frame = long_frame(ragged=False)
+    frame.loc[1, "alt"] = "buss"
+    with pytest.raises(hf.SpecificationError, match="0 in every case that offers 'buss'.*misspelt"):
+        hf.MNL("cost | region").fit(from_long(frame))
+
+
 def test_the_iteration_limit():
     fit = troubled(
         hf.MNL(UTILITY), from_long(long_frame()), "iteration limit was reached while 'cost'", maxiter=1

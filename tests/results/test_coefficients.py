@@ -17,7 +17,16 @@ def test_values_and_constraints(tmp_path):
     fit = fitted("mnl_restricted")
     fit.export_coefficients(tmp_path / "coefficients.csv")
     table = as_activitysim_reads(tmp_path / "coefficients.csv")
-    assert list(table.index) == "cost ivt ovt asc_car asc_train income_car income_train scale_0".split()
+    assert list(table.index) == [
+        "cost",
+        "ivt",
+        "ovt",
+        "asc_car",
+        "asc_train",
+        "income_car",
+        "income_train",
+        "scale_0",
+    ]
     assert table["value"].tolist() == fit.params.tolist()
     assert "".join(table["constrain"]) == "FFTFFFFF"
     assert table["parameter"].tolist() == fit.params.index.tolist()

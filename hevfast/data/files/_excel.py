@@ -59,8 +59,15 @@ def _choose_sheet(book: Any, wanted: str | int | None) -> Any:
         title for title, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))
     ]
     if len(in_use) > 1:
+        in_use = [title for title in in_use if _has_columns(sheets[title])] or in_use
+    if len(in_use) > 1:
         raise DataError(f"It has the sheets {listing(in_use)}. Choose one, as in sheet={in_use[0]!r}.")
     return sheets[in_use[0]] if in_use else book.worksheets[0]
+
+
+def _has_columns(sheet: Any) -> bool:
+    """A sheet of notes has one cell in each row."""
+    return any(sum(cell != "" for cell in cells) > 1 for _, cells in _rows(sheet))
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

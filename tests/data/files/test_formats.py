@@ -150,6 +150,13 @@ def test_a_workbook_of_several_sheets_needs_a_sheet(read):
     assert list(read(content, sheet="zones")) == list(read(content, sheet=3)) == ["b"]
 
 
+def test_a_sheet_of_notes_is_passed_over(read):
+    notes, table = [["Spring survey"], [None, "Exported in May"]], [["a", "b"], [1, 2]]
+    assert list(read(workbook(notes=notes, trips=table))) == ["a", "b"]
+    with pytest.raises(DataError, match="sheets 'trips', 'zones'"):
+        read(workbook(notes=notes, trips=table, zones=table))
+
+
 def test_a_missing_extra_is_named(read, monkeypatch):
     content = workbook(trips=[["a"], [1]])
     monkeypatch.setitem(sys.modules, "openpyxl", None)
