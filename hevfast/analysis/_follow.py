@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
-from hevfast.analysis._predictor import Predictor
+from hevfast.analysis._predictor import Predictor, counted_cases
 from hevfast.data._columns import Cells, Column
 from hevfast.data._layout import Add, Assign, Drop
 from hevfast.data._store import Computed, Derived, Patched, Renumbered
@@ -81,7 +81,11 @@ def made_from(table: Table, variable: str, columns: Sequence[str], smoothly: boo
 
 def varies(predictor: Predictor, column: str) -> bool:
     """Whether some case has alternatives that differ in a column."""
-    return any(predictor.data._parts.map(Table.varies_within_case, column))
+    return any(predictor.data._parts.map(_varies, column))
+
+
+def _varies(table: Table, column: str) -> bool:
+    return counted_cases(table).varies_within_case(column)
 
 
 def warn_if_left_behind(

@@ -123,7 +123,7 @@ def diversion(base: Predictor, scenario: Predictor) -> pd.DataFrame:
     """Expected choices, by the base's alternative down and the scenario's across."""
     width = len(base.alternatives)
     flows = np.zeros((width, width))
-    for _, before, after in paired(base, scenario, _weight_and_probabilities):
+    for _, before, after in paired(base, scenario, _weight_and_probabilities, counted=True):
         weight, before, after = before[:, :1], before[:, 1:], after[:, 1:]
         stay = np.minimum(before, after)
         lost, gained = before - stay, after - stay
@@ -139,12 +139,16 @@ def _weight_and_probabilities(table: Table, evaluator: Evaluator) -> np.ndarray:
 
 
 def paired(
-    base: Predictor, scenario: Predictor, function: Callable[..., np.ndarray], *args: Any
+    base: Predictor, scenario: Predictor, function: Callable[..., np.ndarray], *args: Any, counted: bool
 ) -> Iterator[tuple[pd.Index, np.ndarray, np.ndarray]]:
-    """Runs of cases with their rows of `function` in the base and in the scenario, however each is cut up."""
-    others = scenario.map(_with_cases, function, args)
+    """Runs of cases with their rows of `function` in the base and in the scenario, however each is cut up.
+
+    If `counted`, cases of frequency 0 are left out.
+    """
+    over = Predictor.map_counted if counted else Predictor.map
+    others = over(scenario, _with_cases, function, args)
     labels, rows = pd.Index([]), np.empty((0, 0))
-    for cases, values in base.map(_with_cases, function, args):
+    for cases, values in over(base, _with_cases, function, args):
         while len(cases):
             if not len(labels):
                 labels, rows = next(others, (labels, rows))

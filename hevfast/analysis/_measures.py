@@ -49,7 +49,9 @@ def benchmark_figures(data: ChoiceData) -> dict[str, Any]:
 
 def square_figures(predictor: Predictor, odds: list[float]) -> dict[str, float]:
     """The sums of squared residuals of the model, and of the constants-only model with these odds."""
-    ss, ss_constants = np.sum(list(predictor.map(_squared_residuals, np.array(odds))), axis=0).tolist()
+    ss, ss_constants = np.sum(
+        list(predictor.map_counted(_squared_residuals, np.array(odds))), axis=0
+    ).tolist()
     return {"ss": ss, "ss_constants": ss_constants}
 
 

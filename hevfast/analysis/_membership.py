@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,7 +27,7 @@ def class_index(n_classes: int) -> pd.Index:
 
 
 def membership(predictor: Predictor, conditional: bool) -> pd.DataFrame:
-    labels, values = zip(*_by_people(predictor, _labelled, conditional), strict=True)
+    labels, values = zip(*_by_people(predictor).map(_labelled, conditional), strict=True)
     index = labels[0].append(list(labels[1:]))
     layout = predictor.data._layout
     name = predictor.data.cases.name if layout.panel is None else layout.panel
@@ -36,21 +36,26 @@ def membership(predictor: Predictor, conditional: bool) -> pd.DataFrame:
 
 def sizes_and_slopes(predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
     """The classes' sizes, and their derivatives in the membership coefficients."""
-    sums = _summed(_by_people(predictor, _size_sums))
+    sums = _summed(_by_people(predictor).map_counted(_size_sums))
     sums = sums / sums[:, 0].sum()
     return sums[:, 0], sums[:, 1:]
 
 
 def profiles(predictor: Predictor, variables: Any, conditional: bool) -> pd.DataFrame:
-    terms = _read_variables(predictor, variables)
-    sums = _summed(_by_people(predictor, _profile_sums, terms, conditional))
+    terms = read_variables(predictor, variables)
+    sums = profile_sums(predictor, terms, conditional)
     sums = np.vstack((sums, sums.sum(axis=0)))
     columns = pd.Index([*_classes(predictor), "all"], name="class")
     return pd.DataFrame(_means(sums).T, pd.Index([term.name for term in terms], name="variable"), columns)
 
 
+def profile_sums(predictor: Predictor, terms: Sequence[Variable], conditional: bool) -> np.ndarray:
+    """For each class, its weight and then the weighted sum of each term."""
+    return _summed(_by_people(predictor).map_counted(_profile_sums, terms, conditional))
+
+
 def shares_by_class(predictor: Predictor) -> pd.DataFrame:
-    sums = _summed(predictor.map(_share_sums))
+    sums = _summed(predictor.map_counted(_share_sums))
     return pd.DataFrame(_means(sums), _classes(predictor), predictor.alternatives)
 
 
@@ -63,9 +68,9 @@ def _structure(evaluator: Evaluator) -> ClassStructure:
     return evaluator.structure
 
 
-def _by_people(predictor: Predictor, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
-    """`Predictor.map` on pieces that keep their people whole, as those of a conditional evaluator do."""
-    return replace(predictor, evaluator=replace(predictor.evaluator, conditional=True)).map(function, *args)
+def _by_people(predictor: Predictor) -> Predictor:
+    """A predictor whose pieces keep their people whole, as those of a conditional evaluator do."""
+    return replace(predictor, evaluator=replace(predictor.evaluator, conditional=True))
 
 
 def _summed(pieces: Iterator[np.ndarray]) -> np.ndarray:
@@ -140,7 +145,7 @@ def _share_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
     return np.array([[w.sum(), *w @ each.probability] for w, each in zip(weights, within, strict=True)])
 
 
-def _read_variables(predictor: Predictor, variables: Any) -> list[Variable]:
+def read_variables(predictor: Predictor, variables: Any) -> list[Variable]:
     if variables is None:
         entries = _structure(predictor.evaluator).membership.covariates.entries
         return [entry.variable for entry in entries if entry.variable.columns]

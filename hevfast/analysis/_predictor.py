@@ -72,6 +72,15 @@ class Predictor:
         for results in self.data._parts.map(_on_pieces, self.evaluator, function, args):
             yield from results
 
+    def map_counted(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
+        """`map` for sums. Like a fit, it never reads a case of frequency 0, which may hold an unknown level."""
+        found = False
+        for results in self.data._parts.map(_on_counted_pieces, self.evaluator, function, args):
+            found = found or bool(results)
+            yield from results
+        if not found:
+            raise _nothing_to_sum()
+
     def probabilities(self) -> pd.DataFrame:
         values = np.concatenate(list(self.map(_field, "probability")))
         return pd.DataFrame(values, self.data.cases, self.alternatives, copy=False)
@@ -107,7 +116,7 @@ class Predictor:
         Without `by` there is one row.
         """
         keys = self.keys(by)
-        return merge_totals(list(self.map(_group_totals, keys, function, args)))
+        return merge_totals(list(self.map_counted(_group_totals, keys, function, args)))
 
 
 def merge_totals(pieces: list[pd.DataFrame]) -> pd.DataFrame:
@@ -127,8 +136,19 @@ def sum_by(values: np.ndarray, groups: list[pd.Series]) -> pd.DataFrame:
 def weighted_groups(totals: pd.DataFrame) -> pd.DataFrame:
     """Without the groups whose every case has a weight of 0."""
     if not totals.to_numpy().any():
-        raise DataError("Every case has a weight or frequency of 0, so there are no shares.")
+        raise _nothing_to_sum()
     return totals[totals.any(axis=1)]
+
+
+def _nothing_to_sum() -> DataError:
+    return DataError("Every case has a weight or frequency of 0, so there is nothing to sum.")
+
+
+def counted_cases(table: Table) -> Table:
+    """Without those whose frequency is 0."""
+    if table.frequency is None or table.frequency.all():
+        return table
+    return table.take(np.flatnonzero(table.frequency))
 
 
 def find_column(table: Table, name: str) -> str | None:
@@ -195,6 +215,10 @@ def case_groups(table: Table, keys: Mapping[str, Expression]) -> list[pd.Series]
 
 def _on_pieces(table: Table, evaluator: Evaluator, function: Callable[..., Any], args: tuple) -> list[Any]:
     return [function(piece, evaluator, *args) for piece in evaluator.pieces(table)]
+
+
+def _on_counted_pieces(table: Table, *job: Any) -> list[Any]:
+    return _on_pieces(counted_cases(table), *job)
 
 
 def _field(table: Table, evaluator: Evaluator, name: str) -> np.ndarray:

@@ -26,7 +26,7 @@ def check_rule(rule: str) -> None:
 def success_counts(predictor: Predictor, rule: str) -> pd.DataFrame:
     """Weighted choices, observed down and predicted across."""
     check_rule(rule)
-    counts = functools.reduce(np.add, observed(predictor).map(_counts, rule))
+    counts = functools.reduce(np.add, observed(predictor).map_counted(_counts, rule))
     labels = predictor.alternatives
     return pd.DataFrame(counts, labels.rename("observed"), labels.rename("predicted"))
 

@@ -43,7 +43,7 @@ def consumer_surplus(
     assert after is not None
 
     def by_case(x: np.ndarray) -> np.ndarray:
-        return np.concatenate(list(_gains(before.at(x), after.at(x), money)))
+        return np.concatenate(list(_gains(before.at(x), after.at(x), money, counted=False)))
 
     x = base.evaluator.x
     if at == "cases":
@@ -51,7 +51,7 @@ def consumer_surplus(
             return uncertainty.table(by_case, base.data.cases)
         return pd.Series(by_case(x), base.data.cases, name="surplus")
 
-    for _ in _gains(before, after, money):
+    for _ in _gains(before, after, money, counted=True):
         pass  # Once each case is known to match, base and scenario can be summed apart.
     weights = weighted_groups(base.totals(_weights, by))
     if (
@@ -80,8 +80,10 @@ def consumer_surplus(
     return table if by else table.iloc[0].rename(None)
 
 
-def _gains(base: Predictor, scenario: Predictor, money: MarginalUtility) -> Iterator[np.ndarray]:
-    for cases, before, after in paired(base, scenario, _surplus, money):
+def _gains(
+    base: Predictor, scenario: Predictor, money: MarginalUtility, counted: bool
+) -> Iterator[np.ndarray]:
+    for cases, before, after in paired(base, scenario, _surplus, money, counted=counted):
         differs = ~np.isclose(before[:, 1:], after[:, 1:], rtol=1e-9, atol=0).all(axis=1)
         if differs.any():
             raise SpecificationError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from hevfast._errors import SpecificationError
 from hevfast.analysis._mean_case import ratio
-from hevfast.analysis._membership import _by_people, _profile_sums, _read_variables, _summed
+from hevfast.analysis._membership import profile_sums, read_variables
 from hevfast.analysis._predictor import class_labels
 from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, label_rows, legend, style
 from hevfast.results._applied import AppliedModel
@@ -40,13 +40,13 @@ def segment_profiles(
     classes = class_labels(predictor.structure)
     if classes is None:
         raise SpecificationError("This picture needs a LatentClass model.")
-    terms = _read_variables(predictor, variables)
+    terms = read_variables(predictor, variables)
     if not terms:
         raise SpecificationError(
             "The membership model has no variables. Name the ones to show with variables=."
         )
     squares = [replace(term, factors=2 * term.factors) for term in terms]
-    sums = _summed(_by_people(predictor, _profile_sums, [*terms, *squares], conditional))
+    sums = profile_sums(predictor, [*terms, *squares], conditional)
     sizes, means = sums[:, 0], ratio(sums[:, 1 : 1 + len(terms)], sums[:, :1]).T
     market, square = np.split(sums[:, 1:].sum(axis=0)[:, None] / sizes.sum(), 2)
     distance = np.nan_to_num(ratio(means - market, np.sqrt(np.maximum(square - market**2, 0))))

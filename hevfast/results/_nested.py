@@ -46,7 +46,7 @@ class AppliedNestedLogit(AppliedModel):
         With covariates it is the weighted mean over the cases.
         """
         predictor = self._on(data)
-        totals = np.sum(list(predictor.map(_weighted_squares)), axis=0)
+        totals = np.sum(list(predictor.map_counted(_weighted_squares)), axis=0)
         if not totals[-1] > 0:
             raise DataError("Every case has a weight or frequency of 0, so there is no mean correlation.")
         matrix = Nesting(predictor.evaluator.structure.kernel).correlations(totals[:-1] / totals[-1])

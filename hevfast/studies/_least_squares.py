@@ -174,7 +174,7 @@ class _Squares(Structure):
             table = replace(table, cases=table.panel.labels.take(table.panel.codes))
         table = replace(table, panel=None, cluster=None)
         # `Packed` wants a block, though nothing here reads it.
-        sample = self.kernel.block(table.take(np.arange(min(table.n_cases, 1))), threads)
+        sample = self.kernel.block(table.take(np.flatnonzero(_counts(table).any(axis=1))[:1]), threads)
         return _PackedTable(sample, table.cases, codes, count, weight, weight, table)
 
     def sums(

@@ -72,6 +72,7 @@ def test_a_frequency_equals_copies():
     by_region = hf.MNL("cost | region")
     one, other = by_region.fit(from_long(frame, frequency="copies")), by_region.fit(from_long(copies))
     assert_same_fit(one, other)
+    assert_allclose(one.shares(), other.shares(), rtol=1e-9)
 
 
 def test_grouped_counts_equal_their_choices_one_by_one(rng):
