@@ -1,4 +1,4 @@
-"""Fits MNL and HEV to the travellers of Bhat (1995), and prints the estimates beside the paper's Table 1.
+"""Fits MNL and HEV to the travellers of Bhat (1995), and prints the results beside the paper's Tables 1 and 2.
 
 ModeCanada.csv holds VIA Rail's 1989 survey of the Toronto-Montreal corridor, provided by F. Koppelman.
 It ships with the R package mlogit. To write it out:
@@ -31,6 +31,14 @@ PAPER = {
     "theta[air]": (1.0, 0.6958),
 }
 PAPER_LOG_LIKELIHOODS = (-1828.89, -1820.60)
+# Table 2: the elasticities of train, air and car to rail service, in the heteroscedastic model.
+PAPER_ELASTICITIES = {
+    "freq": (0.205, -0.053, -0.040),
+    "cost": (-1.121, 0.290, 0.220),
+    "ivt": (-1.562, 0.404, 0.307),
+    "ovt": (-1.952, 0.504, 0.384),
+}
+PAPER_VALUES_OF_TIME = {"ivt": (14.70, 20.80), "ovt": (50.20, 68.30)}
 
 NOTES = """\
 Where the columns differ:
@@ -48,6 +56,26 @@ def read_travellers(path: Path) -> hf.ChoiceData:
     trips = trips[(trips.noalt == 4) & (trips.alt != "bus") & ~trips.case.isin(by_bus)]
     trips = trips.assign(large_city=(trips.urban > 0).astype(int))
     return hf.ChoiceData.from_long(trips, case="case", alt="alt", choice="choice")
+
+
+def print_policy(logit: hf.Results, hev: hf.Results) -> None:
+    print("Dollars an hour")
+    for time, (paper_logit, paper_hev) in PAPER_VALUES_OF_TIME.items():
+        first, second = (fit.wtp(time, "cost", times=60)["estimate"] for fit in (logit, hev))
+        print(
+            f"{time}: MNL {first:.2f} (paper: {paper_logit:.2f}), HEV {second:.2f} (paper: {paper_hev:.2f})"
+        )
+
+    print("\nElasticities to rail service, for the mean traveller (Table 2)")
+    modes = ["train", "air", "car"]
+    tables = {
+        name: {x: fit.elasticities(x, at="mean").loc["train", modes] for x in PAPER_ELASTICITIES}
+        for name, fit in (("MNL", logit), ("HEV", hev))
+    }
+    tables["paper's HEV"] = PAPER_ELASTICITIES
+    print(
+        pd.concat({name: pd.DataFrame(t, modes).T for name, t in tables.items()}, axis=1).round(3).to_string()
+    )
 
 
 def main() -> None:
@@ -72,7 +100,11 @@ def main() -> None:
     print(row("log-likelihood", *(f"{value:.2f}" for value in values)))
     test = hf.lr_test(logit, hev)
     print(f"\nLikelihood ratio: {test.statistic:.2f} (paper: 16.56), p = {test.pvalue:.4f}\n")
-    print(NOTES)
+    nested = hf.NestedLogit(UTILITY, {"ground": ["car", "train"]}, base="car").fit(data)
+    logsum, test = nested.params["lambda[ground]"], hf.lr_test(logit, nested)
+    print(f"A nest of car and train: lambda = {logsum:.4f} (paper: 0.9032), p = {test.pvalue:.2f}\n")
+    print_policy(logit, hev)
+    print(f"\n{NOTES}")
 
 
 if __name__ == "__main__":

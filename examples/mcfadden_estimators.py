@@ -64,6 +64,15 @@ def main() -> None:
     print("Shares summed over the segments (equation 1), and those of the average traveller:\n")
     print(fit.aggregation_bias().round(4))
 
+    print("\nShares in a city where half earn the highest wage:\n")
+    print(fit.market_shares("wage", {5: 0.2, 8: 0.3, 12: 0.5}).round(4).to_string())
+
+    print("\nA rise of a fifth in the cost of driving:\n")
+    dearer = data.assign("cost", "cost * 1.2", alt="car")
+    print(fit.forecast(dearer).round(4).to_string())
+    before, after = (fit.demand(["bus", "rail"], case) for case in (data, dearer))
+    print(f"Transit trips go from {before:,.0f} to {after:,.0f}.")
+
 
 if __name__ == "__main__":
     main()

@@ -47,7 +47,7 @@ def coefficients(
     if not rows:
         raise SpecificationError("There are no parameters to show.")
     intervals = [fit.conf_int(alpha).reindex(rows) for fit in titled.values()]
-    ax = axes_for(ax, height=1.2 + len(rows) * (0.2 + 0.1 * len(titled)))
+    ax = axes_for(ax, 7.2, 1.2 + len(rows) * (0.2 + 0.1 * len(titled)))
     ax.axvline(0, color=GREY, linewidth=0.8)
     for row, name in enumerate(rows):
         if nulls[name]:
@@ -65,8 +65,10 @@ def coefficients(
     if isinstance(fits, Mapping):
         legend(ax, handles, titled)
     else:  # Beside a constant, a coefficient of minutes is too small to read off the axis.
-        for row, value in enumerate(fits.params[rows]):
-            ax.text(1.02, row, number(value), transform=ax.get_yaxis_transform(), va="center", **PLAIN)
+        reaches = (intervals[0]["upper"] - intervals[0]["lower"]) / 2
+        for row, (value, reach) in enumerate(zip(fits.params[rows], reaches, strict=True)):
+            text = number(value) + (f" \N{PLUS-MINUS SIGN} {reach:.2g}" if np.isfinite(reach) else "")
+            ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center", **PLAIN)
     return ax
 
 

@@ -117,7 +117,8 @@ def elasticities(
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_xlabel("Share that responds")
-    ax.set_ylabel(f"Whose {text_of(variable)} changes", **PLAIN)
+    whose = "Whose " if list(table.index.unique(-1)) != ["all"] else "When "
+    ax.set_ylabel(f"{whose}{text_of(variable)} changes", **PLAIN)
     ax.figure.colorbar(image, ax=ax, label="Elasticity" + (" at the mean" if at else ""))
     return ax
 

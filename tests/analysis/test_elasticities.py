@@ -7,7 +7,18 @@ from numpy.testing import assert_allclose
 
 import hevfast as hf
 from hevfast.analysis import _predictor
-from support.policy_cases import MODES, SIMPLE, UTILITY, applied, in_parts, long_data, models, trips
+from support.policy_cases import (
+    CROSSED,
+    GROUND,
+    MODES,
+    SIMPLE,
+    UTILITY,
+    applied,
+    in_parts,
+    long_data,
+    models,
+    trips,
+)
 
 STEP = 1e-6
 FRAME = trips()
@@ -36,6 +47,41 @@ def test_every_model_agrees_with_finite_differences(name, variable):
         assert_allclose(each.xs(row, level=1), expected, atol=1e-7)
         expected = WEIGHT @ (expected * model.predict(DATA)).fillna(0) / (WEIGHT @ model.predict(DATA))
         assert_allclose(aggregate.loc[row], expected, atol=1e-7)
+
+
+SCALE = {"base": "car", "scale": hf.GroupScale("large_city")}
+TWO_CLASSES = {"classes": 2, "membership": "income"}
+NORMAL = {"cost": "normal", "ivt": "normal"}
+COMPOUND = {
+    "scaled covnl": hf.NestedLogit(SIMPLE, GROUND, covariates={"ground": "income"}, link="normal", **SCALE),
+    "scaled crossed": hf.CrossNestedLogit(SIMPLE, CROSSED, **SCALE),
+    "classes of scaled nests": hf.LatentClass(hf.NestedLogit(SIMPLE, GROUND, **SCALE), **TWO_CLASSES),
+    "classes of crossed": hf.LatentClass(hf.CrossNestedLogit(SIMPLE, CROSSED), **TWO_CLASSES),
+    "mixed scaled hev": hf.MixedLogit(hf.HEV(SIMPLE, **SCALE), NORMAL, draws=16),
+    "mixed covnl": hf.MixedLogit(models(SIMPLE)["covnl"], {"cost": "triangular"}, draws=16),
+    "correlated": hf.MixedLogit(hf.MNL(SIMPLE), NORMAL, draws=16, correlated=True),
+    "error component": hf.MixedLogit(hf.MNL("ivt | income"), {"cost": "normal"}, draws=16),
+}
+
+
+@pytest.mark.parametrize("name", COMPOUND)
+def test_compound_models_on_a_panel_agree_with_finite_differences(name):
+    data = long_data(FRAME.assign(income=FRAME.groupby("person").income.transform("first")), panel="person")
+    model = applied(COMPOUND[name], data)
+    for variable, alt in (("cost", "train"), ("income", None)):
+        expected = difference(model.predict, data, variable, alt) / model.predict(data)
+        assert_allclose(model.elasticities(variable, data, "cases", alt=alt), expected, atol=1e-7)
+
+
+def test_destinations_agree_with_finite_differences(rng):
+    zones, people = pd.DataFrame({"jobs": rng.uniform(1, 9, 6)}), pd.DataFrame({"home": [0, 3, 3, 5]})
+    data = hf.ChoiceData.from_tables(people, zones, pairs={"km": rng.uniform(1, 5, (6, 6))}, origin="home")
+    nests = {"north": [0, 1, "centre"], "centre": [2, 3]}
+    values = {"log(km)": -1.5, "lambda[north]": 0.8, "lambda[centre]": 0.5}
+    model = hf.NestedLogit("offset(log(jobs)) + log(km) | 0", nests).at(values)
+    for variable in ("jobs", "km"):
+        expected = difference(model.shares, data, variable, 2) / model.shares(data)
+        assert_allclose(model.elasticities(variable, data).loc[2], expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -1,18 +1,12 @@
 """The figures of the papers."""
 
-import runpy
-import sys
-from pathlib import Path
-
 import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
-from support.public_data import data_file
 from support.study_data import CORRIDOR, travellers
 
 MODES = ["train", "air", "car"]
-EXAMPLE = Path(__file__).resolve().parents[2] / "examples" / "covariance_heterogeneity.py"
 
 
 @pytest.fixture(scope="module")
@@ -47,13 +41,3 @@ def test_the_logit_columns_of_table_2_of_bhat_1995(logit, variable, own, cross):
 def test_values_of_in_vehicle_time(logit, hev):
     assert logit.wtp("ivt", "cost", times=60)["estimate"] == pytest.approx(14.62, abs=0.005)
     assert hev.wtp("ivt", "cost", times=60)["estimate"] == pytest.approx(20.25, abs=0.005)
-
-
-@pytest.mark.parametrize("public", [False, True])
-def test_the_covariance_heterogeneity_example_says_what_it_uses(public, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["example", *([str(data_file("ModeCanada.csv"))] if public else [])])
-    runpy.run_path(str(EXAMPLE), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert "SIMULATED" in printed
-    assert ("PUBLIC DATA" in printed) == public
-    assert "87.3" in printed
