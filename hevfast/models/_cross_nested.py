@@ -54,6 +54,7 @@ class CrossNestedLogit(KernelModel):
     """
 
     _applied_type = AppliedCrossNestedLogit
+    _methods = ("newton",)  # the gradient alone cannot judge an allocation of 0
     _results_type = CrossNestedResults
 
     def __init__(

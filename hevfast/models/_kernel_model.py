@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from hevfast._errors import DataError, SpecificationError, show
 from hevfast._native._types import Kernel
 from hevfast.data._keys import plain
+from hevfast.estimation._estimate import Estimate, conclude
+from hevfast.estimation._quasi_newton import climb_by_gradients
+from hevfast.estimation._search import Search, logit_start
 from hevfast.likelihood._single import KernelStructure
 from hevfast.models._model import Model
 from hevfast.spec._coding import Coding
@@ -23,6 +26,8 @@ class KernelModel(Model):
     parameters through `structure.copies`, and name them by `structure.names`.
     """
 
+    _methods: ClassVar[tuple[str, ...]] = ("newton", "bfgs")
+
     def __init__(self, utility: Utility, *, base: Any = None, scale: GroupScale | None = None) -> None:
         if not isinstance(scale, GroupScale | None):
             raise SpecificationError(f"scale takes GroupScale(column, base=label), not {scale!r}.")
@@ -37,6 +42,11 @@ class KernelModel(Model):
 
     def _resolve(self, coding: Coding) -> KernelStructure:
         return self._finish(*self._begin(coding))
+
+    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+        if search.method != "bfgs" or search.maxiter == 0:
+            return super()._maximize(search)
+        return conclude(search, climb_by_gradients(search, logit_start(search, 1))), {}
 
     def _begin(self, coding: Coding) -> tuple[DesignBuilder, int]:
         """A design with the utilities, to which a mixture may add terms, and the base's position."""

@@ -76,7 +76,8 @@ class Model(ABC):
             "hessian", "bhhh", "robust", "cluster" or "none". The default is "cluster" if the data has
             clusters, "robust" if it has sampling weights, and else "hessian".
         method
-            The optimiser, where the model offers several.
+            The optimiser, where the model offers several: "newton" or "bfgs" for MNL, HEV and nested logit,
+            and "hybrid", "em" or "bfgs" for latent classes. The first is the default.
         maxiter
             The most steps that the optimiser may try on the full data.
         threads

@@ -11,6 +11,7 @@ from hevfast._errors import SpecificationError
 from hevfast.data._choice_data import ChoiceData
 from hevfast.models._latent_class import LatentClass
 from hevfast.models._model import Model
+from hevfast.studies._subfit import fit_part, listed
 
 
 def select_classes(
@@ -61,9 +62,9 @@ def select_classes(
     models = {
         mixture._classes: mixture for mixture in (LatentClass(**arguments | {"classes": n}) for n in counts)
     }
-    rows = []
+    options["equal"], rows = listed(options.get("equal", ())), []
     for mixture in models.values():
-        fit = mixture.fit(data, **options)
+        fit: Any = fit_part(mixture, data, options, f"the fit with classes={mixture._classes}")
         rows.append(
             {
                 "llf": fit.llf,

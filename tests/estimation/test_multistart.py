@@ -1,0 +1,77 @@
+"""The default search finds the best optimum of real models that have several."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hevfast as hf
+from support.public_data import data_file
+from support.samples import from_long
+from support.segments import COVARIATES, WITHIN, corridor_frame, table_2, table_2_sample
+
+
+def corridor():
+    return hf.LatentClass(WITHIN, 2, "income + dist"), from_long(corridor_frame()), None
+
+
+def electricity():
+    attributes = {name: name + "{alt}" for name in ("pf", "cl", "loc", "wk", "tod", "seas")}
+    data = hf.ChoiceData.from_wide(
+        data_file("Electricity.csv"), choice="choice", alternatives=[1, 2, 3, 4], attributes=attributes, panel="id"
+    )
+    return hf.LatentClass(hf.MNL(" + ".join(attributes) + " | 0"), 3), data, None
+
+
+def swissmetro():
+    data = hf.ChoiceData.from_wide(
+        pd.read_csv(data_file("swissmetro.dat"), sep="\t").query("PURPOSE in (1, 3) and CHOICE != 0"),
+        choice="CHOICE",
+        alternatives={1: "TRAIN", 2: "SM", 3: "CAR"},
+        attributes={"time": "{alt}_TT", "fare": "{alt}_CO"},
+        available={mode: f"{mode}_AV" for mode in ("TRAIN", "SM", "CAR")},
+        panel="ID",
+    )
+    public = {"time": "time / 100", "cost": "fare * (GA == 0) / 100"}
+    utility = {"TRAIN": public | {"train": 1}, "SM": public, "CAR": public | {"car": 1, "cost": "fare / 100"}}
+    return hf.LatentClass(hf.MNL(utility), 2, shared=["train", "car", "cost"]), data, {"class2.time": 0}
+
+
+@pytest.mark.parametrize(
+    ("build", "best"), [(corridor, -2223.5093872), (electricity, -4298.0275276), (swissmetro, -4623.2484056)]
+)
+def test_each_seed_reaches_the_best(build, best):
+    model, data, fixed = build()
+    for seed in range(10):
+        fit = model.fit(data, fixed=fixed, seed=seed)
+        assert fit.converged
+        assert fit.llf == pytest.approx(best, abs=1e-6)
+        assert 1 <= fit.starts["reached"] <= fit.starts["finished"] <= fit.starts["tried"]
+
+
+def test_one_start_can_miss_and_says_how_little_it_tried():
+    _, data, _ = corridor()
+    fits = [hf.LatentClass(WITHIN, 2, "income + dist", starts=1).fit(data, seed=seed) for seed in range(8)]
+    assert min(fit.llf for fit in fits) < -2230
+    assert all(fit.starts.tolist() == [1, 1, 1] for fit in fits)
+
+
+def test_three_corridor_segments_are_not_identified():
+    with pytest.warns(hf.HevfastWarning) as caught:
+        fit = hf.LatentClass(WITHIN, 3, "income + dist").fit(from_long(corridor_frame()))
+    assert fit.llf >= -2136.23
+    assert not fit.converged
+    lost = fit.status == "unidentified"
+    assert lost["class3.large_city[air]"]
+    assert fit.bse.isna().equals(lost)
+    assert any("singular" in str(w.message) and "class3.large_city[air]" in str(w.message) for w in caught)
+
+
+@pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
+def test_simulation_recovers_table_2_and_bic_picks_three():
+    table = hf.select_classes(WITHIN, table_2_sample(), [2, 3, 4], membership=COVARIATES)
+    assert table.bic.idxmin() == 3
+    fit = table.fit[3]
+    assert fit.converged
+    assert (np.abs(fit.params - table_2(order=(0, 2, 1))) / fit.bse < 4).all()
+    assert_allclose(fit.class_sizes()["size"], [0.63, 0.31, 0.06], atol=0.015)
