@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dposv
 
 from hevfast.estimation._newton import TOUCHING
 from hevfast.estimation._search import Search
+from hevfast.likelihood._structure import Sums
 
 HALVINGS = 20
 # Relative to the largest curvature: a class that nobody is likely to belong to has none of its own.
@@ -36,6 +37,10 @@ class Ascent:
         self._search, self._phase, space = search, phase, search.space
         by_coordinate = (reach @ space.members) / space.members.sum(axis=0)
         self._longest = np.where(space.in_logs, 1.0, LONGEST_STEP * by_coordinate / search.units)
+        # Without scales or limits the natural coordinates are linear in the parameters, and a step costs less.
+        self._linear = not space.in_logs.any() and not len(search.limits.rows)
+        self._axes, self._origin = space.members * search.units, np.where(space.free, 0.0, space.start)
+        self._mean_axes = self._axes.T / search.objective.total_weight
 
     def steps(self, x: np.ndarray, thinning: int) -> Iterator[Step]:
         """The start and each step after it, until no gain is left. Nothing if the start is not finite."""
@@ -45,7 +50,7 @@ class Ascent:
         sums = search.sums(x, 2, thinning)
         while sums is not None:
             search.monitor.record(self._phase, thinning, sums.value, x)
-            value, gradient, hessian = search.natural_sums(x, sums)
+            value, gradient, hessian = self._natural_sums(x, sums)
             step = self._step(y, gradient, hessian)
             yield Step(x, sums.value, float(step @ gradient))
             step /= max(1.0, np.abs(step / self._longest).max(initial=0))
@@ -53,8 +58,7 @@ class Ascent:
             for _ in range(HALVINGS):
                 if not step @ gradient > ROUNDING * abs(value):
                     return
-                moved = self._allowed(y + step)
-                x = search.to_parameters(moved)
+                moved, x = self._allowed(y + step)
                 trial = search.sums(x, 2, thinning)
                 if trial is not None and trial.value > level:
                     y, sums = moved, trial
@@ -69,9 +73,19 @@ class Ascent:
                 break
         return step
 
-    def _allowed(self, y: np.ndarray) -> np.ndarray:
+    def _natural_sums(self, x: np.ndarray, sums: Sums) -> Sums:
+        if not self._linear:
+            return self._search.natural_sums(x, sums)
+        value = sums.value / self._search.objective.total_weight
+        return Sums(value, self._mean_axes @ sums.gradient, self._mean_axes @ sums.hessian @ self._axes)
+
+    def _allowed(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest allowed point, in natural coordinates and as parameters."""
+        if self._linear:
+            return y, self._origin + self._axes @ y
         search = self._search
-        return search.to_natural(search.to_parameters(y)) if len(search.limits.rows) else y
+        y = search.to_natural(search.to_parameters(y))
+        return y, search.to_parameters(y)
 
     def _step(self, y: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """Newton's step, along the constraints that it would otherwise cross at once."""

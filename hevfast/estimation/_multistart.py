@@ -68,11 +68,11 @@ class Multistart:
         if search.maxiter == 0:
             return search.climb(space.start), {"tried": 0, "finished": 0, "reached": 0}
         if space.given[self._structure.by_class].all():
-            best = self._begin(space.start, 1)
+            best = self._begin(space.start, 1) if search.method == "hybrid" else Run(space.start)
             self._tried = self._finished = 1
         else:
             best = self._best_of_many()
-        search.monitor.history += best.history
+        search.monitor.history += _before_resuming(best.history, search.method, 1)
         return self._finish(best.x), {"tried": self._tried, "finished": self._finished, "reached": best.count}
 
     def _best_of_many(self) -> Run:
@@ -141,6 +141,7 @@ class Multistart:
     def _advance(self, run: Run, thinning: int) -> Run:
         """The run at its optimum of a sample."""
         search, tolerance = self._search, self._rough(thinning)
+        run.history = _before_resuming(run.history, search.method, thinning)
         with self._recording(run):
             if search.method == "bfgs":
                 run.x, run.llf, _ = quasi_newton(search, run.x, thinning, tolerance, search.maxiter)
@@ -191,8 +192,14 @@ class Multistart:
 
     def _renumbered(self, x: np.ndarray) -> np.ndarray | None:
         objective = self._search.objective
-        sizes = objective.total(self._structure.size_sums, x, objective.threads)[:, 0]
+        sizes = objective.total(self._structure.prior_sums, x, objective.threads)
         return self._labelling.by_size(x, sizes / objective.total_weight)
+
+
+def _before_resuming(history: list[Iteration], method: str | None, thinning: int) -> list[Iteration]:
+    """A climb records its start, so a phase that goes on with the same sample would list that point twice."""
+    phase = "newton" if method == "hybrid" else method
+    return history[:-1] if history and history[-1][:2] == (phase, 1 / thinning) else history
 
 
 def _count_people(packed: PackedPeople) -> int:

@@ -16,7 +16,7 @@ from hevfast._native._types import TILE, Block, count_tiles
 from hevfast.data._sets import starts_of
 from hevfast.data._table import Table
 from hevfast.likelihood._blocks import logit_information, slice_tiles, with_offsets
-from hevfast.likelihood._membership import Membership, class_name, size_sums
+from hevfast.likelihood._membership import Membership, class_name, prior_sums, size_sums
 from hevfast.likelihood._people import People, people_of
 from hevfast.likelihood._single import PIECE_VALUES, KernelStructure, predict_block
 from hevfast.likelihood._structure import Observations, Packed, Prediction, Structure, Sums
@@ -152,6 +152,10 @@ class ClassStructure(Structure):
         positions = self.in_membership
         information[np.ix_(positions, positions)] = logit_information(packed.membership, threads, thinning)
         return information
+
+    def prior_sums(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
+        """See `prior_sums` of the membership model."""
+        return prior_sums(packed.membership, x[self.in_membership], threads)
 
     def size_sums(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
         """See `size_sums` of the membership model."""

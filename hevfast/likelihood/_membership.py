@@ -91,17 +91,24 @@ class Membership:
         )
 
 
+def prior_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
+    """For each class, the weighted sum of its prior probabilities."""
+    assert block.weight is not None
+    return block.weight.ravel() @ predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
+
+
 def size_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
     """A row for each class: the weighted sum of its prior probabilities, then that sum's gradient."""
     assert block.weight is not None
     prior = predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
-    weighted = prior.T * block.weight.ravel()
+    prior = np.ascontiguousarray(prior.T)
+    weighted = prior * block.weight.ravel()
     sums = np.empty((len(weighted), 1 + len(gamma)))
     sums[:, 0] = weighted.sum(axis=1)
     values = _by_column(block)
     for k, (index, column, constant) in enumerate(block.terms.terms[: len(gamma)].tolist()):
         variable = constant if column < 0 else values[column]
-        sums[:, 1 + k] = -np.einsum("sn,n->s", weighted, prior[:, index] * variable)
+        sums[:, 1 + k] = -np.einsum("sn,n->s", weighted, prior[index] * variable)
         sums[index, 1 + k] += (weighted[index] * variable).sum()
     return sums
 

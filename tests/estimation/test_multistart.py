@@ -1,5 +1,9 @@
 """The default search finds the best optimum of real models that have several."""
 
+import runpy
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +14,8 @@ from support.public_data import data_file
 from support.samples import from_long
 from support.segments import COVARIATES, WITHIN, corridor_frame, table_2, table_2_sample
 
+ROOT = Path(__file__).resolve().parents[2]
+
 
 def corridor():
     return hf.LatentClass(WITHIN, 2, "income + dist"), from_long(corridor_frame()), None
@@ -18,7 +24,11 @@ def corridor():
 def electricity():
     attributes = {name: name + "{alt}" for name in ("pf", "cl", "loc", "wk", "tod", "seas")}
     data = hf.ChoiceData.from_wide(
-        data_file("Electricity.csv"), choice="choice", alternatives=[1, 2, 3, 4], attributes=attributes, panel="id"
+        data_file("Electricity.csv"),
+        choice="choice",
+        alternatives=[1, 2, 3, 4],
+        attributes=attributes,
+        panel="id",
     )
     return hf.LatentClass(hf.MNL(" + ".join(attributes) + " | 0"), 3), data, None
 
@@ -49,6 +59,7 @@ def test_each_seed_reaches_the_best(build, best):
         assert 1 <= fit.starts["reached"] <= fit.starts["finished"] <= fit.starts["tried"]
 
 
+@pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
 def test_one_start_can_miss_and_says_how_little_it_tried():
     _, data, _ = corridor()
     fits = [hf.LatentClass(WITHIN, 2, "income + dist", starts=1).fit(data, seed=seed) for seed in range(8)]
@@ -69,9 +80,30 @@ def test_three_corridor_segments_are_not_identified():
 
 @pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
 def test_simulation_recovers_table_2_and_bic_picks_three():
-    table = hf.select_classes(WITHIN, table_2_sample(), [2, 3, 4], membership=COVARIATES)
+    data = table_2_sample()
+    table = hf.select_classes(WITHIN, data, [2, 3], membership=COVARIATES)
+    # A class that does not exist makes each start wander for long, so it gets only one.
+    table = pd.concat((table, hf.select_classes(WITHIN, data, [4], membership=COVARIATES, starts=1)))
+    assert table.llf.is_monotonic_increasing
     assert table.bic.idxmin() == 3
     fit = table.fit[3]
     assert fit.converged
     assert (np.abs(fit.params - table_2(order=(0, 2, 1))) / fit.bse < 4).all()
     assert_allclose(fit.class_sizes()["size"], [0.63, 0.31, 0.06], atol=0.015)
+
+
+def test_the_example_repeats_the_papers_analysis(capsys):
+    runpy.run_path(str(ROOT / "examples" / "endogenous_segmentation.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "BIC picks 3 segments" in printed
+    assert "Table 7" in printed
+    # It beats the 3 rivals of Table 5 and the 15 of Table 6.
+    assert printed.count(" endogenous ") == 18
+
+
+def test_the_benchmark_compares_the_methods(monkeypatch, capsys):
+    script = str(ROOT / "benchmarks" / "class_methods.py")
+    monkeypatch.setattr(sys, "argv", [script, "--travellers", "1000", "--trials", "1", "--classes", "2"])
+    runpy.run_path(script, run_name="__main__")
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()[-3:]]
+    assert [row[-6] for row in rows] == ["em", "bfgs", "hybrid"]

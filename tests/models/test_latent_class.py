@@ -16,7 +16,7 @@ FIT = MODEL.fit(DATA)
 
 def assert_recovers(fit, truth):
     assert fit.converged
-    assert ((fit.params - pd.Series(truth)).abs() < 4 * fit.bse).all()
+    assert (((fit.params - pd.Series(truth)) / fit.bse).abs() < 4).all()
 
 
 def test_recovery():
@@ -27,7 +27,10 @@ def test_recovery():
 @pytest.mark.parametrize(
     ("within", "structural"),
     [
-        (hf.HEV("cost + time | 0"), {"theta[bus]": (1.5, 0.7), "theta[car]": (0.7, 1), "theta[train]": (1, 1.4)}),
+        (
+            hf.HEV("cost + time | 0"),
+            {"theta[bus]": (1.5, 0.7), "theta[car]": (0.7, 1), "theta[train]": (1, 1.4)},
+        ),
         (hf.NestedLogit("cost + time | 0", {"road": ["bus", "car"]}), {"lambda[road]": (0.4, 0.8)}),
         (
             hf.CrossNestedLogit("cost + time | 0", {"road": ["bus", "car"], "public": ["bus", "train"]}),
@@ -36,6 +39,12 @@ def test_recovery():
         (
             hf.MNL("cost + time | 0", scale=hf.GroupScale("region", base="east")),
             {"scale[north]": (1.5, 0.7), "scale[west]": (0.6, 1)},
+        ),
+        (
+            hf.NestedLogit(
+                "cost + time | 0", {"road": ["bus", "car"]}, scale=hf.GroupScale("region", base="east")
+            ),
+            {"lambda[road]": (0.4, 0.7), "scale[north]": (1.5, 0.7), "scale[west]": (0.6, 1)},
         ),
     ],
 )
@@ -55,7 +64,15 @@ def test_recovery_with_two_thousand_tasks_a_person():
     assert fit.entropy == pytest.approx(1)
 
 
-@pytest.mark.parametrize("within", [hf.MNL(UTILITY), hf.HEV(UTILITY)])
+@pytest.mark.parametrize(
+    "within",
+    [
+        hf.MNL(UTILITY),
+        hf.HEV(UTILITY),
+        hf.NestedLogit(UTILITY, {"road": ["bus", "car"]}, scale=hf.GroupScale("region", base="east")),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")  # lambda may pass 1
 @pytest.mark.parametrize("panel", [None, "person"])
 def test_one_class_is_the_plain_model(within, panel):
     data = from_long(long_frame(1500), panel=panel)
@@ -67,7 +84,9 @@ def test_one_class_is_the_plain_model(within, panel):
     assert "class1.cost" in str(one.summary())
 
 
-@pytest.mark.parametrize(("method", "phases"), [("hybrid", ["em", "newton"]), ("em", ["em"]), ("bfgs", ["bfgs"])])
+@pytest.mark.parametrize(
+    ("method", "phases"), [("hybrid", ["em", "newton"]), ("em", ["em"]), ("bfgs", ["bfgs"])]
+)
 @pytest.mark.parametrize("bounds", [None, {"class1.cost": (-1.5, -1), "class2.cost": (0, 1)}])
 def test_the_methods_agree(method, phases, bounds):
     fit, expected = (MODEL.fit(DATA, method=name, bounds=bounds) for name in (method, None))
@@ -84,10 +103,13 @@ def test_em_never_lowers_the_likelihood(within, rng):
     model = hf.LatentClass(within, 3, "age")
     likelihood = model.bind(DATA)
     for _ in range(3):
-        start = dict(zip(likelihood.names, likelihood.start + rng.uniform(-0.7, 4, len(likelihood.names)), strict=True))
+        start = dict(
+            zip(likelihood.names, likelihood.start + rng.uniform(-0.7, 4, len(likelihood.names)), strict=True)
+        )
         llf = model.fit(DATA, start=start, method="em", maxiter=15).history.llf
         assert llf.iloc[0] == pytest.approx(likelihood.value(start))
         assert llf.is_monotonic_increasing
+        assert len(llf) <= 16
         assert llf.iloc[-1] > llf.iloc[0] + 100
 
 
@@ -99,7 +121,9 @@ def test_errors_come_from_the_full_likelihood_and_scores_by_person():
     assert_allclose(FIT.cov_params("robust"), inverse @ scores.T @ scores @ inverse, rtol=1e-5, atol=1e-9)
     towns = pd.DataFrame(scores).groupby(FRAME.groupby("person", sort=False).town.first().to_numpy()).sum()
     clustered = MODEL.fit(from_long(FRAME, panel="person", cluster="town"))
-    assert_allclose(clustered.cov_params(), inverse @ (towns.T @ towns).to_numpy() @ inverse, rtol=1e-5, atol=1e-9)
+    assert_allclose(
+        clustered.cov_params(), inverse @ (towns.T @ towns).to_numpy() @ inverse, rtol=1e-5, atol=1e-9
+    )
 
 
 def test_neither_row_order_nor_seed_nor_threads_matter():
@@ -136,6 +160,17 @@ def test_shared_is_equal():
     assert shared.df_model == equal.df_model == 5
     assert_allclose(shared.class_params(), equal.class_params(), rtol=1e-7)
     assert shared.bse["time"] == pytest.approx(equal.bse["class1.time"], rel=1e-6)
+
+
+def test_a_weight_of_two_counts_a_person_twice():
+    people = FRAME.astype({"person": str})
+    twice = people.person.isin(people.person.unique()[::3])
+    twins = people[twice].assign(person=lambda f: f.person + " again", case=lambda f: f.case + 10**6)
+    doubled = MODEL.fit(from_long(pd.concat((people, twins)), panel="person"))
+    weighted = MODEL.fit(from_long(people.assign(w=1 + twice), panel="person", weights="w"), cov="hessian")
+    assert weighted.llf == pytest.approx(doubled.llf, abs=1e-8)
+    assert_allclose(weighted.params, doubled.params, atol=1e-8)
+    assert_allclose(weighted.class_sizes(), doubled.class_sizes(), rtol=1e-5)
 
 
 def test_grouped_choices_are_people():
@@ -178,14 +213,23 @@ def test_a_checkpoint_resumes_to_the_same_bits(tmp_path):
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: hf.LatentClass(WITHIN, 2, "age + income").fit(DATA), "'income' differs between the cases of person"),
+        (
+            lambda: hf.LatentClass(WITHIN, 2, "age + income").fit(DATA),
+            "'income' differs between the cases of person",
+        ),
         (lambda: hf.LatentClass(WITHIN, 2, "cost").fit(DATA), "'cost' must have one value for each case"),
         (lambda: hf.LatentClass(WITHIN, 2, "aeg").fit(DATA), "aeg"),
         (lambda: hf.LatentClass(WITHIN, 2, "age + I(2 * age)").fit(DATA), "class1.membership.age.*collinear"),
-        (lambda: MODEL.fit(from_long(FRAME.assign(w=FRAME.case % 7), panel="person", weights="w")), "weight differs"),
+        (
+            lambda: MODEL.fit(from_long(FRAME.assign(w=FRAME.case % 7), panel="person", weights="w")),
+            "weight differs",
+        ),
         (lambda: hf.LatentClass(WITHIN, 2, shared=["cots"]).fit(DATA), "shared names 'cots'.*mean 'cost'"),
         (lambda: hf.LatentClass(WITHIN, 2, shared=["cost", "time"]).fit(DATA), "cannot be told apart"),
-        (lambda: hf.LatentClass(WITHIN, 3).fit(DATA.where("person in ('p1', 'p2')")), r"\(3\) than people \(2\)"),
+        (
+            lambda: hf.LatentClass(WITHIN, 3).fit(DATA.where("person in ('p1', 'p2')")),
+            r"\(3\) than people \(2\)",
+        ),
         (lambda: MODEL.fit(from_long(FRAME.assign(w=0), panel="person", frequency="w")), "frequency"),
         (lambda: MODEL.fit(DATA, method="dfp"), "no method 'dfp'"),
         (lambda: hf.LatentClass(WITHIN, 0), "classes must be a whole number"),

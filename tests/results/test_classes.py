@@ -33,7 +33,9 @@ def test_membership_and_profiles(fitted, conditional):
     assert found.index.name == people.index.name
     assert_allclose(found, probabilities[conditional], atol=1e-12)
     weights = probabilities[conditional].assign(all=1).mul(people.weight, axis=0)
-    assert_allclose(fit.class_profiles(conditional=conditional).loc["age"], people.age @ weights / weights.sum())
+    assert_allclose(
+        fit.class_profiles(conditional=conditional).loc["age"], people.age @ weights / weights.sum()
+    )
 
 
 def test_a_category_has_a_profile_row_for_each_level(fitted):
@@ -48,7 +50,9 @@ def test_predictions_and_shares_by_class(fitted, conditional):
     cases = FRAME.groupby("case", sort=False).first().assign(case=lambda f: f.index)
     belongs = probabilities[conditional].loc[cases[people.index.name]].to_numpy()
     within = np.array([WITHIN.at(class_values(fit.params, c)).predict(from_long(FRAME)) for c in (1, 2)])
-    assert_allclose(fit.predict(conditional=conditional), np.einsum("ns,snj->nj", belongs, within), atol=1e-12)
+    assert_allclose(
+        fit.predict(conditional=conditional), np.einsum("ns,snj->nj", belongs, within), atol=1e-12
+    )
     totals = np.einsum("n,ns,snj->sj", cases.weight, belongs, within)
     assert_allclose(fit.class_shares(conditional=conditional), totals / totals.sum(axis=1, keepdims=True))
 
