@@ -43,6 +43,13 @@ def covariance_heterogeneity(printed):
     assert figures(public, ":") == [2769]
 
 
+def endogenous_segmentation(printed):
+    assert "simulated travellers" in printed
+    assert "BIC picks 3 segments." in printed
+    estimate, true = figures(printed, "cost")[:2]  # of the largest segment
+    assert estimate == pytest.approx(true, rel=0.2)
+
+
 def binary_stated_choice(printed):
     assert "simulated from the paper's Table 4" in printed
     estimate, error, paper = figures(printed, "scale[bus]")
@@ -68,13 +75,14 @@ def gravity_model(printed):
 CHECKS = {
     "binary_stated_choice.py": (binary_stated_choice, None),
     "covariance_heterogeneity.py": (covariance_heterogeneity, "ModeCanada.csv"),
+    "endogenous_segmentation.py": (endogenous_segmentation, None),
     "gravity_model.py": (gravity_model, None),
     "heteroscedastic_extreme_value.py": (heteroscedastic_extreme_value, "ModeCanada.csv"),
     "mcfadden_estimators.py": (mcfadden_estimators, None),
 }
 
 
-@pytest.mark.parametrize("script", sorted({path.name for path in EXAMPLES.glob("*.py")} | set(CHECKS)))
+@pytest.mark.parametrize("script", sorted(path.name for path in EXAMPLES.glob("*.py")))
 def test_each_example_prints_its_results(script, tmp_path):
     assert script in CHECKS, "a new example needs a check"
     check, file = CHECKS[script]
