@@ -1,24 +1,19 @@
 /* The chain rule from coefficients through linear indices and the group scale to a kernel's log P.
    Every likelihood pass is built on it. Sums stay in their lanes, for the caller to weigh and reduce. */
 
-enum {
-    PANEL = 4,     /* Hessian columns computed together, so that a value of x is loaded once for all */
-    MOST_BATCH = 8 /* cases held back, so that the Hessian is read and written once for all */
-};
+#include "terms.c"
 
-/* LANES cases of a tile. */
-typedef struct {
-    const double *x;
-    const uint8_t *available;
-    int first_lane;
-    ptrdiff_t ahead; /* from `x` to the values that come next, to prefetch; or 0 */
-} case_vector;
+#include "small_hessian.c"
+
+enum { MOST_BATCH = 8 }; /* cases held back, so that a large Hessian is read and written once for all */
 
 typedef struct {
     const hf_block *block;
     const open_kernel *kernel;
     int order, n_indices, batch, n_pending;
     int64_t slot_size;
+    sorted_terms terms;
+    small_hessian small;
     vd *coefficient, *gradient, *hessian;
     vd *slots; /* for each pending case: the indices, the gradient in the kernel's inputs, its state */
     vd *inputs, *direction, *bent;
@@ -29,14 +24,6 @@ typedef struct {
 INLINE int count_indices(const hf_block *block) {
     return block->kernel.n_alternatives + block->kernel.n_structural + block->scaled;
 }
-
-/* The Hessian is stored in panels of columns, each from row 0 to the end of its diagonal block. */
-INLINE int64_t hessian_at(int64_t row, int64_t column) {
-    const int64_t panel = column / PANEL;
-    return (hf_triangle(panel) * PANEL + row) * PANEL + column % PANEL;
-}
-
-INLINE int64_t hessian_size(int64_t n) { return hf_triangle((n + PANEL - 1) / PANEL) * PANEL * PANEL; }
 
 static hf_status open_block_kernel(open_kernel *kernel, const hf_block *block, const double *coefficients) {
     const hf_terms *terms = &block->terms;
@@ -60,7 +47,9 @@ static double chain_cost(const hf_block *block, const open_kernel *kernel, int o
 static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, const open_kernel *kernel, int order) {
     const int n = block->terms.n_coefficients, n_indices = count_indices(block);
     c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
-    c->batch = order < 2 || n_indices > 256 ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
+    sort_terms(&c->terms, arena, block);
+    small_hessian_lay_out(&c->small, arena, &block->terms, &c->terms, n_indices);
+    c->batch = order < 2 || n_indices > 256 || c->small.n_moved ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
     c->slot_size = 2 * n_indices + kernel->methods->state_size(&kernel->instance);
     c->coefficient = take_vectors(arena, n + 1);
     c->gradient = take_vectors(arena, n);
@@ -81,35 +70,11 @@ INLINE void chain_clear(chain *c) {
     if (c->order > 1) v_clear(c->hessian, hessian_size(n));
 }
 
-INLINE case_vector cases_at(const hf_block *block, int64_t tile, int first_lane, int64_t tiles_ahead) {
-    const int64_t size = (int64_t)block->n_columns * HF_TILE;
-    const uint8_t *available = block->available ? block->available + tile * block->kernel.n_alternatives : NULL;
-    const ptrdiff_t ahead = tile + tiles_ahead < block->n_tiles ? tiles_ahead * size : 0;
-    return (case_vector){block->x + tile * size + first_lane, available, first_lane, ahead};
-}
-
-INLINE vd term_value(const hf_term *term, const double *x) {
-    return term->column < 0 ? v_set(term->constant) : v_load(x + (int64_t)term->column * HF_TILE);
-}
-
-INLINE void linear_indices(const hf_terms *terms, const vd *coefficient, const double *x, ptrdiff_t ahead,
-                           int n_indices, vd *index) {
-    const hf_term *t = terms->terms;
-    v_clear(index, n_indices);
-    for (int k = 0; k <= terms->n_coefficients; k++) {
-        const vd beta = coefficient[k];
-        for (const hf_term *end = terms->terms + terms->first[k + 1]; t < end; t++) {
-            if (t->column >= 0) PREFETCH(x + ahead + (int64_t)t->column * HF_TILE);
-            index[t->index] += beta * term_value(t, x);
-        }
-    }
-}
-
 /* Computes the cases' indices, and returns the kernel's inputs: utilities scaled, and masked by availability. */
 INLINE const vd *chain_inputs(chain *c, const case_vector *cases, vd *index) {
     const hf_block *block = c->block;
     const int n_alternatives = block->kernel.n_alternatives;
-    linear_indices(&block->terms, c->coefficient, cases->x, cases->ahead, c->n_indices, index);
+    sorted_indices(&c->terms, c->coefficient, cases, c->n_indices, index);
     if (!block->scaled && !cases->available) return index;
     const vd scale = block->scaled ? index[c->n_indices - 1] : v_set(1);
     for (int j = 0; j < n_alternatives; j++) {
@@ -139,17 +104,12 @@ INLINE void scale_derivatives(const chain *c, const vd *index, const vd *derivat
     out[last] = in_scale;
 }
 
-/* out = the weighted Hessian in the indices of pending case b, times the indices' derivative in coefficient k. */
-INLINE void bend(chain *c, int b, int k, vd *out) {
-    const hf_terms *terms = &c->block->terms;
+/* out = the Hessian in the indices of pending case b, times the chain's `direction`. */
+INLINE void bend_direction(chain *c, int b, vd *out) {
     const open_kernel *kernel = c->kernel;
     const int n_indices = c->n_indices, last = n_indices - 1;
     vd *index = c->slots + b * c->slot_size, *gradient = index + n_indices, *state = gradient + n_indices;
-    vd *direction = c->direction;
-    const hf_term *first = terms->terms + terms->first[k], *end = terms->terms + terms->first[k + 1];
-    const double *x = c->pending_x[b];
-    const vd weight = c->pending_weight[b];
-    for (const hf_term *t = first; t < end; t++) direction[t->index] += weight * term_value(t, x);
+    const vd *direction = c->direction;
     if (c->block->scaled) {
         scale_direction(c, index, direction, c->inputs);
         kernel->methods->curvature(&kernel->instance, state, c->inputs, out);
@@ -161,7 +121,27 @@ INLINE void bend(chain *c, int b, int k, vd *out) {
     } else {
         kernel->methods->curvature(&kernel->instance, state, direction, out);
     }
-    for (const hf_term *t = first; t < end; t++) direction[t->index] = v_zero();
+}
+
+/* The same, weighted, along the indices' derivative in coefficient k. `direction` is 0 before and after. */
+INLINE void bend(chain *c, int b, int k, vd *out) {
+    const hf_terms *terms = &c->block->terms;
+    const hf_term *first = terms->terms + terms->first[k], *end = terms->terms + terms->first[k + 1];
+    const vd weight = c->pending_weight[b];
+    for (const hf_term *t = first; t < end; t++) c->direction[t->index] += weight * term_value(t, c->pending_x[b]);
+    bend_direction(c, b, out);
+    for (const hf_term *t = first; t < end; t++) c->direction[t->index] = v_zero();
+}
+
+static void chain_add_small_hessian(chain *c, const double *x, vd weight) {
+    v_clear(c->direction, c->n_indices);
+    for (int m = 0; m < c->small.n_moved; m++) {
+        const int index = c->small.moved[m];
+        c->direction[index] = weight;
+        bend_direction(c, 0, c->small.matrix + index * c->n_indices);
+        c->direction[index] = v_zero();
+    }
+    small_hessian_add(&c->small, &c->terms, x, c->hessian);
 }
 
 /* Adds the pending cases to the Hessian. Call it before reading that. */
@@ -201,7 +181,6 @@ static void chain_flush(chain *c) {
 
 /* Returns weight * log P(chosen), and adds its derivatives, up to `order`, to the chain's sums. */
 static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, int order) {
-    const hf_terms *terms = &c->block->terms;
     const open_kernel *kernel = c->kernel;
     vd *index = c->slots + c->n_pending * c->slot_size, *gradient = index + c->n_indices;
     const vd *inputs = chain_inputs(c, cases, index);
@@ -212,15 +191,11 @@ static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, in
             scale_derivatives(c, index, gradient, c->direction);
             gradient = c->direction;
         }
-        const hf_term *t = terms->terms;
-        for (int k = 0; k < terms->n_coefficients; k++) {
-            vd slope = v_zero();
-            for (const hf_term *end = terms->terms + terms->first[k + 1]; t < end; t++)
-                slope += gradient[t->index] * term_value(t, cases->x);
-            c->gradient[k] += weight * slope;
-        }
+        add_slopes(&c->terms, gradient, cases->x, weight, c->gradient);
     }
-    if (order > 1) {
+    if (order > 1 && c->small.n_moved) {
+        chain_add_small_hessian(c, cases->x, weight);
+    } else if (order > 1) {
         c->pending_x[c->n_pending] = cases->x;
         c->pending_weight[c->n_pending] = weight;
         if (++c->n_pending == c->batch) chain_flush(c);

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from hevfast._errors import SpecificationError
@@ -56,6 +57,7 @@ class _Part(NamedTuple):
         return not self.terms and (self.removal is None or self.removal.kind != "-")
 
 
+@lru_cache(maxsize=64)
 def parse_formula(text: str) -> Formula:
     """Parse a utility formula of one to three parts."""
     reader = _Reader(text)

@@ -47,6 +47,24 @@ def test_derivatives_with_grouped_counts_and_many_parameters(rng):
     assert_derivatives(likelihood, rng.uniform(-0.3, 0.3, 30))
 
 
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("width", range(2, 12))
+def test_derivatives_for_each_number_of_alternatives_with_terms_in_any_order(rng, width):
+    cases = np.arange(21).repeat(width)
+    frame = pd.DataFrame(rng.normal(size=(len(cases), 3)), columns=["x", "y", "z"])
+    frame = frame.assign(case=cases, alt=np.tile(range(width), 21), choice=rng.integers(1, 3, len(cases)))
+    utility = {j: {f"asc{j % 3}": j, "x": "x", f"some{j % 2}": "z", "y": "y"} for j in range(width)}
+    utility[1] |= {f"power{k}": f"sin({k} * z)" for k in range(1, 9)}
+    model = hf.MNL(utility, scale=hf.GroupScale("wave"))
+    likelihood = model.bind(from_long(frame.assign(wave=cases % 2)))
+    x = likelihood.start + rng.uniform(-0.3, 0.3, len(likelihood.names))
+    assert_derivatives(likelihood, x)
+    log_p = np.log(
+        model.at(dict(zip(likelihood.names, x, strict=True))).predict(from_long(frame.assign(wave=cases % 2)))
+    )
+    assert_allclose(likelihood.value(x), log_p.to_numpy().ravel() @ frame["choice"], rtol=1e-12)
+
+
 def test_threads_change_no_bit():
     data = from_long(long_frame(30_000), weights="weight")
     one, *others = (hf.MNL(UTILITY).fit(data, threads=threads) for threads in (1, 2, 5))
