@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,13 @@ class Step(NamedTuple):
     x: np.ndarray
     llf: float
     decrement: float
+
+
+Enough = Callable[[Step], object]
+
+
+def never(step: Step) -> bool:
+    return False
 
 
 class Ascent:
@@ -65,11 +72,13 @@ class Ascent:
                     break
                 step /= 2
 
-    def until_level(self, x: np.ndarray, thinning: int, tolerance: float, most: int) -> Step | None:
-        """The first step whose decrement is within `tolerance` squared, or the last of `most`."""
+    def until_level(
+        self, x: np.ndarray, thinning: int, tolerance: float, most: int, enough: Enough = never
+    ) -> Step | None:
+        """The first step whose decrement is within `tolerance` squared or that is `enough`, or the last of `most`."""
         step = None
         for count, step in enumerate(self.steps(x, thinning)):
-            if count >= most or step.decrement <= tolerance**2:
+            if count >= most or step.decrement <= tolerance**2 or enough(step):
                 break
         return step
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hevfast.estimation._ascent import Ascent, Step
+from hevfast.estimation._ascent import Ascent, Enough, Step, never
 from hevfast.estimation._search import Search
 from hevfast.likelihood._classes import ClassStructure, MStepStructure
 
@@ -26,21 +26,24 @@ class EM(Ascent):
         objective.structure = MStepStructure(structure)
         super().__init__(replace(search, objective=objective), reach, "em")
 
-    def until_slow(self, x: np.ndarray, thinning: int, most: int = MOST_STEPS) -> Step | None:
+    def until_slow(self, x: np.ndarray, thinning: int, most: int, enough: Enough = never) -> Step | None:
         """The hybrid's first phase."""
         step, first, last = None, 0.0, 0.0
         for count, step in enumerate(self.steps(x, thinning)):
             first = first if count else step.llf
-            if count >= most or (count >= LEAST_STEPS and step.llf - last < SLOW * (step.llf - first)):
+            slow = count >= LEAST_STEPS and step.llf - last < SLOW * (step.llf - first)
+            if count >= most or slow or enough(step):
                 break
             last = step.llf
         return step
 
-    def until_level(self, x: np.ndarray, thinning: int, tolerance: float, most: int) -> Step | None:
+    def until_level(
+        self, x: np.ndarray, thinning: int, tolerance: float, most: int, enough: Enough = never
+    ) -> Step | None:
         """EM converges linearly: the gain still to come is the next step's, over the share that each closes."""
         step, before = None, np.inf
         for count, step in enumerate(self.steps(x, thinning)):
-            if count >= most or step.decrement <= 0:
+            if count >= most or step.decrement <= 0 or enough(step):
                 break
             if count > 1 and step.decrement <= tolerance**2 * (1 - np.sqrt(step.decrement / before)):
                 break

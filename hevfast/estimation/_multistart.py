@@ -6,14 +6,15 @@ their optima, and those that could still be the best move on through larger subs
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from hevfast.estimation._ascent import Ascent
+from hevfast.estimation._ascent import Ascent, Step
 from hevfast.estimation._class_labels import Labelling
 from hevfast.estimation._class_starts import Starts
 from hevfast.estimation._em import EM, MOST_STEPS
@@ -35,6 +36,10 @@ CHOICES_PER_PARAMETER, PEOPLE_PER_PARAMETER = 100, 12
 SINGLE_CHOICES_PER_PARAMETER = 200
 # Two climbs have met if their log-likelihoods differ by less than this, with each observation counted once.
 SAME = 0.01
+# A step's promise of a gain below this is good to well within SAME.
+SURE_GAIN = 0.1
+# A subsample's optimum is off by a decrement of about 1 for each parameter. This much more does no harm.
+NEAR = 0.1
 MOST_CONTENDERS = 5
 # A start's climb by Newton's method is cut short after this many steps; the winner's is then completed.
 SCOUTING_STEPS = 60
@@ -80,7 +85,8 @@ class Multistart:
         runs = self._scout(first)
         for thinning in later:
             if thinning > 1 or len(runs) > 1:
-                runs = self._contenders([self._advance(run, thinning) for run in runs], thinning)
+                advanced = [self._advance(run, thinning, alone=len(runs) == 1) for run in runs]
+                runs = self._contenders(advanced, thinning)
         # If every start failed, the plain one may yet serve, and else its climb says what is wrong.
         return runs[0] if runs else self._begin(self._search.space.start, 1)
 
@@ -90,14 +96,17 @@ class Multistart:
         points = self._starts.draw(thinning)
         runs: list[Run] = []
         for x in islice(points, min(count, FIRST_STARTS)):
-            runs = self._contenders([*runs, self._advance(self._begin(x, thinning), thinning)], thinning)
+            run = self._advance(self._begin(x, thinning, runs), thinning, runs)
+            runs = self._contenders([*runs, run], thinning)
             self._tried = self._finished = self._tried + 1
             if thinning > 1 and self._asked is None and [run.count for run in runs] == [AGREEMENT]:
                 return runs
         later = [self._begin(x, thinning) for x in islice(points, count - self._tried)]
         kept = sorted(later, key=lambda run: -run.llf)[: -(-len(later) // KEPT)]
         self._tried, self._finished = count, self._finished + len(kept)
-        return self._contenders(runs + [self._advance(run, thinning) for run in kept], thinning)
+        for run in kept:
+            runs = self._contenders([*runs, self._advance(run, thinning, runs)], thinning)
+        return runs
 
     def _ladder(self) -> list[int]:
         """The thinnings to go through, ending with 1: all the data."""
@@ -127,34 +136,49 @@ class Multistart:
         finally:
             monitor.history = kept
 
-    def _begin(self, x: np.ndarray, thinning: int) -> Run:
-        """The first phase."""
+    def _met(self, known: Sequence[Run], thinning: int, step: Step) -> Run | None:
+        """The known optimum on which a climb is about to end. It then need not go on."""
+        same, gain = self._same(thinning), step.decrement * self._search.objective.total_weight / 2
+        if gain > SURE_GAIN / SAME * same:
+            return None
+        return next(
+            (run for run in known if step.llf <= run.llf and abs(step.llf + gain - run.llf) < same), None
+        )
+
+    def _end(self, run: Run, step: Step | None, known: Sequence[Run], thinning: int) -> None:
+        end = step and (self._met(known, thinning, step) or step)
+        run.x, run.llf = (run.x, -np.inf) if end is None else (end.x, end.llf)
+
+    def _begin(self, x: np.ndarray, thinning: int, known: Sequence[Run] = ()) -> Run:
+        """The first phase. The `known` runs stand at optima of the same sample."""
         search, run = self._search, Run(x)
         most = min(MOST_STEPS, search.maxiter)
         with self._recording(run):
             if search.method == "bfgs":
                 run.x, run.llf, _ = quasi_newton(search, x, thinning, self._rough(thinning), most)
-            elif (step := self._em.until_slow(x, thinning, most)) is not None:
-                run.x, run.llf = step.x, step.llf
+            else:
+                step = self._em.until_slow(x, thinning, most, partial(self._met, known, thinning))
+                self._end(run, step, known, thinning)
         return run
 
-    def _advance(self, run: Run, thinning: int) -> Run:
-        """The run at its optimum of a sample."""
+    def _advance(self, run: Run, thinning: int, known: Sequence[Run] = (), alone: bool = False) -> Run:
+        """The run at its optimum of a sample; only near it, if it is `alone` and so needs no ranking."""
+        if any(run.x is other.x for other in known):
+            return run
         search, tolerance = self._search, self._rough(thinning)
+        if alone:
+            tolerance *= np.sqrt(search.space.size * NEAR / (0.1 * SAME))
         run.history = _before_resuming(run.history, search.method, thinning)
         with self._recording(run):
             if search.method == "bfgs":
                 run.x, run.llf, _ = quasi_newton(search, run.x, thinning, tolerance, search.maxiter)
                 return run
-            if search.method == "em":
-                step = self._em.until_level(
-                    run.x, thinning, tolerance, min(search.maxiter, 20 * SCOUTING_STEPS)
-                )
-            else:
-                step = self._newton.until_level(
-                    run.x, thinning, tolerance, min(search.maxiter, SCOUTING_STEPS)
-                )
-        run.x, run.llf = (run.x, -np.inf) if step is None else (step.x, step.llf)
+            ascent, most = (
+                (self._em, 20 * SCOUTING_STEPS) if search.method == "em" else (self._newton, SCOUTING_STEPS)
+            )
+            met = partial(self._met, known, thinning)
+            step = ascent.until_level(run.x, thinning, tolerance, min(search.maxiter, most), met)
+        self._end(run, step, known, thinning)
         return run
 
     def _contenders(self, runs: list[Run], thinning: int) -> list[Run]:
