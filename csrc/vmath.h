@@ -56,18 +56,28 @@ INLINE vd v_exp(vd x) {
 }
 
 /* v_log for a positive, finite, normal x. */
-INLINE vd v_log_positive(vd x) {
+INLINE void v_log_positive_each(int count, vd *x) {
     static const double series[] = {0.14616585424888623, 0.15331710618210773, 0.18182889455674947,
                                     0.22222211130259878, 0.2857142862600327,  0.39999999999899444,
                                     0.666666666666667};
     const uint64_t one = 0x3ff0000000000000, root_half = 0x3fe6a09e667f3bcd, mantissa = 0x000fffffffffffff;
     /* x = 2^k (1 + f), with 1 + f between sqrt(1/2) and sqrt(2); log(1 + f) = 2 atanh(s). */
-    const vu bits = v_bits(x) + (one - root_half);
-    const vd k = v_from_bits(bits >> 52 | 0x4330000000000000) - (0x1p52 + 1023);
-    const vd f = v_from_bits((bits & mantissa) + root_half) - 1.0;
-    const vd s = f / (2.0 + f), z = s * s;
-    const vd tail = z * v_polynomial(z, series, LENGTH(series));
-    return k * LN2_HIGH + (f - (s * (f - tail) - k * LN2_LOW));
+    vd k[GROUP], f[GROUP], s[GROUP], z[GROUP], sum[GROUP];
+    UNROLL for (int b = 0; b < count; b++) {
+        const vu bits = v_bits(x[b]) + (one - root_half);
+        k[b] = v_from_bits(bits >> 52 | 0x4330000000000000) - (0x1p52 + 1023);
+        f[b] = v_from_bits((bits & mantissa) + root_half) - 1.0;
+        s[b] = f[b] / (2.0 + f[b]);
+    }
+    UNROLL for (int b = 0; b < count; b++) z[b] = s[b] * s[b];
+    v_polynomial_each(count, z, series, LENGTH(series), sum);
+    UNROLL for (int b = 0; b < count; b++)
+        x[b] = k[b] * LN2_HIGH + (f[b] - (s[b] * (f[b] - z[b] * sum[b]) - k[b] * LN2_LOW));
+}
+
+INLINE vd v_log_positive(vd x) {
+    v_log_positive_each(1, &x);
+    return x;
 }
 
 /* Within 1.5 ULP. Subnormal numbers count as 0, which gives -infinity. */
@@ -93,11 +103,17 @@ INLINE void v_normal_quantile_each(int count, vd *u) {
         3.108459514669466e-05, -9.110328958456302e-05, 0.00030006318555854573, -0.0008596919777262273,
         0.0010079806779154576, 1.4283249772636497, 5.787277866012329};
     vd w[GROUP], centred[GROUP], ratio[GROUP];
-    UNROLL for (int b = 0; b < count; b++) {
-        w[b] = -v_log_positive(4.0 * u[b] * (1.0 - u[b]));
-        centred[b] = w[b] - 3.0;
-    }
-    v_polynomial_each(count, centred, centre, LENGTH(centre), ratio);
+    UNROLL for (int b = 0; b < count; b++) w[b] = 4.0 * u[b] * (1.0 - u[b]);
+    v_log_positive_each(count, w);
+    UNROLL for (int b = 0; b < count; b++) centred[b] = -3.0 - w[b], w[b] = -w[b];
+    /* The odd and the even powers make two chains of half the length. */
+    vd square[GROUP], odd[GROUP];
+    UNROLL for (int b = 0; b < count; b++)
+        square[b] = centred[b] * centred[b], odd[b] = v_set(centre[0]), ratio[b] = v_set(centre[1]);
+    UNROLL for (int i = 2; i < LENGTH(centre); i += 2)
+        UNROLL for (int b = 0; b < count; b++)
+            odd[b] = odd[b] * square[b] + centre[i], ratio[b] = ratio[b] * square[b] + centre[i + 1];
+    UNROLL for (int b = 0; b < count; b++) ratio[b] += odd[b] * centred[b];
     UNROLL for (int b = 0; b < count; b++) {
         const vm far = v_less(v_set(6), w[b]);
         if (m_any(far))

@@ -4,7 +4,8 @@
 
 enum {
     COLUMN_TILE = SPARE_DERIVATIVES + 1, /* derivatives whose sums stay in registers together */
-    ROW_CHUNK = 48                       /* rows whose probabilities stay in cache meanwhile */
+    ROW_CHUNK = 48,                      /* rows whose probabilities stay in cache meanwhile */
+    FEW_VARYING = 6                      /* coefficients whose triangle fits in registers */
 };
 
 typedef struct {
@@ -130,8 +131,11 @@ static void shifted_odds(const tastes *s, const double *row, int size, vg *odds,
     }
 }
 
-static void subtract_logs(vg *value, double count, const vg *x) {
-    EACH(b) value->at[b] -= count * v_log(x->at[b]);
+/* No x is below 1. */
+INLINE void subtract_logs(vg *value, double count, const vg *x) {
+    vg logs = *x;
+    v_log_positive_each(GROUP, logs.at);
+    EACH(b) value->at[b] -= count * (logs.at[b] + 0.0 * x->at[b]); /* the product passes a NaN on */
 }
 
 /* The log-likelihood of the drawn tastes. From order 1 it leaves each row's probability. */
@@ -140,11 +144,17 @@ static void fused_value(fused_logit *f, vg *value) {
     const vg *coefficient = f->tastes->coefficient;
     const double *row = f->rows;
     vg *odds = f->probability, product = g_set(1);
+    vg *utility = f->n_scales ? f->utility : odds;
+    /* Two short loops overlap their turns better than one long one. */
     for (int64_t r = 0; r < f->n_rows; r++, row += q + 1) {
-        vg utility = row_utility(row, coefficient, q);
-        if (f->n_scales) EACH(b) f->utility[r].at[b] = utility.at[b];
-        v_exp_each(GROUP, utility.at);
-        EACH(b) odds[r].at[b] = utility.at[b];
+        const vg sum = row_utility(row, coefficient, q);
+        EACH(b) utility[r].at[b] = sum.at[b];
+    }
+    for (int64_t r = 0; r < f->n_rows; r++) {
+        vg x;
+        EACH(b) x.at[b] = utility[r].at[b];
+        v_exp_each(GROUP, x.at);
+        EACH(b) odds[r].at[b] = x.at[b];
     }
     *value = g_set(0);
     for (int64_t t = 0; t < f->n_tasks; odds += f->size[t++]) {
@@ -164,7 +174,10 @@ static void fused_value(fused_logit *f, vg *value) {
             if (count == 1) product = g_set(1);
         }
         if (f->order == 0) continue;
-        EACH(b) total.at[b] = 1.0 / total.at[b];
+        for (int b = 0; b < GROUP; b += 2) { /* division is slow, and two totals cannot overflow */
+            const vd one = total.at[b], other = total.at[b + 1], both = 1.0 / (one * other);
+            total.at[b] = both * other, total.at[b + 1] = both * one;
+        }
         for (int r = 0; r < size; r++) EACH(b) odds[r].at[b] *= total.at[b];
     }
     const vg due = product;
@@ -218,5 +231,39 @@ INLINE void fused_add_mean(fused_logit *f, int64_t t, int64_t first) {
         for (int r = 0; r < size; r++, x += q + 1) EACH(b) mean.at[b] += *x * probability[r].at[b];
         EACH(b) means[v].at[b] = mean.at[b], mean.at[b] *= count;
         for (int w = 0; w <= v; w++, hessian++) EACH(b) hessian->at[b] += mean.at[b] * means[w].at[b];
+    }
+}
+
+/* What `fused_add_mean` adds for all tasks, with the sums in registers. `q` must be a constant. */
+INLINE void add_few_means(fused_logit *f, int q) {
+    vg *hessian = f->tastes->hessian;
+    for (int b = 0; b < GROUP; b++) {
+        vd sum[FEW_VARYING * (FEW_VARYING + 1) / 2], mean[FEW_VARYING];
+        const double *x = f->rows;
+        const vg *probability = f->probability;
+        UNROLL for (int i = 0; i < q * (q + 1) / 2; i++) sum[i] = hessian[i].at[b];
+        for (int64_t t = 0; t < f->n_tasks; t++) {
+            UNROLL for (int v = 0; v < q; v++) mean[v] = v_zero();
+            for (int r = 0; r < f->size[t]; r++, x += q + 1, probability++)
+                UNROLL for (int v = 0; v < q; v++) mean[v] += x[v] * probability->at[b];
+            if (f->count[t] != 1) UNROLL for (int v = 0; v < q; v++) mean[v] *= sqrt(f->count[t]);
+            UNROLL for (int v = 0; v < q; v++)
+                UNROLL for (int w = 0; w < q; w++)
+                    if (w <= v) sum[v * (v + 1) / 2 + w] += mean[v] * mean[w];
+        }
+        UNROLL for (int i = 0; i < q * (q + 1) / 2; i++) hessian[i].at[b] = sum[i];
+    }
+}
+
+/* Completes the Hessian of a model in which every coefficient varies. */
+static void fused_add_means(fused_logit *f) {
+    switch (f->tastes->n_varying) {
+    case 2: add_few_means(f, 2); break;
+    case 3: add_few_means(f, 3); break;
+    case 4: add_few_means(f, 4); break;
+    case 5: add_few_means(f, 5); break;
+    case 6: add_few_means(f, 6); break;
+    default:
+        for (int64_t t = 0, first = 0; t < f->n_tasks; first += f->size[t++]) fused_add_mean(f, t, first);
     }
 }

@@ -117,8 +117,12 @@ static void mixed_add_draws(const mixed_pass *pass, mixed_scratch *s, const vg *
     const int n = mixture->tasks.terms.n_coefficients, order = pass->job->order;
     tastes *drawn = &s->person.tastes;
     if (pass->form.fused) fused_gradient(&s->person.logit);
-    if (s->has_steady) set_levers(&s->movers, drawn, weight);
-    if (pass->form.fused && order > 1) fused_hessian(&s->steady, weight, s->own + hf_sums_size(pass->n_parameters, 2) - 1);
+    if (s->has_steady) {
+        set_levers(&s->movers, drawn, weight);
+        fused_hessian(&s->steady, weight, s->own + hf_sums_size(pass->n_parameters, 2) - 1);
+    } else if (pass->form.fused && order > 1) {
+        fused_add_means(&s->person.logit);
+    }
     through_exponentials(drawn, weight, order);
     for (int k = 0; k < n; k++) g_add_products(s->own + k, weight, drawn->gradient + k);
     for (int l = 0; l < mixture->n_loadings; l++) {

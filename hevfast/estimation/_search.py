@@ -136,12 +136,10 @@ class Search:
         tolerance = ROUGH if thinning == 1 else min(ROUGH, np.sqrt(thinning / self.objective.n_lanes))
         return self.climb(x, thinning, tolerance, phase, min(self.maxiter, 40), pull)
 
-    def last_step(self, summit: Summit) -> np.ndarray:
+    def last_step(self, summit: Summit, longest: float = SHORT_STEP) -> np.ndarray:
         """The parameters after Newton's step from a summit, where that step is short enough to trust."""
         shape, y = summit.shape, summit.point.y
-        trusted = (
-            not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < SHORT_STEP
-        )
+        trusted = not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < longest
         return self.to_parameters(self.to_natural(self.to_parameters(y + shape.step if trusted else y)))
 
     def holding(self, held: np.ndarray, x: np.ndarray) -> Search:

@@ -12,7 +12,7 @@ from hevfast.estimation._allocations import maximize_allocations
 from hevfast.estimation._estimate import Estimate, conclude
 from hevfast.estimation._identification import COLLINEAR
 from hevfast.estimation._newton import TOLERANCE, TOUCHING, Shape, Summit
-from hevfast.estimation._search import ROUGH, SHORT_STEP, Search, thinnings
+from hevfast.estimation._search import ROUGH, Search, thinnings
 from hevfast.likelihood._mixed import MixedStructure
 from hevfast.likelihood._mixing import VARIANCES
 from hevfast.likelihood._objective import Objective
@@ -26,6 +26,8 @@ LEAST_WORK, WORK_PER_PARAMETER = 4000, 500
 FIRST_SPREAD = 0.5
 # A lognormal coefficient starts no nearer to 0 than where it moves utilities by this much.
 LEAST_SIZE = 0.05
+# A Newton step from one rung to the next is taken on trust up to this length, in natural units.
+RUNG_STEP = 0.5
 # From this far away, one Newton step comes within the final tolerance.
 NEWTON_REACH = 0.8 * TOLERANCE**0.5
 MOST_APPROACH_STEPS = 8
@@ -57,7 +59,7 @@ def _climb_by_draws(search: Search, structure: MixedStructure, x: np.ndarray) ->
         return search.climb(x)
     for thinning in ladder:
         summit = _climb_rung(search, x, thinning)
-        x = search.last_step(summit)
+        x = search.last_step(summit, RUNG_STEP)
     x, steps = _approach(search, x, summit.shape)
     return search.climb(x, maxiter=search.maxiter - steps)
 
@@ -69,7 +71,7 @@ def _climb_rung(search: Search, x: np.ndarray, thinning: int) -> Summit:
     tolerance = min(ROUGH, np.sqrt(thinning / objective.n_lanes))
     loose = max(tolerance, 1.5 * np.sqrt(search.space.size / objective.n_observations))
     summit = search.climb(x, thinning, loose, maxiter=most, pull=pull)
-    if summit.exhausted or summit.shape.is_top(tolerance) or np.abs(summit.shape.step).max() < SHORT_STEP:
+    if summit.exhausted or summit.shape.is_top(tolerance) or np.abs(summit.shape.step).max() < RUNG_STEP:
         return summit
     return search.climb(summit.point.detail[0], thinning, tolerance, maxiter=most, pull=pull)
 
