@@ -5,21 +5,36 @@ from __future__ import annotations
 import math
 import numbers
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 
 from hevfast._errors import SpecificationError
 from hevfast._native import _core
 
+_CEILING = ContextVar("most_threads", default=1024)
+
 
 def count_threads(threads: int | None) -> int:
     """The number asked for, or else the most that OpenMP, the affinity mask and the cgroup allow."""
     if threads is None:
         allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else math.inf
-        return int(min(_core.max_threads(), allowed, _own_quota()))
+        return int(min(_core.max_threads(), allowed, _own_quota(), _CEILING.get()))
     if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
         raise SpecificationError(f"threads must be a positive whole number or None, not {threads!r}.")
-    return min(int(threads), 1024)
+    return min(int(threads), _CEILING.get())
+
+
+@contextmanager
+def at_most_threads(most: int) -> Iterator[None]:
+    """Limits the passes that this thread starts, whatever they ask for."""
+    token = _CEILING.set(min(most, _CEILING.get()))
+    try:
+        yield
+    finally:
+        _CEILING.reset(token)
 
 
 @cache

@@ -32,6 +32,9 @@ from hevfast.data._shares import apply_factors, chosen_totals, share_factors
 from hevfast.data._source import Source, open_source
 from hevfast.data._table import Table
 from hevfast.data._wide import split_alternatives, wide_layout
+from hevfast.data.large._assemble import fitting_tables, prediction_tables
+from hevfast.data.large._open import open_frame
+from hevfast.data.large._outside import OutsideParts
 from hevfast.expressions import parse
 
 
@@ -60,6 +63,7 @@ class ChoiceData:
         where: str | None = None,
         missing: str = "raise",
         read: Mapping[str, Any] | None = None,
+        stream: bool | None = None,
         **roles: str | None,
     ) -> ChoiceData:
         """Data from a row for each case and alternative, in any order.
@@ -67,7 +71,8 @@ class ChoiceData:
         Parameters
         ----------
         frame
-            A pandas, Polars or Arrow frame, a dict of arrays, or the path of a file.
+            A pandas, Polars, Arrow or Dask frame, a dict of arrays, the path of a file, or a
+            folder, pattern or list of Parquet files.
         case, alt
             The columns, or levels of a pandas index, that label cases and alternatives.
             An alternative with no row in a case is unavailable there.
@@ -82,6 +87,9 @@ class ChoiceData:
             "raise", or "drop" to leave out cases with missing values and record how many went.
         read
             Options of the file reader, if `frame` is a path.
+        stream
+            Whether Parquet files or a Dask frame are worked through in parts, or read into memory.
+            By default a Dask frame is in parts, and so is Parquet that unpacks to over 256 MB.
         **roles
             Columns with one value for each case: `weights` (sampling weights, never rescaled),
             `frequency` (repeat counts), `panel` (the person) and `cluster` (for standard errors).
@@ -97,7 +105,8 @@ class ChoiceData:
             where=where,
             missing=missing,
         )
-        return cls._build(open_source(frame, layout.label_columns(), read), layout)
+        source, chunks = open_frame(frame, layout.label_columns(), read, stream)
+        return cls._build(source, layout, chunks)
 
     @classmethod
     def from_wide(
@@ -112,6 +121,7 @@ class ChoiceData:
         where: str | None = None,
         missing: str = "raise",
         read: Mapping[str, Any] | None = None,
+        stream: bool | None = None,
         **roles: str | None,
     ) -> ChoiceData:
         """Data from a row for each case. Every column of the frame is case-level.
@@ -129,12 +139,12 @@ class ChoiceData:
             A pattern, or {alternative: column or condition}. The others are always available.
         case
             A column of distinct labels. The default is the frame's index.
-        frame, where, missing, read, **roles
+        frame, where, missing, read, stream, **roles
             As in `from_long`.
         """
         layout = new_layout("wide", roles, read, case=case, choice=choice, where=where, missing=missing)
-        source = open_source(frame, layout.label_columns(), read)
-        return cls._build(source, wide_layout(source, layout, alternatives, attributes, available))
+        source, chunks = open_frame(frame, layout.label_columns(), read, stream)
+        return cls._build(source, wide_layout(source, layout, alternatives, attributes, available), chunks)
 
     @classmethod
     def from_tables(
@@ -211,15 +221,21 @@ class ChoiceData:
         return cls._build(source, layout)
 
     @classmethod
-    def _build(cls, source: Source, layout: Layout) -> ChoiceData:
+    def _build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> ChoiceData:
+        if chunks is not None:
+            return cls(*fitting_tables(chunks, layout))._not_empty(layout.where)
         table = build_table(source, layout)
         layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
         return cls(MemoryParts([table]), layout)._not_empty(layout.where)
 
     @classmethod
     def _read_like(cls, frame: Any, fitted: Layout) -> ChoiceData:
-        source = open_source(frame, fitted.label_columns(), fitted.read_options)
+        # Pair matrices may go by the choosers' positions, which parts would lose.
+        stream = False if fitted.kind == "tables" else None
+        source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
         layout = prediction_layout(source, fitted)
+        if chunks is not None:
+            return cls(*prediction_tables(chunks, layout))._not_empty(None)
         table = prediction_table(source, layout)
         layout = replace(
             layout,
@@ -241,10 +257,12 @@ class ChoiceData:
         return type(self)(parts, self._layout)
 
     def _derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> ChoiceData:
-        return type(self)(self._parts.derive(function, *args), replace(self._layout, **changes))
+        data = type(self)(self._parts.derive(function, *args), replace(self._layout, **changes))
+        data._first(has_choices)  # where parts are made late, a mistake should still show at once
+        return data
 
     def _first(self, function: Callable[..., Any], *args: Any) -> Any:
-        return next(self._parts.map(function, *args))
+        return self._parts.first(function, *args)
 
     @cached_property
     def _notes(self) -> tuple[str, ...]:

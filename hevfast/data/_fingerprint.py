@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
-from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
+
+if TYPE_CHECKING:
+    from hevfast.data._choice_data import ChoiceData
 
 
 def label_hashes(labels: pd.Index) -> np.ndarray:

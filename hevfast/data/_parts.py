@@ -20,6 +20,10 @@ class Parts(ABC, Generic[T]):
     def map(self, function: Callable[..., R], *args: Any) -> Iterator[R]:
         """`function(part, *args)` for each part, in order."""
 
+    def first(self, function: Callable[..., R], *args: Any) -> R:
+        """`function(part, *args)` for the first part, and no work on the others."""
+        return next(self.map(function, *args))
+
     @abstractmethod
     def derive(self, function: Callable[..., R], *args: Any) -> Parts[R]:
         """New parts, `function(part, *args)`, which may be computed again at each use."""

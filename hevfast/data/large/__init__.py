@@ -1,0 +1,1 @@
+"""Samples that are streamed from disk or spread over a cluster."""
