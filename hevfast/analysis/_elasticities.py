@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,8 @@ from hevfast.spec._design import Change
 
 PLACES = ("mean", "cases")
 CLASS_VIEWS = ("within", "contribution")
+# Streamed data is read once for this many changes.
+CHANGES_AT_ONCE = 16
 
 
 def responses(
@@ -104,15 +107,21 @@ class _Statistic:
     summed: bool
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.stack([self._along(self.predictor.at(x), change) for change in self.changes], axis=2)
+        return np.stack(list(map(self._along, self.changes, self._rows(self.predictor.at(x)))), axis=2)
 
-    def _along(self, predictor: Predictor, change: Change) -> np.ndarray:
-        by_class = self.classes is not None
-        if self.summed:
-            rows = weighted_groups(predictor.totals(_weighted_masses, self.by, change, by_class)).to_numpy()
-        else:
-            rows = np.concatenate(list(predictor.map(_masses, change, by_class)))
-        sums = rows.reshape(len(rows), 2, -1, 1 + len(predictor.data.alternatives))
+    def _rows(self, predictor: Predictor) -> Iterator[np.ndarray]:
+        """`_masses` for each change, or their totals."""
+        arguments = [(change, self.classes is not None) for change in self.changes]
+        if not self.summed:
+            yield from (np.concatenate(list(predictor.map(_masses, *args))) for args in arguments)
+            return
+        for first in range(0, len(arguments), CHANGES_AT_ONCE):
+            some = arguments[first : first + CHANGES_AT_ONCE]
+            for totals in predictor.several_totals(_weighted_masses, self.by, some):
+                yield weighted_groups(totals).to_numpy()
+
+    def _along(self, change: Change, rows: np.ndarray) -> np.ndarray:
+        sums = rows.reshape(len(rows), 2, -1, 1 + len(self.predictor.data.alternatives))
         size, growth, mass, response = (
             sums[:, k, :, part] for part in (slice(1), slice(1, None)) for k in (0, 1)
         )

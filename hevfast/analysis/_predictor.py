@@ -82,7 +82,11 @@ class Predictor:
             raise _nothing_to_sum()
 
     def probabilities(self) -> pd.DataFrame:
-        values = np.concatenate(list(self.map(_field, "probability")))
+        # Filled piece by piece: joining the pieces would hold the result twice.
+        values, start = np.empty((len(self.data.cases), len(self.alternatives))), 0
+        for piece in self.map(_field, "probability"):
+            values[start : start + len(piece)] = piece
+            start += len(piece)
         return pd.DataFrame(values, self.data.cases, self.alternatives, copy=False)
 
     def logsums(self) -> pd.Series:
@@ -115,8 +119,14 @@ class Predictor:
 
         Without `by` there is one row.
         """
-        keys = self.keys(by)
-        return merge_totals(list(self.map_counted(_group_totals, keys, function, args)))
+        return self.several_totals(function, by, [args])[0]
+
+    def several_totals(
+        self, function: Callable[..., np.ndarray], by: Any, arguments: list[tuple]
+    ) -> list[pd.DataFrame]:
+        """`totals` for each tuple of arguments, from one reading of the data."""
+        pieces = self.map_counted(_group_totals, self.keys(by), function, arguments)
+        return [merge_totals(list(own)) for own in zip(*pieces, strict=True)]
 
 
 def merge_totals(pieces: list[pd.DataFrame]) -> pd.DataFrame:
@@ -234,6 +244,7 @@ def _group_totals(
     evaluator: Evaluator,
     keys: dict[str, Expression],
     function: Callable[..., np.ndarray],
-    args: tuple,
-) -> pd.DataFrame:
-    return sum_by(function(table, evaluator, *args), case_groups(table, keys))
+    arguments: list[tuple],
+) -> list[pd.DataFrame]:
+    groups = case_groups(table, keys)
+    return [sum_by(function(table, evaluator, *args), groups) for args in arguments]
