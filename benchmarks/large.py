@@ -218,7 +218,9 @@ def fit_zones(n_choosers: int, n_zones: int, sampling: dict) -> tuple[np.ndarray
     ]
     choosers, model = {"home": home, "income": income, "work": work}, hf.MNL("log(jobs) + km + km:income | 0")
     tables = {"choice": "work", "pairs": {"km": km}, "origin": "home"} | sampling
-    fit, cost = measure(lambda: sound(model.fit(hf.ChoiceData.from_tables(choosers, {"jobs": jobs}, **tables))))
+    fit, cost = measure(
+        lambda: sound(model.fit(hf.ChoiceData.from_tables(choosers, {"jobs": jobs}, **tables)))
+    )
     return fit.params.to_numpy(), fit.bse.to_numpy(), cost
 
 

@@ -35,6 +35,7 @@ from hevfast.data._wide import split_alternatives, wide_layout
 from hevfast.data.large._assemble import fitting_tables, prediction_tables
 from hevfast.data.large._open import open_frame
 from hevfast.data.large._outside import OutsideParts
+from hevfast.data.large._spill import closing_on_failure
 from hevfast.expressions import parse
 
 
@@ -52,6 +53,7 @@ class ChoiceData:
         self._layout = layout
 
     @classmethod
+    @closing_on_failure()
     def from_long(
         cls,
         frame: Any,
@@ -109,6 +111,7 @@ class ChoiceData:
         return cls._build(source, layout, chunks)
 
     @classmethod
+    @closing_on_failure()
     def from_wide(
         cls,
         frame: Any,
@@ -171,7 +174,7 @@ class ChoiceData:
         Parameters
         ----------
         choosers, alternatives
-            Frames or paths, with a row for each case and for each alternative.
+            Frames or paths, with a row for each case and for each alternative. Both are read into memory.
         alt, case
             The columns that label alternatives and choosers. The defaults are the indexes.
         choice
@@ -209,7 +212,8 @@ class ChoiceData:
         destinations = read_destinations(
             open_source(alternatives, [layout.alt], read), layout.alt, pairs, origin
         )
-        source = open_source(choosers, replace(layout, destinations=destinations).label_columns(), read)
+        labels = replace(layout, destinations=destinations).label_columns()
+        source, _ = open_frame(choosers, labels, read, stream=False)
         layout = replace(
             layout,
             listed=destinations.labels,
@@ -229,6 +233,7 @@ class ChoiceData:
         return cls(MemoryParts([table]), layout)._not_empty(layout.where)
 
     @classmethod
+    @closing_on_failure()
     def _read_like(cls, frame: Any, fitted: Layout) -> ChoiceData:
         # Pair matrices may go by the choosers' positions, which parts would lose.
         stream = False if fitted.kind == "tables" else None

@@ -52,7 +52,9 @@ def long_table(source: Source, layout: Layout) -> Table:
     stride = len(table.alternatives) if arrangement.case_codes is None else None
 
     if "choice" in fields:
-        table = _with_choices(table, arrangement, rows.names["choice"], fields["choice"].array)
+        table = _with_choices(
+            table, arrangement, rows.names["choice"], fields["choice"].array, source.is_whole
+        )
     roles = {
         role: replace(fields[role], array=table.per_case(name, _column(Given(fields[role].array), stride)))
         for role, name in layout.roles().items()
@@ -196,7 +198,7 @@ def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray 
     return chosen if n_marked == len(chosen) and chosen.min(initial=0) >= 0 else None
 
 
-def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.ndarray) -> Table:
+def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.ndarray, warn: bool) -> Table:
     chosen = _single_choices(arrangement, column)
     if chosen is not None:
         return replace(table, choices=Choices(chosen[:, None]))
@@ -228,7 +230,8 @@ def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.
         )
         if column.dtype == bool:
             raise DataError(f"{several} Mark one, or give counts of choices as numbers.")
-        warnings.warn(f"{several} They are read as counts of choices.", HevfastWarning, stacklevel=6)
+        if warn:
+            warnings.warn(f"{several} They are read as counts of choices.", HevfastWarning, stacklevel=7)
     return replace(table, choices=choices).noting("", f"Column {name!r} is read as counts of choices")
 
 

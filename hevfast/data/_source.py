@@ -41,6 +41,9 @@ class Source(ABC):
     tables read from a file, whose headers match in any letter case.
     """
 
+    # A part of a frame leaves warnings to whoever joins the parts: on a worker they would reach only a log.
+    is_whole = True
+
     def __init__(self, names: Iterable[tuple[Any, Any]], n_rows: int, loose: bool = False) -> None:
         self.names: dict[str, Any] = {}
         self._repeated: set[str] = set()

@@ -80,7 +80,7 @@ def test_a_full_disk_names_the_remedy(streamed, monkeypatch):
 
 
 def test_a_row_that_is_repeated_in_another_file_is_seen(streamed):
-    with pytest.raises(hf.DataError, match="duplicate.*3"):
+    with pytest.raises(hf.DataError, match="Case 3 has a duplicate row"):
         streamed(pd.concat([sample(), sample()[:1]]))
 
 
@@ -140,3 +140,4 @@ def test_several_choices_in_a_case_are_warned_of_once(streamed):
     with pytest.warns(hf.HevfastWarning, match="more than one chosen") as caught:
         streamed(frame)
     assert len(caught) == 1
+    assert caught[0].filename.endswith("samples.py")

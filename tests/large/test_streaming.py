@@ -177,12 +177,11 @@ def test_reports_and_validation_do_not_depend_on_the_parts(streamed):
     assert str(fit.summary()) == str(whole.summary())
 
 
-def test_a_pickle_holds_the_data_and_outlives_the_files(small_parts, tmp_path):
-    fit = hf.MNL(UTILITY).fit(from_long(write(cut(sample()), tmp_path), stream=True, **ROLES))
-    pickled = pickle.dumps(fit)
-    for path in tmp_path.iterdir():
-        path.unlink()
-    assert_same_forecasts(pickle.loads(pickled), fitted())
+def test_a_pickle_outlives_the_temporary_files_and_streams_again(streamed):
+    pickled = pickle.dumps(hf.MNL(UTILITY).fit(streamed(sample(), **ROLES)))
+    fit = pickle.loads(pickled)
+    assert len(fit._data._parts) == 4
+    assert_same_forecasts(fit, fitted())
 
 
 def test_a_checkpoint_is_resumed_from_the_same_files(small_parts, tmp_path):

@@ -20,7 +20,7 @@ from hevfast.data._layout import Layout
 from hevfast.data._source import Source
 from hevfast.data._table import Note, Table
 from hevfast.data.large._chunks import Chunk
-from hevfast.data.large._outside import OutsideParts, StreamedParts
+from hevfast.data.large._outside import OutsideParts
 from hevfast.data.large._regroup import coded_labels, is_scattered, mend, shuffle
 
 Builder = Callable[[Source, Layout], Table]
@@ -44,14 +44,7 @@ def fitting_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[Outside
     chunks = _with_whole_cases(chunks, layout)
     tables = _with_whole_groups(chunks, build_table, layout)
     facts = list(tables.map(_facts))
-    # A warning on a worker would reach only its log.
-    if not isinstance(tables, StreamedParts) and any(fact.marks_several for fact in facts):
-        warnings.warn(
-            f"Some cases have more than one chosen alternative in column {layout.choice!r}. "
-            "They are read as counts of choices.",
-            HevfastWarning,
-            stacklevel=4,
-        )
+    _warn_of_counts(facts, layout)
     alternatives = _all_alternatives(layout.listed, facts, chunks, layout)
     return _in_step(tables, facts, alternatives, {}), replace(
         layout, alternatives=alternatives, listed=alternatives
@@ -73,6 +66,7 @@ def prediction_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[Outs
         layout = replace(layout, choice=None)
         tables = _with_whole_groups(chunks, prediction_table, layout)
         facts = list(tables.map(_facts))
+    _warn_of_counts(facts, layout)
     alternatives = _all_alternatives(layout.alternatives, facts, chunks, layout)
     factors = layout.factors if layout.choice is not None or layout.weights is not None else ()
     return _in_step(tables, facts, alternatives, remarks), replace(
@@ -144,6 +138,16 @@ def _facts(table: Table) -> _Facts:
     counts = None if table.choices is None else table.choices.counts
     several = counts is not None and counts.shape[1] > 1 and counts.max(initial=0) == 1
     return _Facts(table.n_cases, table.alternatives, table.notes, table.choices is not None, several)
+
+
+def _warn_of_counts(facts: Sequence[_Facts], layout: Layout) -> None:
+    if any(fact.marks_several for fact in facts):
+        warnings.warn(
+            f"Some cases have more than one chosen alternative in column {layout.choice!r}. "
+            "They are read as counts of choices.",
+            HevfastWarning,
+            stacklevel=6,
+        )
 
 
 def _all_alternatives(

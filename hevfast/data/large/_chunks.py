@@ -18,6 +18,8 @@ from hevfast.expressions import Labels, Value
 class Chunk(Source):
     """A source that can be cut and joined. A column of text is text even where all of it is missing."""
 
+    is_whole = False
+
     @abstractmethod
     def _column(self, name: str) -> pd.Series | pd.Index: ...
 

@@ -81,7 +81,9 @@ class ClusterParts(OutsideParts[T]):
             strict=True,
         )
         key = f"hevfast-{_name(function)}"
-        return ClusterParts(self._client, self._client.map(_run_on_several, inputs, steps, key=key, pure=False))
+        return ClusterParts(
+            self._client, self._client.map(_run_on_several, inputs, steps, key=key, pure=False)
+        )
 
     def select(self, positions: Iterable[int]) -> ClusterParts[T]:
         return ClusterParts(self._client, [self._futures[i] for i in positions], self._steps)

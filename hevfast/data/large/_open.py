@@ -18,7 +18,11 @@ LARGE_CELLS = 1 << 25
 
 
 def open_frame(
-    frame: Any, labels: Sequence[str], read: Mapping[str, Any] | None, stream: bool | None, strict: bool = True
+    frame: Any,
+    labels: Sequence[str],
+    read: Mapping[str, Any] | None,
+    stream: bool | None,
+    strict: bool = True,
 ) -> tuple[Source, OutsideParts[Chunk] | None]:
     """A source and None; or a source that only names the columns, and the chunks.
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from hevfast.data._parts import MemoryParts, Parts, R, T
-from hevfast.data.large._spill import Spill
+from hevfast.data._parts import Parts, R, T
+from hevfast.data.large._spill import Spill, closing_on_failure
 
 # The positions of some parts, and the further arguments of the function that makes one part of them.
 Job = tuple[Sequence[int], tuple[Any, ...]]
@@ -37,7 +37,7 @@ class OutsideParts(Parts[T]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle outlives temporary files and clusters, so it must hold the parts themselves.
-        return MemoryParts, (list(self.map(itself)),)
+        return _parked, (list(self.map(itself)),)
 
 
 def itself(part: T) -> T:
@@ -62,12 +62,7 @@ class StreamedParts(OutsideParts[T]):
         return StreamedParts(partial(_apply, function, make, args) for make in self._makers)
 
     def keep(self, function: Callable[..., R], *args: Any) -> StreamedParts[R]:
-        spill = Spill()
-        try:
-            return StreamedParts([spill.put(function(make(), *args)) for make in self._makers], spill)
-        except BaseException:
-            spill.close()
-            raise
+        return _parked(function(make(), *args) for make in self._makers)
 
     def combine(self, function: Callable[..., R], jobs: Iterable[Job]) -> StreamedParts[R]:
         return StreamedParts(
@@ -81,6 +76,12 @@ class StreamedParts(OutsideParts[T]):
     def close(self) -> None:
         if self._spill is not None:
             self._spill.close()
+
+
+@closing_on_failure()
+def _parked(parts: Iterable[T]) -> StreamedParts[T]:
+    spill = Spill()
+    return StreamedParts(map(spill.put, parts), spill)
 
 
 def _apply(function: Callable[..., R], make: Callable[[], Any], args: tuple[Any, ...]) -> R:

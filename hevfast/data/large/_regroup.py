@@ -38,7 +38,9 @@ def mend(chunks: OutsideParts[Chunk], ids: Sequence[str]) -> OutsideParts[Chunk]
     for position, ends in enumerate(chunks.map(_ends, ids)):
         if not ends.n_rows:
             continue
-        head = ends.head if any(a is not None and a == b for a, b in zip(last, ends.first, strict=False)) else 0
+        head = (
+            ends.head if any(a is not None and a == b for a, b in zip(last, ends.first, strict=False)) else 0
+        )
         if head:
             groups[-1].append(len(cuts))
             cuts.append(([position], (0, head)))
@@ -118,7 +120,9 @@ def _sorted_hashes(labels: pd.Index) -> np.ndarray:
 
 def _between(parts: list[np.ndarray], low: int, high: int) -> np.ndarray:
     hashes = parts[0]
-    return hashes[hashes.searchsorted(np.uint64(low)) : hashes.searchsorted(np.uint64(high - 1), "right")].copy()
+    return hashes[
+        hashes.searchsorted(np.uint64(low)) : hashes.searchsorted(np.uint64(high - 1), "right")
+    ].copy()
 
 
 def _repeats(pieces: list[np.ndarray]) -> bool:

@@ -7,12 +7,16 @@ import pickle
 import tempfile
 import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 from hevfast._errors import DataError, HevfastError
 
 _ALIGNMENT = 64
+_OPENED: ContextVar[weakref.WeakSet[Spill] | None] = ContextVar("opened_spills", default=None)
 
 
 class Spill:
@@ -26,6 +30,8 @@ class Spill:
         self._lock = threading.Lock()
         self._end = 0
         self.close = weakref.finalize(self, self._file.close)
+        if (opened := _OPENED.get()) is not None:
+            opened.add(self)
 
     def put(self, value: Any) -> Spilled:
         arrays: list[pickle.PickleBuffer] = []
@@ -67,6 +73,23 @@ class Spilled:
     def __call__(self) -> Any:
         view = self.spill.view(self.offset, self.spans[-1].stop)
         return pickle.loads(view[self.spans[0]], buffers=[view[span] for span in self.spans[1:]])
+
+
+@contextmanager
+def closing_on_failure() -> Iterator[None]:
+    """Closes the files that were opened within it. A notebook keeps a traceback, which would keep them."""
+    opened: weakref.WeakSet[Spill] = weakref.WeakSet()
+    token = _OPENED.set(opened)
+    try:
+        yield
+    except BaseException:
+        for spill in list(opened):
+            spill.close()
+        raise
+    finally:
+        _OPENED.reset(token)
+    if (outer := _OPENED.get()) is not None:
+        outer.update(opened)
 
 
 def _round_up(size: int, multiple: int) -> int:
