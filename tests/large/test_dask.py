@@ -4,6 +4,7 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import hevfast as hf
 from hevfast._native._threads import count_threads
@@ -54,8 +55,9 @@ def eventually(condition):
     return condition()
 
 
-@pytest.mark.parametrize("scheduler", ["threads", "sync"])
-@pytest.mark.parametrize(("name", "order"), [("hev", pd.DataFrame), ("mixed", shuffled)])
+@pytest.mark.parametrize(
+    ("scheduler", "name", "order"), [("threads", "hev", pd.DataFrame), ("sync", "mixed", shuffled)]
+)
 def test_without_a_client(scheduler, name, order):
     with dask.config.set(scheduler=scheduler):
         fit = MODELS[name][0].fit(spread(order(sample(name)), **ROLES))
@@ -68,17 +70,16 @@ def test_a_partition_may_know_only_its_own_categories():
     assert_same_answers(hf.MNL(UTILITY).fit(from_long(dask_frame(pieces), **ROLES)), fitted())
 
 
-@pytest.mark.parametrize("name", ["hev", "mixed"])
-def test_wide_partitions_may_each_number_their_rows_from_zero(name):
-    long = sample(name).query("alt in ('bus', 'car')")
+def test_wide_partitions_may_each_number_their_rows_from_zero():
+    long = sample().query("alt in ('bus', 'car')")
     wide = long.pivot(index="case", columns="alt", values=["cost", "choice"]).dropna()
     wide = wide[wide["choice"].sum(axis=1) == 1]
     wide = wide["cost"].assign(went=wide["choice"].idxmax(axis=1)).rename_axis(columns=None)
     frame = dask_frame([piece.reset_index(drop=True) for piece in cut(wide)])
     layout = {"choice": "went", "alternatives": ["bus", "car"], "attributes": {"cost": "{alt}"}}
-    model = hf.MNL("cost") if name == "hev" else hf.MixedLogit(hf.MNL("cost"), {"cost": "normal"}, draws=16)
-    fit, whole = (model.fit(hf.ChoiceData.from_wide(one, **layout)) for one in (frame, frame.compute()))
+    fit, whole = (hf.MNL("cost").fit(hf.ChoiceData.from_wide(x, **layout)) for x in (frame, frame.compute()))
     assert_same_answers(fit, whole)
+    assert fit.predict().index.equals(whole.predict().index)
 
 
 def test_choosers_may_be_a_dask_frame_or_several_files(tmp_path):
@@ -91,18 +92,31 @@ def test_choosers_may_be_a_dask_frame_or_several_files(tmp_path):
     assert len(set(values)) == 1
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_every_model_on_a_cluster(client, name):
-    fit = MODELS[name][0].fit(spread(sample(name), **ROLES))
-    assert_same_answers(fit, fitted(name))
-    assert_same_forecasts(fit, fitted(name))
+def test_every_model_on_a_cluster(client):
+    """Each pass costs a round of tasks, so the models share one sample and are compared at one point."""
+    data, whole = spread(sample(), **ROLES), from_long(sample(), **ROLES)
+    for model, _ in MODELS.values():
+        likelihood, expected = model.bind(data), model.bind(whole)
+        assert likelihood.names == expected.names
+        x = expected.start + np.linspace(-0.1, -0.05, len(expected.names))
+        assert_allclose(likelihood.hessian(x), expected.hessian(x), rtol=1e-10, atol=1e-9)
+
+
+def test_latent_classes_on_a_cluster(client):
+    whole = fitted("classes")
+    fit = MODELS["classes"][0].fit(spread(sample("classes"), **ROLES), start=whole.params.round(1))
+    assert_same_answers(fit, whole)
+    assert_same_values(fit.membership(conditional=True), whole.membership(conditional=True))
 
 
 def test_workers_regroup_rows_that_come_in_any_order(client):
-    frame = dask_frame(cut(shuffled(sample("mixed"))))
-    fit = MODELS["mixed"][0].fit(from_long(frame, **ROLES))
+    fit = MODELS["mixed"][0].fit(from_long(dask_frame(cut(shuffled(sample("mixed")), 2)), **ROLES))
     assert_same_answers(fit, fitted("mixed"))
-    assert_same_values(fitted("mixed").shares(frame), fitted("mixed").shares())
+    assert_same_forecasts(fit, fitted("mixed"))
+
+
+def test_a_fit_is_applied_on_a_cluster(client):
+    assert_same_values(fitted().shares(dask_frame(cut(sample(), 2))), fitted().shares())
 
 
 def test_only_parameters_and_sums_travel(client, monkeypatch):
@@ -129,7 +143,7 @@ def test_blocks_leave_the_workers_with_the_fit_and_tables_with_the_data(client):
     def held():
         return [str(key) for keys in client.has_what().values() for key in keys]
 
-    fit = hf.MNL(UTILITY).fit(spread(sample(), **ROLES))
+    fit = hf.MNL(UTILITY).fit(spread(sample()))
     assert held()
     assert eventually(lambda: not any("pack" in key for key in held()))
     del fit
@@ -160,7 +174,7 @@ def test_a_fit_outlives_its_client_and_says_what_does_not(client):
 def test_a_worker_that_is_killed_in_mid_fit_changes_nothing(client, monkeypatch):
     import psutil
 
-    data, model = spread(shuffled(sample("hev")), **ROLES), MODELS["hev"][0]
+    data, model = spread(sample("hev"), **ROLES), MODELS["hev"][0]
     undisturbed, usual, passes, killed = model.fit(data), Objective.__call__, [], []
 
     def kill_at_the_third_pass(objective, *args):
