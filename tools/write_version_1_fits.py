@@ -1,17 +1,19 @@
-"""Adds a saved fit to tests/results/version_1 for each test model that has none, with what it must give.
+"""Adds to tests/results/version_1 what each test model lacks: a saved fit, what it must give, and a checkpoint.
 
-A file that exists is never written again: it stands for those that users have saved.
+A file that exists is never written again: it stands for those that users have saved. The data is simulated.
 
     PYTHONPATH=tests python tools/write_version_1_fits.py
 """
 
 import json
+import warnings
 from pathlib import Path
 
 import hevfast as hf
-from support.every_model import MODELS, fitted, panel_frame
+from support.every_model import MODELS, long_data, panel_frame
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "results" / "version_1"
+CHECKPOINTS = ("mnl_restricted", "hev", "nested", "covnl", "cross_nested", "latent_class", "mixed")
 
 
 def to_wide(long):
@@ -40,28 +42,48 @@ def wide_fit():
     return hf.MNL({1: shared | {"asc": 1}, 2: shared, 4: shared}).fit(data)
 
 
+def long_fit(name, **more):
+    model, roles, options = MODELS[name]
+    return model().fit(long_data(FOLDER / "sample.csv.gz", **roles), **options | more)
+
+
+def write_fit(name):
+    fit, table = (wide_fit(), "wide.csv") if name == "mnl_wide" else (long_fit(name), "long.csv")
+    print(name, fit.converged, fit.llf, fit.warnings)
+    expected = {
+        "class": type(fit.model).__name__,
+        "table": table,
+        "params": fit.params.to_dict(),
+        "bse": fit.bse.dropna().to_dict(),
+        "measures": fit.fit_measures().dropna().to_dict(),
+        "predict": fit.predict(FOLDER / table).to_numpy().tolist(),
+        "conditional": fit.predict(FOLDER / table, conditional=True).to_numpy().tolist(),
+        "logsums": fit.logsums(FOLDER / table).tolist(),
+    }
+    fit.save(FOLDER / f"{name}.json")
+    (FOLDER / f"{name}.expected.json").write_text(json.dumps(expected, allow_nan=False) + "\n")
+
+
+def write_checkpoint(name):
+    """Of a fit that was stopped one step from its start, near the optimum."""
+    start = hf.load(FOLDER / f"{name}.json").params.drop(list(MODELS[name][2].get("fixed", ())))
+    long_fit(name, checkpoint=FOLDER / f"{name}.checkpoint", start=1.05 * start, maxiter=1)
+
+
 def main():
+    warnings.simplefilter("ignore", hf.HevfastWarning)
     FOLDER.mkdir(exist_ok=True)
     long = panel_frame(8, seed=1)
-    for layout, frame in (("long", long), ("wide", to_wide(long).reset_index())):
-        if not (FOLDER / f"{layout}.csv").exists():
-            frame.to_csv(FOLDER / f"{layout}.csv", index=False, lineterminator="\n")
+    tables = {"long.csv": long, "wide.csv": to_wide(long).reset_index(), "sample.csv.gz": panel_frame()}
+    for file, frame in tables.items():
+        if not (FOLDER / file).exists():
+            frame.to_csv(FOLDER / file, index=False, lineterminator="\n")
     for name in [*MODELS, "mnl_wide"]:
-        if (FOLDER / f"{name}.json").exists():
-            continue
-        fit, table = (wide_fit(), "wide.csv") if name == "mnl_wide" else (fitted(name), "long.csv")
-        expected = {
-            "class": type(fit.model).__name__,
-            "table": table,
-            "params": fit.params.to_dict(),
-            "bse": fit.bse.dropna().to_dict(),
-            "measures": fit.fit_measures().to_dict(),
-            "predict": fit.predict(FOLDER / table).to_numpy().tolist(),
-            "conditional": fit.predict(FOLDER / table, conditional=True).to_numpy().tolist(),
-            "logsums": fit.logsums(FOLDER / table).tolist(),
-        }
-        fit.save(FOLDER / f"{name}.json")
-        (FOLDER / f"{name}.expected.json").write_text(json.dumps(expected, allow_nan=False) + "\n")
+        if not (FOLDER / f"{name}.json").exists():
+            write_fit(name)
+    for name in CHECKPOINTS:
+        if not (FOLDER / f"{name}.checkpoint").exists():
+            write_checkpoint(name)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,8 @@
 A fit is deterministic. So it resumes by running again from its start, with each recorded pass read instead of
 computed. That rebuilds the state of any strategy (trust regions, random starts, subsamples), and ends in the
 very bits of a fit that was never stopped.
+
+Another version of hevfast takes other steps. So the file also notes the best point, and that version starts there.
 """
 
 from __future__ import annotations
@@ -10,9 +12,11 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
+import math
 import os
 import struct
 import time
+import warnings
 import zlib
 from collections import defaultdict, deque
 from collections.abc import Mapping
@@ -22,15 +26,18 @@ import numpy as np
 import pandas as pd
 
 from hevfast import __version__
-from hevfast._errors import DataError, SpecificationError
-from hevfast._output import as_path, file_error, write_text
+from hevfast._errors import DataError, HevfastWarning, OutOfRange, SpecificationError
+from hevfast._output import as_path, file_error, replacing, write_text
 from hevfast.estimation._space import Space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Sums
 
-FORMAT = "hevfast.checkpoint"
+FORMAT, VERSION = "hevfast.checkpoint", 1
 # A record begins with its key, the length of its body, and the CRC-32 of key and body.
 _HEAD = struct.Struct("<16sQI")
+# Records of a log-likelihood and its parameters: the best so far, and the one that another version left.
+BEST, START = b"best".ljust(16), b"start".ljust(16)
+_REMEDY = "Give checkpoint another file, or delete this one to start anew."
 # A kill loses nothing that was written. A power cut loses at most this many seconds more.
 SYNC_SECONDS = 10.0
 _DIFFERENCES = {
@@ -42,14 +49,16 @@ _DIFFERENCES = {
 
 
 class Checkpoint:
-    """An open file, checked against the fit at hand."""
+    """An open file, checked against the fit at hand. `space` is the one to search: a file may move its start."""
 
     def __init__(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> None:
         self._path, self._parts = as_path(path, "checkpoint"), objective.parts
         held = (space.slot, np.where(space.free, 0.0, space.start), space.lower, space.upper)
         header = {
             "format": FORMAT,
+            "version": VERSION,
             "written_by": __version__,
+            "parameters": hashlib.sha256(json.dumps(list(space.structure.names)).encode()).hexdigest(),
             "model": digest(model),
             "restrictions": digest(held),
             "seed": seed,
@@ -63,12 +72,24 @@ class Checkpoint:
             if not self._path.is_file():
                 raise DataError(f"checkpoint must name a file, and {str(self._path)!r} is not one.")
             with self._path.open("rb") as stream:
-                self._check(stream.readline(4096), header)
+                found = self._header(stream.readline(4096))
+                if found.get("written_by") == __version__:
+                    self._check(found, header)
                 end = self._index(stream)
-            os.truncate(self._path, end)
+                best, start = self._last(stream, BEST), self._last(stream, START)
+            if found.get("written_by") == __version__:
+                os.truncate(self._path, end)
+            else:
+                self._inherit(found, header, best, objective)
+                start = best
             self._file = self._path.open("a+b")
         except OSError as error:
             raise file_error("use the checkpoint", self._path, error) from None
+        self._highest = -np.inf if best is None else best[0]
+        self.space = space
+        if start is not None:
+            x = np.where(space.free, start[1:], space.start)
+            self.space = dataclasses.replace(space, start=x, given=np.ones(len(x), bool))
 
     def close(self) -> None:
         self._file.close()
@@ -79,39 +100,68 @@ class Checkpoint:
             return objective(x, order, thinning)
         key = _key(objective, x, order, thinning)
         if self._recorded.get(key):
-            values, n = self._read(*self._recorded[key].popleft()), len(x)
+            values, n = _read(self._file, *self._recorded[key].popleft()), len(x)
             return Sums(
                 float(values[0]),
                 values[1 : 1 + n] if order > 0 else None,
                 values[1 + n :].reshape(n, n) if order > 1 else None,
             )
         sums = objective(x, order, thinning)
-        self._append(key, b"".join(np.asarray(part, "<f8").tobytes() for part in sums[: order + 1]))
+        records = _record(key, *sums[: order + 1])
+        if thinning == 1 and objective.structure is self.space.structure and sums.value > self._highest:
+            self._highest, records = sums.value, _record(BEST, sums.value, x) + records
+        self._append(records)
         return sums
 
-    def _check(self, line: bytes, header: dict[str, Any]) -> None:
-        name, remedy = (
-            repr(str(self._path)),
-            "Give checkpoint another file, or delete this one to start anew.",
-        )
+    def _header(self, line: bytes) -> dict[str, Any]:
         try:
             found = json.loads(line)
         except (ValueError, RecursionError):
             found = None
+        name = repr(str(self._path))
         if not isinstance(found, dict) or found.get("format") != FORMAT or not line.endswith(b"\n"):
-            raise DataError(f"{name} is not a checkpoint, or is damaged, and was left as it is. {remedy}")
-        if found.get("written_by") != __version__:
-            raise DataError(
-                f"The checkpoint {name} comes from hevfast {found.get('written_by')!r}, and only that version can "
-                f"resume it. {remedy}"
-            )
+            raise DataError(f"{name} is not a checkpoint, or is damaged, and was left as it is. {_REMEDY}")
+        if found.get("version") != VERSION:
+            raise DataError(f"The checkpoint {name} is damaged, or needs a newer hevfast. {_REMEDY}")
+        return found
+
+    def _inherit(
+        self, found: dict[str, Any], header: dict[str, Any], best: np.ndarray | None, objective: Objective
+    ) -> None:
+        """Take over another version's file. Its digests mean nothing here, so the likelihood itself must agree."""
+        name = repr(str(self._path))
+        if found.get("parameters") != header["parameters"]:
+            raise SpecificationError(f"The checkpoint {name} comes from another model. {_REMEDY}")
+        if best is not None and not _has_value(objective, best[1:], best[0]):
+            raise DataError(f"The checkpoint {name} comes from another model, seed or data. {_REMEDY}")
+        warnings.warn(
+            f"The checkpoint {name} comes from hevfast {found.get('written_by')!r}. "
+            + (
+                "It holds no pass over all the data, so the fit starts anew."
+                if best is None
+                else "The fit goes on from its best point, and tries no other start."
+            ),
+            HevfastWarning,
+            stacklevel=5,
+        )
+        self._recorded.clear()
+        with replacing(self._path) as stream:
+            stream.write(json.dumps(header).encode() + b"\n")
+            if best is not None:
+                stream.write(_record(START, best) + _record(BEST, best))
+
+    def _last(self, stream: IO[bytes], key: bytes) -> np.ndarray | None:
+        places = self._recorded.pop(key, None)
+        return _read(stream, *places[-1]) if places else None
+
+    def _check(self, found: dict[str, Any], header: dict[str, Any]) -> None:
         for key, difference in _DIFFERENCES.items():
             # Other levels or alternatives change the restrictions' shape too, and the data is the cause.
             if found.get(key) != header[key] and (
                 key != "restrictions" or found.get("data") == header["data"]
             ):
                 error = DataError if key == "data" else SpecificationError
-                raise error(f"The checkpoint {name} comes from {difference}. {remedy}")
+                raise error(f"The checkpoint {str(self._path)!r} comes from {difference}. {_REMEDY}")
 
     def _index(self, stream: IO[bytes]) -> int:
         """Note where each record lies, and return the end of the last sound one. A kill may have torn the next."""
@@ -125,19 +175,32 @@ class Checkpoint:
             end = body + length
         return end
 
-    def _read(self, offset: int, length: int) -> np.ndarray:
-        self._file.seek(offset)
-        return np.frombuffer(self._file.read(length), "<f8").astype(float)
-
-    def _append(self, key: bytes, body: bytes) -> None:
+    def _append(self, records: bytes) -> None:
         try:
-            self._file.write(_HEAD.pack(key, len(body), zlib.crc32(body, zlib.crc32(key))) + body)
+            self._file.write(records)
             self._file.flush()
             if time.monotonic() - self._synced > SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
             raise file_error("write the checkpoint", self._path, error) from None
+
+
+def _record(key: bytes, *numbers: Any) -> bytes:
+    body = b"".join(np.asarray(part, "<f8").tobytes() for part in numbers)
+    return _HEAD.pack(key, len(body), zlib.crc32(body, zlib.crc32(key))) + body
+
+
+def _read(stream: IO[bytes], offset: int, length: int) -> np.ndarray:
+    stream.seek(offset)
+    return np.frombuffer(stream.read(length), "<f8").astype(float)
+
+
+def _has_value(objective: Objective, x: np.ndarray, value: float) -> bool:
+    try:
+        return math.isclose(objective(x, 0).value, value, rel_tol=1e-8)
+    except OutOfRange:
+        return False
 
 
 def _key(objective: Objective, x: np.ndarray, order: int, thinning: int) -> bytes:

@@ -68,12 +68,14 @@ class Monitor:
         if isinstance(exception, KeyboardInterrupt):
             self._hand_over(exception)
 
-    def resume(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> None:
-        """From now on, record each pass in this checkpoint, or read it from there. None is no checkpoint."""
-        if path is not None:
-            from hevfast.estimation._checkpoint import Checkpoint
+    def resume(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> Space:
+        """From now on, record each pass in this checkpoint, or read it from there. Returns the space to search."""
+        if path is None:
+            return space
+        from hevfast.estimation._checkpoint import Checkpoint
 
-            self._checkpoint = Checkpoint(path, model, space, seed, objective)
+        self._checkpoint = Checkpoint(path, model, space, seed, objective)
+        return self._checkpoint.space
 
     def sums(self, objective: Objective, x: np.ndarray, order: int, thinning: int) -> Sums:
         """One pass, which a checkpoint spares a resumed fit."""

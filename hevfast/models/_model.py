@@ -109,7 +109,7 @@ class Model(ABC):
             Monitor(progress, structure.names) as monitor,
             Objective.on(structure, data, threads) as objective,
         ):
-            monitor.resume(checkpoint, model, space, seed, objective)
+            space = monitor.resume(checkpoint, model, space, seed, objective)
             search = Search(
                 objective, space, checked_information(objective, space), monitor, limit, method, seed
             )

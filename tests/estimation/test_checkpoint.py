@@ -158,10 +158,41 @@ def test_other_draws_people_and_covariates_are_refused(path):
         fit(classes, frame.assign(weight=frame["weight"] ** 2))
 
 
-def test_another_version_is_refused(path, monkeypatch):
-    fit_named("mnl", checkpoint=path)
+def test_another_version_goes_on_from_the_best_point_and_can_be_stopped_too(path, passes, monkeypatch):
+    stopped = fit_named("hev", checkpoint=path, maxiter=1)
+    content = path.read_bytes()
     monkeypatch.setattr(_checkpoint, "__version__", "9.9")
-    with pytest.raises(hf.DataError, match="only that version"):
+    model = MODELS["hev"][0]()
+    with pytest.raises(hf.SpecificationError, match="another model"):
+        fit_named("mnl", checkpoint=path)
+    with pytest.raises(hf.DataError, match="another model, seed or data"):
+        model.fit(long_data(panel_frame()[:-3]), checkpoint=path)
+    assert path.read_bytes() == content
+    passes.restart(stop_at=2)
+    with (
+        pytest.warns(hf.HevfastWarning, match="goes on from its best point"),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        model.fit(long_data(panel_frame()), checkpoint=path)
+    passes.restart()
+    resumed = fit_named("hev", checkpoint=path)
+    assert resumed.history["llf"][0] == pytest.approx(stopped.llf, rel=1e-12)
+    assert resumed.llf == pytest.approx(fitted("hev").llf, rel=1e-11)
+
+
+def test_another_version_starts_anew_if_no_pass_was_finished(path, passes, monkeypatch):
+    passes.restart(stop_at=0)
+    with pytest.raises(KeyboardInterrupt):
+        fit_named("hev", checkpoint=path)
+    passes.restart()
+    monkeypatch.setattr(_checkpoint, "__version__", "9.9")
+    assert_same_fit(fit_named("hev", checkpoint=path), fitted("hev"))
+
+
+def test_a_newer_format_is_refused(path):
+    fit_named("mnl", checkpoint=path)
+    path.write_bytes(path.read_bytes().replace(b'"version": 1', b'"version": 2'))
+    with pytest.raises(hf.DataError, match="needs a newer hevfast"):
         fit_named("mnl", checkpoint=path)
 
 

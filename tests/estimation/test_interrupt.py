@@ -66,10 +66,11 @@ def inside_a_long_pass(name, passes_before, checkpoint):
 
 
 def recorded_passes(path):
-    """How many records a checkpoint has, by the layout in docs/formats.md."""
+    """How many passes a checkpoint has, by the layout in docs/formats.md."""
     content, count = path.read_bytes().partition(b"\n")[2], 0
     while content:
-        content, count = content[28 + int.from_bytes(content[16:24], "little") :], count + 1
+        count += content[:16].strip() != b"best"
+        content = content[28 + int.from_bytes(content[16:24], "little") :]
     return count
 
 

@@ -45,6 +45,11 @@ MODELS = {
     "hev_laguerre": (lambda: hf.HEV(UTILITY, base="car", quadrature=hf.Laguerre(40)), {}, {"cov": "bhhh"}),
     "nested": (lambda: hf.NestedLogit(UTILITY, GROUND), {}, {}),
     "covnl": (
+        lambda: hf.NestedLogit(UTILITY, {"private": ["air", "car"]}, covariates={"private": "large_city"}),
+        {},
+        {},
+    ),
+    "covnl_collapsed": (
         lambda: hf.NestedLogit(UTILITY, GROUND, covariates={"ground": "large_city"}, link="normal"),
         {},
         {},
