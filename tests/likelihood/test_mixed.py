@@ -70,6 +70,16 @@ def test_likelihood_and_derivatives(name, rng, instruction_set):
     assert_allclose(likelihood.hessian(x), jacobian(likelihood.gradient, x), rtol=1e-6, atol=1e-5)
 
 
+@pytest.mark.parametrize("n_random", range(1, 9))
+def test_the_hessian_for_each_number_of_random_coefficients(n_random, rng, instruction_set):
+    """Small numbers each have their own compiled loop."""
+    names = "abcdefgh"[:n_random]
+    data = twin.random_panel(rng, 5, 4, names, ragged=True).data(frequency="repeats")
+    model = hf.MixedLogit(hf.MNL(" + ".join(names) + " | 0"), dict.fromkeys(names, "normal"), 37)
+    likelihood, x = model.bind(data), rng.uniform(0.3, 0.8, 2 * n_random)
+    assert_allclose(likelihood.hessian(x), jacobian(likelihood.gradient, x), rtol=1e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", ["correlated", "scaled and steady", "nested"])
 def test_predictions_with_and_without_the_choices(name, rng, instruction_set):
     model, panel, params, z, log_p = setting(name, rng)
