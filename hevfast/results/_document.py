@@ -132,10 +132,10 @@ def _decode_estimate(part: dict[str, Any], parameters: tuple[dict, ...], axes: n
 def _encode_iteration(iteration: Iteration) -> dict[str, Any]:
     return {
         "phase": iteration.phase,
-        "effort": iteration.effort,
+        "effort": encode_real(iteration.effort),
         "log_likelihood": encode_real(iteration.llf),
-        "passes": iteration.passes,
-        "seconds": iteration.seconds,
+        "passes": encode_real(iteration.passes),
+        "seconds": encode_real(iteration.seconds),
     }
 
 
@@ -146,7 +146,7 @@ def _decode_iteration(part: dict[str, Any]) -> Iteration:
 
 def _encode_options(options: dict[str, Any]) -> dict[str, Any]:
     return {
-        "fixed": {str(name): value for name, value in options["fixed"].items()},
+        "fixed": {str(name): encode_real(value) for name, value in options["fixed"].items()},
         "bounds": {
             str(name): [None if end is None else encode_real(end) for end in pair]
             for name, pair in options["bounds"].items()

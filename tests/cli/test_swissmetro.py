@@ -144,7 +144,8 @@ def test_the_published_file(run, survey):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_each_saved_form(name, run, survey):
-    save_as(name, survey)
+    # Some of the rows that the filter removes are enough.
+    save_as(name, survey.query("PURPOSE in (1, 3) or index % 20 == 0"))
     new = survey.sample(300, random_state=0).reset_index(drop=True)
     Path(name).rename(f"fitted_{name}")
     save_as(name, new.drop(columns="CHOICE"))

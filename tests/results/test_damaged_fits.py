@@ -84,6 +84,14 @@ def test_estimates_must_belong_to_the_model(path):
         hf.load(path)
 
 
+def test_whatever_loads_can_be_saved_again(path):
+    document = json.loads(path.read_text())
+    document["estimation"]["history"][0] |= {"effort": "nan", "passes": "inf", "seconds": "nan"}
+    forge(path, document)
+    hf.load(path).save(path)
+    assert json.loads(path.read_text())["estimation"] == document["estimation"]
+
+
 def test_garbled_bytes_never_give_another_fit(path):
     content, seeded, refused = path.read_bytes(), random.Random(0), 0
     for _ in range(400 * EFFORT):
