@@ -158,7 +158,7 @@ def _plots(fit: Results) -> Iterator[str]:
 
     wanted: list[tuple[Callable[..., Any], str, float]] = [
         (plot.coefficients, "Estimates and their intervals", min(1.5 + 0.28 * len(fit.params), 30)),
-        (plot.convergence, "The course of the fit", 4),
+        (plot.convergence, "The course of the fit. A hollow marker is an estimate from a subsample.", 4),
     ]
     if fit._structure.kernel.spec.kind in (Kind.NESTED, Kind.CROSS_NESTED):
         wanted.append((plot.nest_tree, "Nests", 4))
