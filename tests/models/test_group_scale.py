@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
 from support import stated_choice
-from support.samples import TRUTH, UTILITY, assert_derivatives, from_long, long_frame
+from support.samples import TRUTH, UTILITY, assert_derivatives, assert_same_fit, from_long, long_frame
 
 # For each kernel: a constructor, and values for its own parameters.
 KERNELS = {
@@ -70,6 +71,26 @@ def test_recovers_scales_on_every_kernel(kernel):
     fit = model.fit(model.simulate(from_long(long_frame(15_000)), truth))
     assert fit.converged
     assert ((fit.params - fit.params.index.map(truth)).abs() < 4 * fit.bse).all()
+
+
+def test_counts_weights_clusters_and_restrictions_work_on_every_kernel(kernel):
+    build, own = kernel
+    model, frame = build(UTILITY, scale=REGION), long_frame(3000)
+    first, second = (
+        frame.assign(
+            choice=model.simulate(from_long(frame), TRUTH | own | SCALES, seed).to_frame()["choice"] * 1
+        )
+        for seed in (1, 2)
+    )
+    roles = {"weights": "weight", "cluster": "person"}
+    counted = from_long(frame.assign(choice=first.choice + second.choice), **roles)
+    listed = from_long(pd.concat([first, second.assign(case=frame.case + 3000)]), **roles)
+    options = {"bounds": {"scale[west]": (None, 1.2)}, "equal": [("asc[bus]", "asc[car]")]}
+    fit = model.fit(counted, **options)
+    assert fit.cov_type == "cluster"
+    assert fit.status["scale[west]"] == "bound"
+    assert_same_fit(fit, model.fit(listed, **options))
+    assert_same_fit(fit, model.fit(counted, fixed={"scale[west]": 1.2}, equal=options["equal"]))
 
 
 def test_recovers_a_pooled_binary_stated_choice_design():
