@@ -18,7 +18,11 @@ def label_hashes(labels: pd.Index) -> np.ndarray:
     values = labels.to_numpy()
     if values.dtype.kind in "biu" or (values.dtype.kind == "f" and (values == np.floor(values)).all()):
         return mix(values.astype(np.int64).view(np.uint64))
-    return pd.util.hash_array(values.astype(str).astype(object), categorize=False)
+    hashes = pd.util.hash_array(values.astype(str).astype(object), categorize=False)
+    if values.dtype.kind == "f":  # a label's hash must not depend on the others in its part
+        whole = values == np.floor(values)
+        hashes[whole] = label_hashes(labels[whole])
+    return hashes
 
 
 def mix(bits: np.ndarray) -> np.ndarray:

@@ -33,7 +33,10 @@ distributed = pytest.importorskip("distributed")
 def cluster():
     """Two worker processes on loopback. Their nannies replace one that dies."""
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2, "memory_limit": 0}
-    with distributed.LocalCluster(n_workers=2, **options) as own:
+    # Else Dask may copy a block to an idle worker, at a moment that no test can foresee.
+    with dask.config.set({"distributed.scheduler.work-stealing": False}):
+        own = distributed.LocalCluster(n_workers=2, **options)
+    with own:
         yield own
 
 
@@ -122,21 +125,19 @@ def test_a_fit_is_applied_on_a_cluster(client):
 def test_only_parameters_and_sums_travel(client, monkeypatch):
     import cloudpickle
 
-    def moved(dask_worker):
-        return dask_worker.transfer_outgoing_bytes_total
-
-    def block_sizes(packed):
-        return packed.tasks.x.nbytes
-
-    likelihood = hf.HEV(UTILITY).bind(spread(sample("hev"), **ROLES))
-    smallest = min(likelihood._objective.parts.map(block_sizes))
-    sent, dumps, before = [], cloudpickle.dumps, sum(client.run(moved).values())
-    monkeypatch.setattr("hevfast.data.large._dask._dumps", lambda x: sent.append(dumps(x)) or sent[-1])
+    likelihood, sent = hf.HEV(UTILITY).bind(spread(sample("hev"), **ROLES)), []
+    smallest = min(likelihood._objective.parts.map(lambda packed: packed.tasks.x.nbytes))
+    monkeypatch.setattr(
+        "hevfast.data.large._dask._dumps", lambda steps: sent.append(cloudpickle.dumps(steps)) or sent[-1]
+    )
+    client.run(lambda dask_worker: dask_worker.transfer_outgoing_log.clear())
     for _ in range(5):
         likelihood.hessian(likelihood.start)
+    logs = client.run(lambda dask_worker: [entry["keys"] for entry in dask_worker.transfer_outgoing_log])
+    moved = {key: size for log in logs.values() for sizes in log for key, size in sizes.items()}
+    assert {key[0].split("-")[1] for key in moved} == {"sums"}, moved
     assert len(sent) == 5
-    assert max(map(len, sent)) < smallest / 4
-    assert 0 < (sum(client.run(moved).values()) - before) / (5 * 4) < smallest / 4
+    assert max(*map(len, sent), *moved.values()) < smallest / 4
 
 
 def test_blocks_leave_the_workers_with_the_fit_and_tables_with_the_data(client):

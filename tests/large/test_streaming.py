@@ -61,6 +61,12 @@ def test_one_stray_row_finds_its_case(streamed):
     assert_same_answers(hf.MNL(UTILITY).fit(streamed(frame, **ROLES)), fitted())
 
 
+def test_a_whole_number_is_one_id_among_whole_numbers_and_among_fractions(streamed):
+    frame = sample().assign(town=lambda rows: rows["town"].replace({159: 0.5, 158: 0}))
+    fit, whole = (hf.MNL(UTILITY).fit(build(frame, **ROLES)) for build in (streamed, from_long))
+    assert_same_answers(fit, whole)
+
+
 def test_a_panel_may_be_stored_wave_by_wave(streamed):
     frame = sample("mixed").sort_values("case", key=lambda case: case // 7 % 5, kind="stable")
     assert_same_answers(MODELS["mixed"][0].fit(streamed(frame, **ROLES)), fitted("mixed"))

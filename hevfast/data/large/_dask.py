@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import sys
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -58,9 +59,10 @@ class ClusterParts(OutsideParts[T]):
             )
         # As bytes, the arguments are pickled once, and Dask does not search them for its own keys.
         steps = _dumps((*self._steps, step))
-        return self._client.map(
-            runner, self._futures, key=f"hevfast-{name}", pure=False, steps=steps, n_tasks=len(self)
-        )
+        # Each pass is a group of its own. Dask would place one large group's tasks without regard to the data.
+        group = f"hevfast-{name}-{uuid.uuid4().hex}"
+        keys = [(group, position) for position in range(len(self))]
+        return self._client.map(runner, self._futures, key=keys, steps=steps, n_tasks=len(self))
 
     def map(self, function: Callable[..., R], *args: Any) -> Iterator[R]:
         return iter(self._client.gather(self._submit(_run, _name(function), (function, args))))
