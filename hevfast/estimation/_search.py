@@ -176,6 +176,8 @@ def climb_by_subsamples(search: Search) -> Summit:
     for thinning in ladder[:-1]:
         summit = search.rough_summit(x, thinning)
         x = search.last_step(summit)
-    if search.objective.n_lanes * search.space.size >= DEAR_HESSIAN:
-        x = approach(search, summit or search.rough_summit(x, 1))
-    return search.climb(x)
+    if search.objective.n_lanes * search.space.size < DEAR_HESSIAN:
+        return search.climb(x)
+    summit = summit or search.rough_summit(x, 1)
+    x, steps = approach(search, search.last_step(summit), summit.shape, TOLERANCE, slowest=0.25)
+    return search.climb(x, maxiter=search.maxiter - steps)

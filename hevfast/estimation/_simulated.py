@@ -9,9 +9,10 @@ import numpy as np
 from hevfast._errors import SpecificationError, listing
 from hevfast._native._types import Kind
 from hevfast.estimation._allocations import maximize_allocations
+from hevfast.estimation._approach import approach
 from hevfast.estimation._estimate import Estimate, conclude
 from hevfast.estimation._identification import COLLINEAR
-from hevfast.estimation._newton import TOLERANCE, TOUCHING, Shape, Summit
+from hevfast.estimation._newton import TOLERANCE, Summit
 from hevfast.estimation._search import ROUGH, Search, thinnings
 from hevfast.likelihood._mixed import MixedStructure
 from hevfast.likelihood._mixing import VARIANCES
@@ -30,7 +31,6 @@ LEAST_SIZE = 0.05
 RUNG_STEP = 0.5
 # From this far away, one Newton step comes within the final tolerance.
 NEWTON_REACH = 0.8 * TOLERANCE**0.5
-MOST_APPROACH_STEPS = 8
 
 
 def maximize_simulated(search: Search, structure: MixedStructure) -> Estimate:
@@ -60,7 +60,8 @@ def _climb_by_draws(search: Search, structure: MixedStructure, x: np.ndarray) ->
     for thinning in ladder:
         summit = _climb_rung(search, x, thinning)
         x = search.last_step(summit, RUNG_STEP)
-    x, steps = _approach(search, x, summit.shape)
+    # A gradient costs about half a Hessian, so the last digits are left to Newton's method.
+    x, steps = approach(search, x, summit.shape, NEWTON_REACH, slowest=1)
     return search.climb(x, maxiter=search.maxiter - steps)
 
 
@@ -74,44 +75,6 @@ def _climb_rung(search: Search, x: np.ndarray, thinning: int) -> Summit:
     if summit.exhausted or summit.shape.is_top(tolerance) or np.abs(summit.shape.step).max() < RUNG_STEP:
         return summit
     return search.climb(summit.point.detail[0], thinning, tolerance, maxiter=most, pull=pull)
-
-
-def _approach(search: Search, x: np.ndarray, shape: Shape) -> tuple[np.ndarray, int]:
-    """BFGS steps on all the draws, from the last rung's Hessian, until one Newton step can finish the climb.
-
-    A gradient costs half a Hessian or less. Any trouble ends the approach, and is left to Newton's method.
-    Returns the parameters and the number of steps.
-    """
-    if not len(shape.curvatures) or shape.curvatures[0] <= 0:
-        return x, 0
-    axes = shape.directions / np.sqrt(shape.curvatures)
-    inverse, y = np.eye(axes.shape[1]), search.to_natural(x)
-    best, best_value, last_length = x, -np.inf, 0.0
-    step = last_slope = np.zeros(len(inverse))
-    most = min(MOST_APPROACH_STEPS, search.maxiter // 2)
-    for steps in range(most):
-        sums = search.sums(x, 1)
-        if sums is None or sums.value < best_value:
-            return best, steps
-        best, best_value = x, sums.value
-        search.monitor.record("bfgs", 1, best_value, x)
-        slope = search.natural_sums(x, sums).gradient @ axes
-        if (bend := step @ (last_slope - slope)) > 0:
-            project = np.eye(len(step)) - np.outer(step, last_slope - slope) / bend
-            inverse = project @ inverse @ project.T + np.outer(step, step) / bend
-        step, last_slope = inverse @ slope, slope
-        y, length = y + axes @ step, np.sqrt(abs(step @ slope))
-        if np.abs(axes @ step).max() > 1 or (search.limits.rows @ y < search.limits.levels - TOUCHING).any():
-            return best, steps
-        x = search.to_parameters(y)
-        # If steps go on shrinking at this rate, what is left is length^2 / last_length.
-        if (
-            min(length, length**2 / last_length if steps else np.inf) < NEWTON_REACH
-            or 0 < last_length < length
-        ):
-            return x, steps + 1
-        last_length = length
-    return x, most
 
 
 def _ladder(search: Search, structure: MixedStructure) -> list[int]:

@@ -30,7 +30,7 @@ def check_scales_identified(search: Search) -> None:
     if not is_scale.any():
         return
     # Utilities and logs of scales that vary by about 1 and 0.2, in no pattern.
-    spread = np.where(space.in_logs, 0.2, 1 / np.sqrt(max(np.count_nonzero(~space.in_logs), 1)))
+    spread = np.where(space.in_logs, 0.2, 1 / np.sqrt(max(int(np.count_nonzero(~space.in_logs)), 1)))
     x = search.to_parameters(spread * np.sin(2.0 + np.arange(space.size) ** 2))
     for most_tiles in TILES, None:
         try:

@@ -15,5 +15,5 @@ def test_gradient_steps_change_the_path_and_not_the_answer(monkeypatch, model, b
     by_hessians = model.fit(data, bounds=bounds)
     monkeypatch.setattr(_search, "DEAR_HESSIAN", 0)
     by_gradients = model.fit(data, bounds=bounds)
-    assert "gradient" in set(by_gradients.history["phase"]) - set(by_hessians.history["phase"])
+    assert "bfgs" in set(by_gradients.history["phase"]) - set(by_hessians.history["phase"])
     assert_same_fit(by_gradients, by_hessians)
