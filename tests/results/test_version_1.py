@@ -1,0 +1,61 @@
+"""Files of hevfast 0.1, on simulated data. They must open for ever: mend the code, never the files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hevfast as hf
+from hevfast.cli import main
+from hevfast.estimation import _checkpoint
+from hevfast.results._codec import MODELS as KINDS
+from support.every_model import MODELS, long_data
+
+FOLDER = Path(__file__).parent / "version_1"
+WITH_MODEL_FILE = ["mnl_restricted", "hev", "nested", "covnl", "cross_nested", "latent_class", "mixed"]
+
+
+def expectations(name):
+    return json.loads((FOLDER / f"{name}.expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", [*MODELS, "mnl_wide"])
+def test_a_fit_opens_reports_and_predicts(name):
+    fit, expected = hf.load(FOLDER / f"{name}.json"), expectations(name)
+    table = FOLDER / expected["table"]
+    assert type(fit.model) is getattr(hf, expected["class"])
+    assert fit.params.to_dict() == expected["params"]
+    assert fit.bse.dropna().to_dict() == pytest.approx(expected["bse"], rel=1e-12)
+    measures = fit.fit_measures()[list(expected["measures"])].to_dict()
+    assert measures == pytest.approx(expected["measures"], rel=1e-12)
+    assert f"{expected['measures']['llf']:.3f}" in str(fit.summary())
+    found = {"predict": fit.predict(table), "logsums": fit.logsums(table)}
+    found["conditional"] = fit.predict(table, conditional=True)
+    # Another processor rounds otherwise, and HEV's integral is exact to 1e-9.
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], rtol=2e-9, atol=2e-9 * (key == "logsums"))
+
+
+def test_every_model_has_its_files():
+    for names in (MODELS, WITH_MODEL_FILE):
+        assert {expectations(name)["class"] for name in names} == set(KINDS.values())
+
+
+@pytest.mark.parametrize("name", ["mnl", "mnl_restricted"])
+def test_the_fingerprint_of_the_same_data_stays(name):
+    fresh = hf.MNL("cost | 0").fit(long_data(FOLDER / "sample.csv.gz", **MODELS[name][1]))
+    assert fresh._fingerprint == hf.load(FOLDER / f"{name}.json")._fingerprint
+
+
+@pytest.mark.parametrize("name", WITH_MODEL_FILE)
+def test_a_model_file_resumes_its_checkpoint_and_gives_the_saved_fit(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_checkpoint, "__version__", "a later one")
+    checkpoint, out = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path), tmp_path / "fit.json"
+    assert main(["fit", str(FOLDER / f"{name}.toml"), "--checkpoint", checkpoint, "--out", str(out)]) == 0
+    assert "goes on from its best point" in capsys.readouterr().err
+    fit, expected = hf.load(out), expectations(name)
+    assert fit.llf == pytest.approx(expected["measures"]["llf"], rel=1e-9)
+    assert fit.params.to_dict() == pytest.approx(expected["params"], rel=1e-5)
+    assert fit.bse.dropna().to_dict() == pytest.approx(expected["bse"], rel=1e-5)
