@@ -31,7 +31,7 @@ import hevfast as hf
 MB = 1e6
 STREAM_BOUND = 2000
 LONG = {"case": "case", "alt": "alt", "choice": "choice"}
-FORMS = ("long", "ragged", "shuffled", "wide", "float32", "polars", "arrow")
+FORMS = ("long", "ragged", "shuffled", "wide", "float32", "int8", "polars", "arrow")
 SLOPES = {f"x{k + 1}": slope for k, slope in enumerate([-0.8, 0.6, -0.5, 0.4, -0.3, 0.25, -0.2, 0.1])}
 CONSTANTS, SCALES = [0, 0.3, -0.2, 0.5, -0.4], [1, 1.3, 0.7, 1.15, 0.8]
 CASES_A_FILE = 250_000
@@ -102,6 +102,8 @@ def write_frames(model: str, n_cases: int, forms: list[str], folder: Path) -> No
             shaped = shaped.sample(frac=1, random_state=0, ignore_index=True)
         if form == "float32":
             shaped = frame.astype(dict.fromkeys(attributes, np.float32))
+        if form == "int8":
+            shaped = frame.assign(**{x: (20 * frame[x]).round().astype(np.int8) for x in attributes})
         if form == "wide":
             width = workload.alternatives
             by_case = frame.drop(columns=[*attributes, "case", "alt", "choice"])[::width]

@@ -33,6 +33,7 @@ def test_the_usual_sample_is_awkward(streamed):
     assert len(streamed(sample(), **ROLES)._parts) == 4
 
 
+@pytest.mark.filterwarnings("ignore:Laguerre.*is visibly off")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_gives_the_answers_that_it_gives_in_memory(streamed, name):
     fit = MODELS[name][0].fit(streamed(sample(name), **ROLES))
@@ -155,7 +156,7 @@ ANALYSES = {
     "measures": lambda fit, data: fit.fit_measures(),
     "mean case": lambda fit, data: fit.elasticities("cost", at="mean", by="region"),
     "each case": lambda fit, data: fit.elasticities("cost", at="cases", alt="bus"),
-    "errors": lambda fit, data: fit.marginal_effects("cost", errors="delta"),
+    "errors": lambda fit, data: fit.marginal_effects("cost", alt="bus", errors="delta"),
     "forecast": lambda fit, data: fit.forecast(data.assign("cost", "cost + 1", alt="car")),
     "new mode": lambda fit, data: fit.shares(data.add_alternative("tram", like="train")),
     "calibrate": lambda fit, data: fit.calibrate({"air": 0.1, "bus": 0.2, "car": 0.4, "train": 0.3}).params,

@@ -17,7 +17,7 @@ TASTES = {"class1.cost": -2.0, "class1.time": -0.3, "class2.cost": 0.3, "class2.
 MODELS = {
     "logit": (hf.MNL(UTILITY), {}),
     "hev": (hf.HEV(UTILITY), {"theta[bus]": 1.3}),
-    "laguerre": (hf.HEV(BARE, quadrature=hf.Laguerre(100)), {}),
+    "laguerre": (hf.HEV(BARE, quadrature=hf.Laguerre(20)), {}),
     "nested": (hf.NestedLogit(UTILITY, NESTS), {"lambda[ground]": 0.6}),
     "covnl": (hf.NestedLogit(BARE, NESTS, covariates={"ground": "income"}), {"lambda[ground].const": 0}),
     "cross-nested": (

@@ -159,7 +159,7 @@ def _all_alternatives(
         return known
     order = chunks.first(_categories, layout.alt)
     if not others <= set(order):
-        order = max(chunks.map(_categories, layout.alt), key=len) if order else ()
+        order = max(chunks.map(_categories, layout.alt), key=len) if order else []
     in_order = [label for label in order if label in others]
     return (*known, *(in_order if len(in_order) == len(others) else sort_labels(others)))
 

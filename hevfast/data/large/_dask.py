@@ -6,7 +6,7 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -32,7 +32,7 @@ def dask_chunks(frame: Any) -> OutsideParts[Chunk]:
     client = getattr(scheduler, "__self__", None)
     partitions = frame.to_delayed()
     if isinstance(client, getattr(sys.modules.get("distributed"), "Client", ())):
-        return ClusterParts(client, client.compute(partitions), ((FrameChunk, ()),))
+        return ClusterParts(client, cast(Any, client).compute(partitions), ((FrameChunk, ()),))
     spill = Spill()
 
     def park(partition: pd.DataFrame) -> Any:

@@ -96,7 +96,8 @@ def parquet_files(frame: Any) -> list[ParquetFile]:
         for path, folders in _expand(os.path.expanduser(os.fsdecode(item))):
             if (path := os.path.abspath(path)) in found:
                 raise DataError(f"The file {path!r} is named twice. List it once.")
-            found[path] = dict(map(unquote, name.split("=", 1)) for name in folders if "=" in name)
+            pairs = (name.partition("=") for name in folders)
+            found[path] = {unquote(key): unquote(value) for key, sign, value in pairs if sign}
     files = [_describe(path, named) for path, named in zip(found, _typed(list(found.values())), strict=True)]
     files = [file for file in files if any(file.group_sizes)]
     if not files:
