@@ -13,7 +13,7 @@ N_CASES = 6000
 class WatchedParts(MemoryParts):
     def map(self, function, *args):
         for answer in super().map(function, *args):
-            assert len(pickle.dumps(answer)) < N_CASES, f"{function.__name__} gathers its cases"
+            assert len(pickle.dumps(answer)) < N_CASES, f"{function} gathers its cases"
             yield answer
 
     def derive(self, function, *args):
