@@ -5,6 +5,9 @@ root=$PWD
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
+# A test process on each core. Their idle threads must sleep, or they would spin against each other.
+export PYTEST_ADDOPTS="--numprocesses auto --dist loadfile" OMP_WAIT_POLICY=passive OPENBLAS_NUM_THREADS=1
+
 step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
 
 # Installs the Debian packages that are missing.

@@ -73,8 +73,7 @@ static void pack_availability(const hf_pack_job *job, const int64_t *cases, uint
     }
 }
 
-static void pack_chunk(const void *shared, int64_t first, int64_t last, hf_worker *worker, double *sums) {
-    const hf_pack_job *job = shared;
+static void pack_tiles(const hf_pack_job *job, int64_t first, int64_t last, hf_worker *worker, double *sums) {
     double check[HF_TILE] = {0};
     for (int64_t tile = first; tile < last && !hf_stopped(worker, 16.0 * job->n_columns); tile++) {
         uint8_t *bits = job->available ? job->available_bits + tile * job->n_alternatives : NULL;
@@ -91,8 +90,21 @@ static void pack_chunk(const void *shared, int64_t first, int64_t last, hf_worke
     for (int lane = 0; lane < HF_TILE; lane++) sums[0] += check[lane];
 }
 
+typedef struct {
+    const hf_pack_job *job;
+    int64_t n_tiles, n_pieces;
+} pack_pass;
+
+static void pack_pieces(const void *shared, int64_t first, int64_t last, hf_worker *worker, double *sums) {
+    const pack_pass *pass = shared;
+    pack_tiles(pass->job, pass->n_tiles * first / pass->n_pieces, pass->n_tiles * last / pass->n_pieces, worker, sums);
+}
+
+/* Each thread gets one long piece. Threads that first touch the same huge page together would both have to clear one. */
 hf_status hf_pack(const hf_pack_job *job, const hf_run *run, double *check) {
-    const hf_work work = {pack_chunk, job, (job->n_cases + HF_TILE - 1) / HF_TILE, 16.0 * job->n_columns,
+    const pack_pass pass = {job, (job->n_cases + HF_TILE - 1) / HF_TILE, run->threads * (1 + run->threads % 2)};
+    const double piece_cost = 16.0 * job->n_columns * (double)pass.n_tiles / (double)pass.n_pieces;
+    const hf_work work = {pack_pieces, &pass, pass.n_pieces, piece_cost,
                           (size_t)job->n_alternatives * HF_TILE * sizeof(int64_t), 1};
     return hf_run_work(run, &work, check);
 }

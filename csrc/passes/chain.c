@@ -48,7 +48,8 @@ static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, cons
     const int n = block->terms.n_coefficients, n_indices = count_indices(block);
     c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
     sort_terms(&c->terms, arena, block);
-    small_hessian_lay_out(&c->small, arena, &block->terms, &c->terms, n_indices);
+    c->small.n_moved = 0;
+    if (order > 1) small_hessian_lay_out(&c->small, arena, &block->terms, &c->terms, n_indices);
     c->batch = order < 2 || n_indices > 256 || c->small.n_moved ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
     c->slot_size = 2 * n_indices + kernel->methods->state_size(&kernel->instance);
     c->coefficient = take_vectors(arena, n + 1);
@@ -74,7 +75,7 @@ INLINE void chain_clear(chain *c) {
 INLINE const vd *chain_inputs(chain *c, const case_vector *cases, vd *index) {
     const hf_block *block = c->block;
     const int n_alternatives = block->kernel.n_alternatives;
-    sorted_indices(&c->terms, c->coefficient, cases, c->n_indices, index);
+    sorted_indices(&c->terms, c->coefficient, cases, !c->small.n_moved, c->n_indices, index);
     if (!block->scaled && !cases->available) return index;
     const vd scale = block->scaled ? index[c->n_indices - 1] : v_set(1);
     for (int j = 0; j < n_alternatives; j++) {
@@ -133,7 +134,7 @@ INLINE void bend(chain *c, int b, int k, vd *out) {
     for (const hf_term *t = first; t < end; t++) c->direction[t->index] = v_zero();
 }
 
-static void chain_add_small_hessian(chain *c, const double *x, vd weight) {
+static void chain_add_small_hessian(chain *c, const case_vector *cases, vd weight) {
     v_clear(c->direction, c->n_indices);
     for (int m = 0; m < c->small.n_moved; m++) {
         const int index = c->small.moved[m];
@@ -141,7 +142,7 @@ static void chain_add_small_hessian(chain *c, const double *x, vd weight) {
         bend_direction(c, 0, c->small.matrix + index * c->n_indices);
         c->direction[index] = v_zero();
     }
-    small_hessian_add(&c->small, &c->terms, x, c->hessian);
+    small_hessian_add(&c->small, &c->terms, cases);
 }
 
 /* Adds the pending cases to the Hessian. Call it before reading that. */
@@ -149,6 +150,7 @@ static void chain_flush(chain *c) {
     const hf_terms *terms = &c->block->terms;
     const int n = terms->n_coefficients, n_pending = c->n_pending;
     const int64_t n_indices = c->n_indices;
+    if (c->small.n_moved) small_hessian_flush(&c->small, &c->terms, c->hessian);
     if (n_pending == 0) return;
     v_clear(c->direction, n_indices);
     for (int column = 0; column < n; column += PANEL) {
@@ -194,7 +196,7 @@ static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, in
         add_slopes(&c->terms, gradient, cases->x, weight, c->gradient);
     }
     if (order > 1 && c->small.n_moved) {
-        chain_add_small_hessian(c, cases->x, weight);
+        chain_add_small_hessian(c, cases, weight);
     } else if (order > 1) {
         c->pending_x[c->n_pending] = cases->x;
         c->pending_weight[c->n_pending] = weight;

@@ -1,67 +1,105 @@
 /* A small model's Hessian in the coefficients, straight from the kernel's Hessian in the few indices that they move.
    That asks the kernel for one product for each such index, where a large model asks for one for each coefficient. */
 
-enum { SMALL_COEFFICIENTS = 24, SMALL_INDICES = 20, SMALL_LOOSE = 32 }; /* so that it all stays in the nearest cache */
+enum { SMALL_TERMS = 28, SMALL_INDICES = 20 }; /* so that it all stays in the nearest cache */
 
 typedef struct {
     int n_indices, n_moved; /* n_moved is 0 for a model that is not small */
-    uint8_t moved[SMALL_INDICES];
-    int16_t column_at[SMALL_COEFFICIENTS];
+    int n_others;           /* the moved indices begin with this many that no run reads into */
+    int moved[SMALL_INDICES];
     vd *matrix; /* indices x indices; only the rows of the moved ones are filled */
+    vd *pairs;  /* a sum for each pair of terms, in the order in which small_hessian_add meets them */
 } small_hessian;
+
+INLINE int64_t count_pairs(const sorted_terms *s) { return hf_triangle(s->n_estimated_runs + s->n_estimated_loose); }
 
 static void small_hessian_lay_out(small_hessian *h, hf_arena *arena, const hf_terms *terms, const sorted_terms *s,
                                   int n_indices) {
     const int n = terms->n_coefficients;
     *h = (small_hessian){.n_indices = n_indices};
-    if (n > SMALL_COEFFICIENTS || n_indices > SMALL_INDICES || s->width < 1 || s->width > SHORT_RUN ||
-        s->n_estimated_loose > SMALL_LOOSE)
+    if (s->n_estimated_runs + s->n_estimated_loose > SMALL_TERMS || n_indices > SMALL_INDICES || s->width < 1 ||
+        s->width > SHORT_RUN)
         return;
     uint32_t marks = 0;
     for (int t = 0; t < terms->first[n]; t++) marks |= (uint32_t)1 << terms->terms[t].index;
     for (int i = 0; i < n_indices; i++)
-        if (marks >> i & 1) h->moved[h->n_moved++] = (uint8_t)i;
-    if (h->n_moved > n) h->n_moved = 0;
-    for (int k = 0; k < n; k++) h->column_at[k] = (int16_t)hessian_at(0, k);
-    h->matrix = take_vectors(arena, h->n_moved ? n_indices * n_indices : 0);
+        if (marks >> i & 1 && (i == 0 || i > s->width)) h->moved[h->n_moved++] = i;
+    h->n_others = h->n_moved;
+    for (int i = 1; i <= s->width; i++)
+        if (marks >> i & 1) h->moved[h->n_moved++] = i;
+    if (h->n_moved > n || h->n_moved == 0) {
+        h->n_moved = 0;
+        return;
+    }
+    h->matrix = take_vectors(arena, n_indices * n_indices);
+    h->pairs = take_vectors(arena, count_pairs(s));
+    if (h->pairs) v_clear(h->pairs, count_pairs(s));
 }
 
-INLINE void small_hessian_add_runs(const small_hessian *h, const sorted_terms *s, const double *x, const vd *value,
-                                   const int width, vd *restrict hessian) {
+INLINE vd short_product(const vd *row, const vd *column, const int width) {
+    vd sum = row[0] * column[0];
+    for (int j = 1; j < width; j++) sum += row[j] * column[j];
+    return sum;
+}
+
+/* Returns the first of the pairs that hold no run. */
+INLINE vd *add_pairs_with_runs(const small_hessian *h, const sorted_terms *s, const case_vector *cases,
+                               const vd *value, const int width) {
+    const double *x = cases->x;
+    const int64_t n_indices = h->n_indices;
+    vd *restrict pair = h->pairs;
     for (const run_term *run = s->runs; run < s->runs + s->n_estimated_runs; run++) {
-        const int k = run->coefficient;
-        vd own[SHORT_RUN], bent[SMALL_INDICES], *column = hessian + h->column_at[k];
-        for (int j = 0; j < width; j++) own[j] = v_load(x + run->at + j * HF_TILE);
-        for (int m = 0; m < h->n_moved; m++) {
-            const vd *row = h->matrix + h->moved[m] * h->n_indices + 1;
-            vd sum = row[0] * own[0];
-            for (int j = 1; j < width; j++) sum += row[j] * own[j];
-            bent[h->moved[m]] = sum;
+        vd own[SHORT_RUN], in_run[SHORT_RUN], bent[SMALL_INDICES];
+        for (int j = 0; j < width; j++) {
+            PREFETCH(x + cases->ahead + run->at + j * HF_TILE);
+            own[j] = v_load(x + run->at + j * HF_TILE);
         }
-        for (int j = 0; j < width; j++) own[j] = bent[j + 1];
+        for (int j = 0; j < width; j++)
+            bent[j + 1] = in_run[j] = short_product(h->matrix + (j + 1) * n_indices + 1, own, width);
+        for (int m = 0; m < h->n_others; m++)
+            bent[h->moved[m]] = short_product(h->matrix + h->moved[m] * n_indices + 1, own, width);
         for (const run_term *other = s->runs; other <= run; other++) {
-            vd sum = column[other->coefficient * PANEL];
-            for (int j = 0; j < width; j++) sum += own[j] * v_load(x + other->at + j * HF_TILE);
-            column[other->coefficient * PANEL] = sum;
+            const double *column = x + other->at;
+            vd sum = *pair;
+            for (int j = 0; j < width; j++) sum += in_run[j] * v_load(column + j * HF_TILE);
+            *pair++ = sum;
         }
-        for (int t = 0; t < s->n_estimated_loose; t++) {
-            const int l = s->loose[t].coefficient;
-            vd *entry = l < k ? column + l * PANEL : hessian + h->column_at[l] + k * PANEL;
-            *entry += value[t] * bent[s->loose[t].term.index];
-        }
+        for (int t = 0, n = s->n_estimated_loose; t < n; t++) *pair++ += value[t] * bent[s->loose[t].term.index];
+    }
+    return pair;
+}
+
+/* It also prefetches the runs, which spreads their wait for memory over the longest part of the work. */
+static void small_hessian_add(const small_hessian *h, const sorted_terms *s, const case_vector *cases) {
+    const int n_loose = s->n_estimated_loose;
+    vd value[SMALL_TERMS], *pair = NULL;
+    for (int t = 0; t < n_loose; t++) value[t] = term_value(&s->loose[t].term, cases->x);
+#define ADD(width) pair = add_pairs_with_runs(h, s, cases, value, width)
+    BY_WIDTH(s->width, ADD, return)
+#undef ADD
+    for (int t = 0; t < n_loose; t++) {
+        const vd *row = h->matrix + s->loose[t].term.index * h->n_indices, own = value[t];
+        for (int u = 0; u <= t; u++) *pair++ += own * value[u] * row[s->loose[u].term.index];
     }
 }
 
-static void small_hessian_add(const small_hessian *h, const sorted_terms *s, const double *x, vd *restrict hessian) {
-    vd value[SMALL_LOOSE];
-    for (int t = 0; t < s->n_estimated_loose; t++) value[t] = term_value(&s->loose[t].term, x);
-#define ADD(width) small_hessian_add_runs(h, s, x, value, width, hessian)
-    BY_WIDTH(s->width, ADD, break)
-#undef ADD
-    for (int t = 0; t < s->n_estimated_loose; t++) {
-        const vd *row = h->matrix + s->loose[t].term.index * h->n_indices, own = value[t];
-        vd *column = hessian + h->column_at[s->loose[t].coefficient];
-        for (int u = 0; u < s->loose[t].end; u++)
-            column[s->loose[u].coefficient * PANEL] += own * value[u] * row[s->loose[u].term.index];
+INLINE void move_pair(vd *pair, int k, int l, double times, vd *hessian) {
+    hessian[k < l ? hessian_at(k, l) : hessian_at(l, k)] += times * *pair;
+    *pair = v_zero();
+}
+
+/* Moves the sums of the pairs into the Hessian. */
+static void small_hessian_flush(const small_hessian *h, const sorted_terms *s, vd *hessian) {
+    vd *pair = h->pairs;
+    for (const run_term *run = s->runs; run < s->runs + s->n_estimated_runs; run++) {
+        for (const run_term *other = s->runs; other <= run; other++)
+            move_pair(pair++, run->coefficient, other->coefficient, 1, hessian);
+        for (int t = 0; t < s->n_estimated_loose; t++)
+            move_pair(pair++, run->coefficient, s->loose[t].coefficient, 1, hessian);
     }
+    for (int t = 0; t < s->n_estimated_loose; t++)
+        for (int u = 0; u <= t; u++) {
+            const int k = s->loose[t].coefficient, l = s->loose[u].coefficient;
+            move_pair(pair++, k, l, k == l && u != t ? 2 : 1, hessian);
+        }
 }

@@ -35,7 +35,7 @@ typedef struct {
 
 typedef struct {
     hf_term term;
-    int32_t coefficient, end; /* `end` is one past the last loose term of its coefficient */
+    int32_t coefficient;
 } loose_term;
 
 /* Both lists are in the order of the coefficients, so the offsets' terms come after the estimated ones. */
@@ -94,43 +94,45 @@ static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block) 
     s->loose = hf_take(arena, (size_t)terms->first[n + 1], sizeof *s->loose);
     for (int k = 0; k <= n; k++) {
         const hf_term *term = terms->terms + terms->first[k];
-        const int count = terms->first[k + 1] - terms->first[k], end = s->n_loose + count;
+        const int count = terms->first[k + 1] - terms->first[k];
         s->n_estimated_runs = s->n_runs, s->n_estimated_loose = s->n_loose;
         if (is_run(term, count, s->width)) {
             if (s->runs) s->runs[s->n_runs] = (run_term){k, (int64_t)term->column * HF_TILE};
             s->n_runs++;
         } else {
-            for (int t = 0; s->loose && t < count; t++) s->loose[s->n_loose + t] = (loose_term){term[t], k, end};
-            s->n_loose = end;
+            for (int t = 0; s->loose && t < count; t++) s->loose[s->n_loose + t] = (loose_term){term[t], k};
+            s->n_loose += count;
         }
     }
 }
 
-INLINE void add_runs(const sorted_terms *s, const vd *coefficient, const case_vector *cases, const int width,
-                     vd *restrict sum) {
+INLINE void add_runs(const sorted_terms *s, const vd *coefficient, const double *tile, ptrdiff_t ahead,
+                     const int width, vd *restrict sum) {
     for (const run_term *run = s->runs; run < s->runs + s->n_runs; run++) {
-        const double *x = cases->x + run->at;
+        const double *x = tile + run->at;
         const vd beta = coefficient[run->coefficient];
         for (int64_t j = 0; j < width; j++) {
-            PREFETCH(x + cases->ahead + j * HF_TILE);
+            PREFETCH(x + ahead + j * HF_TILE);
             sum[j] += beta * v_load(x + j * HF_TILE);
         }
     }
 }
 
-INLINE void sum_short_runs(const sorted_terms *s, const vd *coefficient, const case_vector *cases, const int width,
-                           vd *utility) {
+INLINE void sum_short_runs(const sorted_terms *s, const vd *coefficient, const double *x, ptrdiff_t ahead,
+                           const int width, vd *utility) {
     vd sum[SHORT_RUN];
     for (int j = 0; j < width; j++) sum[j] = v_zero();
-    add_runs(s, coefficient, cases, width, sum);
+    add_runs(s, coefficient, x, ahead, width, sum);
     for (int j = 0; j < width; j++) utility[j] = sum[j];
 }
 
-static void sorted_indices(const sorted_terms *s, const vd *coefficient, const case_vector *cases, int n_indices,
-                           vd *index) {
+static void sorted_indices(const sorted_terms *s, const vd *coefficient, const case_vector *cases, int prefetch_runs,
+                           int n_indices, vd *index) {
+    const double *x = cases->x;
+    const ptrdiff_t ahead = prefetch_runs ? cases->ahead : 0;
     index[0] = v_zero();
-#define SUM(width) sum_short_runs(s, coefficient, cases, width, index + 1)
-    BY_WIDTH(s->width, SUM, (v_clear(index + 1, s->width), add_runs(s, coefficient, cases, s->width, index + 1)))
+#define SUM(width) sum_short_runs(s, coefficient, x, ahead, width, index + 1)
+    BY_WIDTH(s->width, SUM, (v_clear(index + 1, s->width), add_runs(s, coefficient, x, ahead, s->width, index + 1)))
 #undef SUM
     if (n_indices > s->width + 1) v_clear(index + s->width + 1, n_indices - s->width - 1);
     for (const loose_term *t = s->loose; t < s->loose + s->n_loose; t++) {

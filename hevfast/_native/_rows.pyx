@@ -120,6 +120,19 @@ def place_rows(const offset_t[::1] cases, const code_t[::1] alternatives, offset
             rows[cases[row], alternatives[row]] = <offset_t>row
 
 
+def repeats(const int64_t[::1] column, Py_ssize_t stride, uint64_t rise):
+    """Whether each row exceeds the one `stride` rows before by `rise`."""
+    cdef const uint64_t *values = <const uint64_t *>&column[0]
+    cdef Py_ssize_t row, start = stride
+    cdef uint64_t faults = 0
+    with nogil:
+        while start < column.shape[0] and not faults:
+            for row in range(start, min(start + 4096, column.shape[0])):
+                faults |= values[row] - values[row - stride] - rise
+            start += 4096
+    return not faults
+
+
 def tidy_choices(const int64_t[::1] marks, Py_ssize_t stride):
     """Where the 1 is in each run of `stride` rows; None unless each run has one, and otherwise zeros."""
     cdef int32_t[::1] chosen = np.empty(len(marks) // stride, np.int32)

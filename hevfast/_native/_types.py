@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -98,7 +99,7 @@ def count_tiles(n_cases: int) -> int:
 
 def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
     """Doubles that start on a cache line, so that no vector load spans two."""
-    size = int(np.prod(shape, dtype=np.int64))
+    size = math.prod(shape)
     memory = np.empty(size + TILE)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size].reshape(shape)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
-from hevfast._native._rows import place_rows
+from hevfast._native._rows import place_rows, repeats
 from hevfast.data._keys import (
     Keys,
     all_distinct,
@@ -78,26 +78,23 @@ def _stride(ids: np.ndarray) -> int:
         length *= 16
 
 
-def _is_periodic(column: np.ndarray, stride: int, rising: bool = False) -> bool:
-    """Whether each row equals the one `stride` rows before, plus 1 if `rising`."""
-    length = next(blocks(len(column), stride)).stop
-    expected = np.tile(column[:stride], length // stride)
-    if rising:
-        expected += np.repeat(np.arange(length // stride, dtype=column.dtype), stride)
-    for rows in blocks(len(column), stride):
-        block = column[rows]
-        if (block != expected[: len(block)]).any():
-            return False
-        if rising and rows.stop < len(column):
-            expected += length // stride
-    return True
+def _is_plain(column: np.ndarray) -> bool:
+    return column.dtype == np.int64 and column.flags.c_contiguous and column.flags.aligned
+
+
+def _is_periodic(column: np.ndarray, stride: int) -> bool:
+    """Whether each row equals the one `stride` rows before."""
+    if _is_plain(column):
+        return repeats(column, stride, 0)
+    earlier, later = column[:-stride], column[stride:]
+    return all((earlier[rows] == later[rows]).all() for rows in blocks(len(later)))
 
 
 def _case_labels(case: Keys, stride: int) -> pd.Index | None:
     """The cases, if each has `stride` consecutive rows and no others."""
     ids, count = case.array, len(case.array) // stride
-    numbered = case.levels is None and ids.dtype == np.int64 and int(ids[-1]) - int(ids[0]) == count - 1
-    if numbered and ids[-1] < 2**62 and _is_periodic(ids, stride, rising=True):
+    numbered = case.levels is None and _is_plain(ids) and int(ids[-1]) - int(ids[0]) == count - 1
+    if numbered and ids[-1] < 2**62 and repeats(ids, stride, 1):
         return pd.RangeIndex(int(ids[0]), int(ids[-1]) + 1)
     heads = np.empty(count, ids.dtype)
     for rows in blocks(len(ids), stride):

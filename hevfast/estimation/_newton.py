@@ -8,6 +8,7 @@ released. The function comes in natural units: for each unit of weight, with coo
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,8 @@ SADDLE = 1e-8
 # Directions with less curvature than this get trust regions as if they had this much.
 METRIC_FLOOR = 0.01
 FIRST_RADIUS = 1.5
+# A Newton step that moves the utilities by less than this is tried as it is.
+NEAR = 0.3
 TOUCHING = 1e-11
 
 
@@ -81,6 +84,10 @@ class _Leave(Exception):
     """Leaves SciPy's loop: it has no other way to stop on a trial point."""
 
 
+class _Near(Exception):
+    """Leaves SciPy's loop for plain Newton steps."""
+
+
 class Climber:
     """One climb. `evaluate` returns None where the function is not finite; `report` gets each better point."""
 
@@ -119,6 +126,21 @@ class Climber:
         return self._rows @ y - self._levels
 
     def _climb_face(self) -> None:
+        with suppress(_Leave, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if not self._is_near():
+                self._climb_by_trust_region(until_near=True)
+            # No trust region binds this near the top, so its steps are Newton's own, without SciPy's overhead.
+            while self._is_near():
+                last = self._best
+                self._try(last.y + self._shape.step)
+                if self._best is last:
+                    break
+            self._climb_by_trust_region(until_near=False)
+
+    def _is_near(self) -> bool:
+        return self._shape.decrement < NEAR**2 and self._shape.curvatures[0] > METRIC_FLOOR
+
+    def _climb_by_trust_region(self, until_near: bool) -> None:
         origin, shape = self._best, self._shape
         axes = shape.directions / np.sqrt(np.maximum(np.abs(shape.curvatures), METRIC_FLOOR))
         last: tuple[bytes, Point | None] = (np.zeros(axes.shape[1]).tobytes(), origin)
@@ -127,6 +149,8 @@ class Climber:
             nonlocal last
             if w.tobytes() != last[0]:
                 last = (w.tobytes(), self._try(origin.y + axes @ w))
+                if until_near and self._is_near():
+                    raise _Near
             return last[1]
 
         def value(w: np.ndarray) -> tuple[float, np.ndarray]:
@@ -145,18 +169,11 @@ class Climber:
             return -axes.T @ (at(w) or origin).hessian @ axes
 
         options = {"gtol": 0, "maxiter": 10 * self._steps_left + 100, "initial_trust_radius": FIRST_RADIUS}
-        try:
-            with np.errstate(all="ignore"):
-                minimize(
-                    value,
-                    np.zeros(axes.shape[1]),
-                    jac=True,
-                    hess=hessian,
-                    method="trust-exact",
-                    options=options,
-                )
-        except (_Leave, np.linalg.LinAlgError):
-            pass
+        with suppress(_Near):
+            minimize(
+                value, np.zeros(axes.shape[1]), jac=True, hess=hessian, method="trust-exact", options=options
+            )
+            raise _Leave
 
     def _try(self, y: np.ndarray) -> Point | None:
         """Evaluate a trial point, cut short at the first constraint in its way."""

@@ -23,7 +23,7 @@ STEP_LIMITS = {"bfgs": 2_000, "em": 20_000}
 # Each subsample is this much larger than the last. A prime, so that it does not fall in step with a panel.
 GROWTH = 7
 # From this many cases times parameters, a Hessian costs enough to be worth saving by a few more gradients.
-DEAR_HESSIAN = 400_000
+DEAR_HESSIAN = 100_000
 # A subsample has at least this many cases, and this many for each free parameter.
 LEAST_CASES, CASES_PER_PARAMETER = 1000, 60
 # A start need only be well within its own sampling error of the subsample's optimum.
@@ -179,5 +179,5 @@ def climb_by_subsamples(search: Search) -> Summit:
     if search.objective.n_lanes * search.space.size < DEAR_HESSIAN:
         return search.climb(x)
     summit = summit or search.rough_summit(x, 1)
-    x, steps = approach(search, search.last_step(summit), summit.shape, TOLERANCE, slowest=0.25)
+    x, steps = approach(search, search.last_step(summit), summit.shape, TOLERANCE / 3, slowest=0.25)
     return search.climb(x, maxiter=search.maxiter - steps)

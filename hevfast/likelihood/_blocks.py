@@ -74,7 +74,7 @@ def _magnitudes(block: Block, thinning: int) -> np.ndarray:
     assert block.weight is not None
     terms, x, weight = block.terms.terms, block.x[::thinning], block.weight[::thinning].sum(axis=1)
     with np.errstate(over="ignore", invalid="ignore"):
-        by_column = np.append(np.einsum("tcl,tcl,tl->c", x, x, weight), 0)
+        by_column = np.append(np.einsum("tcl,tcl,tl->cl", x, x, weight).sum(axis=1), 0)
         by_term = by_column[terms["column"]] + weight.sum() * terms["constant"] ** 2
     total = np.bincount(owners(block.terms), by_term, block.terms.n_coefficients + 1)[:-1]
     return thinning * total / block.kernel.n_alternatives

@@ -27,7 +27,7 @@ from hevfast.spec._plan import Plan, Source
 from hevfast.spec._variable import Reader, Variable
 
 # The most values evaluated at once, which bounds the temporaries.
-CHUNK_VALUES = 1 << 21
+CHUNK_VALUES = 1 << 22
 
 
 def pack(

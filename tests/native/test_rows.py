@@ -41,6 +41,15 @@ def test_objects_and_dense_integers_are_numbered_as_they_appear(rng):
         assert_coded(_rows.code_dense(keys, -50, 1000), keys)
 
 
+@pytest.mark.parametrize("row", [3, 4098, 4099, 8999])
+def test_one_odd_row_breaks_a_repeat(row):
+    cases = np.arange(3000).repeat(3)
+    assert _rows.repeats(cases, 3, 1)
+    assert not _rows.repeats(cases, 3, 0)
+    cases[row] += 1
+    assert not _rows.repeats(cases, 3, 1)
+
+
 @pytest.mark.parametrize("run", [[0, 0, 0], [1, 1, 0], [0, 2, 0], [2, -1, 0], [1, 1, -1]])
 def test_tidy_choices_need_exactly_one_mark(rng, run):
     chosen = rng.integers(0, 3, 40)
