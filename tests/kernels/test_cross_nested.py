@@ -200,7 +200,7 @@ def raw_logsum(structure, structural):
     ],
 )
 def test_the_kernel_checks_its_own_links(structure, n_structural):
-    with pytest.raises(ValueError, match="structure"):
+    with pytest.raises(ValueError, match="outside the range"):
         raw_logsum(structure, [1] * n_structural)
 
 
