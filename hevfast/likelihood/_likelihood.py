@@ -38,11 +38,11 @@ class Likelihood:
         return float(self._objective(self._vector(x), 0).value)
 
     def gradient(self, x: ArrayLike) -> np.ndarray:
-        """Its first derivatives."""
+        """The log-likelihood's first derivatives."""
         return self._objective(self._vector(x), 1).gradient
 
     def value_and_gradient(self, x: ArrayLike) -> tuple[float, np.ndarray]:
-        """Both, from one pass over the data."""
+        """The log-likelihood and its gradient, from one pass over the data."""
         sums = self._objective(self._vector(x), 1)
         return float(sums.value), sums.gradient
 

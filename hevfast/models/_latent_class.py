@@ -24,7 +24,7 @@ from hevfast.likelihood._people import people_of
 from hevfast.likelihood._values import position_of, whole_number
 from hevfast.models._kernel_model import KernelModel
 from hevfast.models._model import Model
-from hevfast.results._classes import AppliedClasses, LatentClassResults
+from hevfast.results._classes import AppliedLatentClass, LatentClassResults
 from hevfast.spec._coding import Coding
 from hevfast.spec._formula import parse_terms
 
@@ -59,7 +59,7 @@ class LatentClass(Model):
         where they agree. If `start=` gives every class's parameters, it is the only start.
     """
 
-    _applied_type = AppliedClasses
+    _applied_type = AppliedLatentClass
     _results_type = LatentClassResults
     _methods = METHODS
 

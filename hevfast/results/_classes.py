@@ -16,7 +16,7 @@ from hevfast.results._report import Grid, number
 from hevfast.results._results import Results
 
 
-class AppliedClasses(AppliedModel):
+class AppliedLatentClass(AppliedModel):
     """A latent class model with given coefficients, which `LatentClass.at(params)` returns."""
 
     def membership(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
@@ -51,7 +51,7 @@ class AppliedClasses(AppliedModel):
         return shares_by_class(self._on(data, conditional))
 
 
-class LatentClassResults(AppliedClasses, Results):
+class LatentClassResults(AppliedLatentClass, Results):
     """A fitted `LatentClass`."""
 
     _structure: ClassStructure
@@ -68,7 +68,7 @@ class LatentClassResults(AppliedClasses, Results):
         errors = np.sqrt(np.where(variances > 0, variances, np.nan))
         return pd.DataFrame({"size": sizes, "std_error": errors}, class_index(len(sizes)))
 
-    class_sizes.__doc__ = AppliedClasses.class_sizes.__doc__
+    class_sizes.__doc__ = AppliedLatentClass.class_sizes.__doc__
 
     def class_params(self) -> pd.DataFrame:
         """The estimates with a column for each class. Shared ones repeat, and the base's membership is 0."""

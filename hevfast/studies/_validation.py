@@ -45,8 +45,6 @@ class Validation(Report):
         The log-likelihood of all held-out cases. Of two models under one seed, the higher predicts better.
     fits
         The fit that left out each fold.
-    folds
-        The fold of each case, from 1; 0 for a case that was never held out.
     """
 
     def __init__(self, fits: list[Results], held: list[ChoiceData], split: _Split, data: ChoiceData) -> None:
@@ -78,6 +76,7 @@ class Validation(Report):
 
     @property
     def folds(self) -> pd.Series:
+        """The fold of each case, from 1; 0 for a case that was never held out."""
         folds = np.concatenate(list(self._data._parts.map(self._split.folds)))
         return pd.Series(np.where(folds > len(self.fits), 0, folds), self._data.cases, name="fold")
 
