@@ -30,6 +30,7 @@ def figures(printed, start):
 
 def heteroscedastic_extreme_value(printed):
     assert figures(printed, "log-likelihood") == [-1829.12, -1828.89, -1821.32, -1820.60]
+    assert all(theta in printed for theta in ("1.3642", "1.3689"))  # the train's, and the paper's
     assert figures(printed, "ivt:") == [14.62, 14.70, 20.25, 20.80]
     assert figures(printed.split("(Table 2)")[1], "cost")[3:6] == [-1.152, 0.298, 0.227]
 

@@ -148,6 +148,12 @@ def plain(label: Any) -> Any:
     return label.item() if isinstance(label, np.generic) else label
 
 
+def as_level(label: Any) -> Any:
+    """A whole number names the same level whether its column holds integers or floats."""
+    label = plain(label)
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
 def sort_labels(labels: Iterable[Any]) -> list[Any]:
     """Labels in their natural order; where kinds are mixed, numbers come before the rest."""
     labels = list(labels)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,11 @@ def as_mapping(given: Any, argument: str) -> dict[Any, Any]:
             f"{argument} must map parameter names to values, not be {type(given).__name__}."
         )
     return dict(given.items())
+
+
+def listed(equal: Any) -> Any:
+    """Groups of names that can be read twice. Anything else is left for `build_space` to refuse."""
+    return list(equal) if isinstance(equal, Iterable) and not isinstance(equal, str | Mapping) else equal
 
 
 def position_of(name: Any, names: Sequence[str], argument: str) -> int:

@@ -25,7 +25,7 @@ from hevfast.estimation._space import Space, build_space
 from hevfast.likelihood._likelihood import Likelihood
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
-from hevfast.likelihood._values import as_mapping, check_seed, whole_number
+from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_number
 from hevfast.results._applied import AppliedModel
 from hevfast.results._results import Record, Results
 from hevfast.spec._coding import Coding
@@ -99,7 +99,7 @@ class Model(ABC):
         kind = covariance_kind(cov, data._layout)
         method, seed = self._check_method(method), check_seed(seed)
         limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
-        equal = list(equal) if isinstance(equal, Iterable) and not isinstance(equal, str | Mapping) else equal
+        equal = listed(equal)
         count_threads(threads)
         model = self._seeded(seed)
         data, coding, structure = model._prepare(data)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from hevfast._errors import DataError, SpecificationError
 from hevfast.analysis._measures import (
@@ -22,6 +22,7 @@ from hevfast.analysis._measures import (
     square_figures,
 )
 from hevfast.analysis._success import success_counts
+from hevfast.analysis._uncertainty import normal_reach
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
@@ -334,12 +335,3 @@ class Results(AppliedModel):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def normal_reach(alpha: float) -> float:
-    """How many standard errors each side an interval of coverage 1 - alpha reaches."""
-    if not isinstance(alpha, float) or not 0 < alpha < 1:
-        raise SpecificationError(
-            f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}."
-        )
-    return float(-ndtri(alpha / 2))

@@ -11,7 +11,7 @@ import numpy as np
 from hevfast._errors import SpecificationError, show, suggest
 from hevfast._limits import MAX_PARAMETERS
 from hevfast.data._choice_data import ChoiceData
-from hevfast.data._keys import sort_labels
+from hevfast.data._keys import as_level, sort_labels
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels
 
@@ -94,15 +94,10 @@ def _levels_in(table: Table, expression: Expression) -> tuple[set[Any], tuple[An
             found.update(order[code] for code in np.unique(grid.full(value.codes)[counted]) if code >= 0)
         else:
             numbers = np.unique(grid.full(value)[counted])
-            found.update(_tidy(number) for number in numbers[np.isfinite(numbers)].tolist())
+            found.update(as_level(number) for number in numbers[np.isfinite(numbers)].tolist())
         if len(found) > MAX_PARAMETERS:
             break
     return found, order
-
-
-def _tidy(number: float) -> float:
-    """A whole number names the same level whether its column holds integers or floats."""
-    return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
 def _merge(name: str, parts: Iterable[tuple[set[Any], tuple[Any, ...]]]) -> tuple[Any, ...]:

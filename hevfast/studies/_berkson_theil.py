@@ -16,13 +16,14 @@ from hevfast.estimation._estimate import Estimate
 from hevfast.estimation._identification import checked_information
 from hevfast.estimation._space import Space, build_space
 from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._values import listed
 from hevfast.models._model import Model, Values
 from hevfast.results._results import Record, Results
 from hevfast.spec._coding import find_label
 from hevfast.studies._groups import group_keys
 from hevfast.studies._identified import identified
 from hevfast.studies._segments import Segments, merged_segments, own_segments
-from hevfast.studies._subfit import check_model, listed, restrictions
+from hevfast.studies._subfit import check_model, restrictions
 
 _EMPTY = ("add", "drop", "raise")
 _METHODS = {"ols": "ordinary", "gls": "generalised"}

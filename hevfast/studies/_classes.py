@@ -9,9 +9,10 @@ import pandas as pd
 
 from hevfast._errors import SpecificationError
 from hevfast.data._choice_data import ChoiceData
+from hevfast.likelihood._values import listed
 from hevfast.models._latent_class import LatentClass
 from hevfast.models._model import Model
-from hevfast.studies._subfit import fit_part, listed
+from hevfast.studies._subfit import fit_part
 
 
 def select_classes(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import SpecificationError, listing, show, suggest
+from hevfast.analysis._uncertainty import normal_reach
 from hevfast.likelihood._values import finite_number
 from hevfast.models._cross_nested import CrossNestedLogit
 from hevfast.models._mnl import MNL
@@ -16,7 +17,7 @@ from hevfast.models._model import Model
 from hevfast.models._nested import NestedLogit
 from hevfast.results._applied import AppliedModel
 from hevfast.results._report import Grid, Report, number
-from hevfast.results._results import Results, normal_reach
+from hevfast.results._results import Results
 from hevfast.spec._coding import find_label
 from hevfast.spec._design import OFFSET
 from hevfast.studies._hypothesis import check_fit

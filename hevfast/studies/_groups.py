@@ -11,7 +11,7 @@ from hevfast._errors import DataError, SpecificationError, listing
 from hevfast.analysis._benchmarks import observed_amounts
 from hevfast.analysis._predictor import case_labels
 from hevfast.data._choice_data import ChoiceData
-from hevfast.data._keys import plain, sort_labels
+from hevfast.data._keys import as_level, sort_labels
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
 from hevfast.spec._variable import parse_column
@@ -39,7 +39,7 @@ def group_codes(table: Table, keys: Keys) -> tuple[np.ndarray, list[tuple[Any, .
                 "Fill it in, or leave such cases out with where()."
             )
     codes, groups = pd.MultiIndex.from_arrays(columns).factorize()
-    return codes, [tuple(map(_tidy, group)) for group in groups]
+    return codes, [tuple(map(as_level, group)) for group in groups]
 
 
 def groups_in(data: ChoiceData, keys: Keys, most: int) -> list[tuple[Any, ...]]:
@@ -60,8 +60,3 @@ def groups_in(data: ChoiceData, keys: Keys, most: int) -> list[tuple[Any, ...]]:
 def _counted_groups(table: Table, keys: Keys) -> list[tuple[Any, ...]]:
     codes, groups = group_codes(table, keys)
     return [groups[code] for code in np.unique(codes[observed_amounts(table).sum(axis=1) > 0])]
-
-
-def _tidy(label: Any) -> Any:
-    label = plain(label)
-    return int(label) if isinstance(label, float) and label.is_integer() else label

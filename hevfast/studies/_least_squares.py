@@ -31,10 +31,10 @@ from hevfast.estimation._space import build_space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._single import KernelStructure
 from hevfast.likelihood._structure import Observations, Packed, Prediction, Structure, Sums
-from hevfast.likelihood._values import check_seed, whole_number
+from hevfast.likelihood._values import check_seed, listed, whole_number
 from hevfast.models._model import Model, Values
 from hevfast.results._results import Record, Results
-from hevfast.studies._subfit import check_model, listed, restrictions
+from hevfast.studies._subfit import check_model, restrictions
 
 # A piece has about this many cases x alternatives x alternatives.
 _PIECE_CELLS = 1 << 19

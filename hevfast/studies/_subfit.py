@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from hevfast._errors import DataError, SpecificationError, suggest
 from hevfast.data._choice_data import ChoiceData
-from hevfast.likelihood._values import as_mapping
+from hevfast.likelihood._values import as_mapping, listed
 from hevfast.models._model import Model, _check_data
 from hevfast.results._results import Results
 
@@ -31,11 +31,6 @@ def check_study(model: Any, data: Any, options: dict[str, Any]) -> None:
             raise SpecificationError(f"There is no option {name!r}. {suggest(name, known)}")
     if "equal" in options:
         options["equal"] = listed(options["equal"])
-
-
-def listed(equal: Any) -> Any:
-    """Groups of names that can be read twice. Anything else is left for `build_space` to refuse."""
-    return list(equal) if isinstance(equal, Iterable) and not isinstance(equal, str | Mapping) else equal
 
 
 def fit_part(model: Model, data: ChoiceData, options: Mapping[str, Any], name: str) -> Results:

@@ -1,6 +1,5 @@
 import pickle
 import runpy
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -202,10 +201,3 @@ def test_the_papers_travellers():
     assert fit.nobs == 2769
     assert fit.llf == pytest.approx(-1821.316079, abs=1e-6)
     assert_allclose(fit.params[["theta[train]", "theta[air]"]], [1.3642, 0.6963], atol=5e-5)
-
-
-def test_the_example_prints_the_table(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(EXAMPLE), str(data_file("ModeCanada.csv"))])
-    runpy.run_path(str(EXAMPLE), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert all(figure in printed for figure in ("1.3642", "1.3689", "-1821.32", "-1820.60"))
