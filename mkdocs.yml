@@ -16,7 +16,9 @@ plugins:
             docstring_section_style: list
             heading_level: 3
             inherited_members: false
-            merge_init_into_class: true
+            filters: ["!^_"]
+            show_root_heading: true
+            show_root_full_path: false
             show_bases: true
             show_source: false
 nav:

@@ -1,4 +1,4 @@
-"""Who is in which latent class, and what each class is like (Bhat 1997, equations 4 to 6 and 11)."""
+"""Who is in which latent class, and what each class is like (Bhat 1997b, equations 4 to 6 and 11)."""
 
 from __future__ import annotations
 

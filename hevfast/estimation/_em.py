@@ -1,4 +1,4 @@
-"""The EM algorithm for latent classes (Bhat 1997), with one Newton step as each M-step.
+"""The EM algorithm for latent classes (Bhat 1997b), with one Newton step as each M-step.
 
 A single pass gives the posteriors and the derivatives of the expected log-likelihood. A step is halved until
 the log-likelihood itself rises, so that never falls.

@@ -35,7 +35,7 @@ ALIKE = 1e-4
 
 
 class LatentClass(Model):
-    """Endogenous segmentation (Bhat 1997): each person belongs to one unobserved class, with its own tastes.
+    """Endogenous segmentation (Bhat 1997b): each person belongs to one unobserved class, with its own tastes.
 
     Without a `panel` column in the data, each choice is a person's only one. Parameters are named
     `class1.cost` and `class1.membership.const`, and the last class is the base of the membership logit.

@@ -137,7 +137,7 @@ class NestTree:
         return homes
 
     def partners(self, linked: Collection[str]) -> list[int]:
-        """For each nest, the one inside it with which it shares equation 7 of Bhat (1997), or -1."""
+        """For each nest, the one inside it with which it shares equation 7 of Bhat (1997a), or -1."""
         pairs = [
             (outer, inner)
             for inner, outer in enumerate(self.parents)

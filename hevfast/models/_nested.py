@@ -31,7 +31,7 @@ LAMBDA_GUARD = (1e-3, 1e3)
 
 
 class NestedLogit(KernelModel):
-    """Nested logit of any depth; with `covariates`, the COVNL model of Bhat (1997).
+    """Nested logit of any depth; with `covariates`, the COVNL model of Bhat (1997a).
 
     Each nest has a logsum parameter, `lambda[nest]`, against the root's 1. It is free to pass 1 or its
     parent's, and the fit warns if it does.

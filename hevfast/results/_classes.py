@@ -28,10 +28,7 @@ class AppliedLatentClass(AppliedModel):
         return membership(self._on(data), conditional)
 
     def class_sizes(self, data: Any = None) -> pd.DataFrame:
-        """Each class's `size`, the weighted mean over people of its prior, and after a fit its `std_error`.
-
-        The errors come from those of the membership coefficients, and take the covariates as given.
-        """
+        """Each class's `size`, the weighted mean over people of its prior. Without a fit, `std_error` is NaN."""
         sizes, _ = sizes_and_slopes(self._on(data))
         return pd.DataFrame({"size": sizes, "std_error": np.nan}, class_index(len(sizes)))
 
@@ -57,6 +54,10 @@ class LatentClassResults(AppliedLatentClass, Results):
     _structure: ClassStructure
 
     def class_sizes(self, data: Any = None) -> pd.DataFrame:
+        """Each class's `size`, the weighted mean over people of its prior, and its `std_error`.
+
+        The errors come from those of the membership coefficients, and take the covariates as given.
+        """
         if data is None:
             sizes, slopes = (
                 np.array(self._record.extras[key]) for key in ("class_sizes", "class_size_slopes")
@@ -67,8 +68,6 @@ class LatentClassResults(AppliedLatentClass, Results):
         variances = ((slopes @ self._covariance()[np.ix_(gammas, gammas)]) * slopes).sum(axis=1)
         errors = np.sqrt(np.where(variances > 0, variances, np.nan))
         return pd.DataFrame({"size": sizes, "std_error": errors}, class_index(len(sizes)))
-
-    class_sizes.__doc__ = AppliedLatentClass.class_sizes.__doc__
 
     def class_params(self) -> pd.DataFrame:
         """The estimates with a column for each class. Shared ones repeat, and the base's membership is 0."""

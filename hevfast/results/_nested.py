@@ -83,14 +83,13 @@ class NestedResults(AppliedNestedLogit, Results):
         return pd.DataFrame(columns, self._nests())
 
     def error_correlations(self, data: Any = None) -> pd.DataFrame:
+        """As `AppliedNestedLogit.error_correlations`. Without `data` it is for the fitted cases, even once loaded."""
         if data is not None:
             return super().error_correlations(data)
         labels = pd.Index(self._coding.alternatives, name=self._record.layout.alt, tupleize_cols=False)
         return pd.DataFrame(
             Nesting(self._structure.kernel).correlations(self._survey().mean_square), labels, labels
         )
-
-    error_correlations.__doc__ = AppliedNestedLogit.error_correlations.__doc__
 
     def _survey(self) -> Survey:
         return Survey.from_plain(self._record.extras["nests"])

@@ -173,10 +173,10 @@ class Results(AppliedModel):
             - `ll_zero`: the log-likelihood of equal shares among each case's alternatives.
             - `ll_constants`: that of the best logit with constants only, on each case's own choice set.
             - `rho2_zero`: 1 - L / ll_zero.
-            - `rho2_zero_adjusted`: 1 - (L - K) / ll_zero, as in Bhat's (1997) paper on segmentation.
+            - `rho2_zero_adjusted`: 1 - (L - K) / ll_zero, as in Bhat (1997b).
             - `rho2_constants`: 1 - L / ll_constants, McFadden's (1977) index.
             - `rho2_constants_adjusted`: 1 - (L - K) / ll_constants, with the constants left out of K, as in
-              Bhat's papers on heteroscedasticity (1995) and covariance heterogeneity (1997).
+              Bhat (1995, 1997a).
             - `sum_of_squares`, `r2`: McFadden's sum of squared residuals, and his R-squared against
               constants only.
         """

@@ -49,7 +49,7 @@ class Sensitivity(Predicting):
             An alternative, or a list of them, to which the rows are confined.
         classes
             For a latent class model: "within" for the elasticities of each class's own shares, or
-            "contribution" for each class's part of the market's, as in Bhat (1997). The parts add up to it.
+            "contribution" for each class's part of the market's, as in Bhat (1997b). The parts add up to it.
         errors
             "delta" or "krinsky-robb", for the uncertainty that comes from the estimates.
         alpha

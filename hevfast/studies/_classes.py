@@ -44,7 +44,7 @@ def select_classes(
     -------
     pandas.DataFrame
         A row for each number of classes, with `llf`, `parameters`, `aic`, `bic`, `half_bic` (the BIC of
-        Bhat 1997), `entropy`, the size of the `smallest_class`, `converged`, how many starts `reached` the
+        Bhat 1997b), `entropy`, the size of the `smallest_class`, `converged`, how many starts `reached` the
         best optimum, and the `fit` itself. So `table.fit[table.bic.idxmin()]` is the one that BIC prefers.
     """
     counts = list(classes) if isinstance(classes, Iterable) and not isinstance(classes, str) else []

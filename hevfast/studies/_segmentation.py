@@ -85,7 +85,7 @@ class Segmentation(Report):
 
         It adds `segments`, their number, and `rho2_zero_favorable`: the adjusted index as if the segments
         had only `favorable` parameters in all, by default as many as the pooled fit. No sharing of
-        coefficients between segments could beat that (Bhat 1997, Table 6).
+        coefficients between segments could beat that (Bhat 1997b, Table 6).
         """
         pooled, k = self.pooled, self.df_model
         favorable = pooled.df_model if favorable is None else whole_number(favorable, "favorable", 0)
