@@ -18,6 +18,7 @@ from hevfast.data._source import Source
 from hevfast.data._table import Table
 from hevfast.data._wide import wide_table
 
+FACTORS_UNUSED = "The weights to population shares are not applied, as they need the choices"
 _BUILDERS = {"long": long_table, "wide": wide_table, "tables": destination_table}
 
 
@@ -51,7 +52,7 @@ def prediction_table(source: Source, layout: Layout) -> Table:
     if layout.factors and table.choices is not None:
         table = apply_factors(table, dict(layout.factors))
     elif layout.factors:
-        table = table.noting("", "The weights to population shares are not applied, as they need the choices")
+        table = table.noting("", FACTORS_UNUSED)
     try:
         check_chosen_available(table)
     except DataError as error:

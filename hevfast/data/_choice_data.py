@@ -24,7 +24,7 @@ from hevfast.data._describe import (
     overview,
 )
 from hevfast.data._destinations import read_destinations
-from hevfast.data._export import long_frame
+from hevfast.data._export import long_frame, mark_assigned, warn_if_assigned_twice
 from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
 from hevfast.data._parts import MemoryParts, Parts
 from hevfast.data._sampling import check_sampling
@@ -235,6 +235,7 @@ class ChoiceData:
     @classmethod
     @closing_on_failure()
     def _read_like(cls, frame: Any, fitted: Layout) -> ChoiceData:
+        warn_if_assigned_twice(frame, fitted)
         # Pair matrices may go by the choosers' positions, which parts would lose.
         stream = False if fitted.kind == "tables" else None
         source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
@@ -433,7 +434,8 @@ class ChoiceData:
         or else `case`, `alt` and `choice`. Text becomes categorical. `weight_to_shares` adds a column
         `weight`, and sampling by importance one named `sampling_correction`.
         """
-        return pd.concat(self._parts.map(long_frame, self._layout), ignore_index=True)
+        frame = pd.concat(self._parts.map(long_frame, self._layout), ignore_index=True)
+        return mark_assigned(frame, self._layout)
 
 
 def _text(expression: str | float) -> str:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, HevfastWarning
+from hevfast._errors import DataError, HevfastWarning, listing
 from hevfast.data._columns import Cells, Unusable, numbers_of
 from hevfast.data._keys import label_index
-from hevfast.data._layout import Layout
+from hevfast.data._layout import Assign, Layout
 from hevfast.data._table import Table
-from hevfast.expressions import Labels
+from hevfast.expressions import Labels, parse
+
+_MARK = "hevfast_assigned"
 
 
 def _free_name(name: str, taken: Container[str]) -> str:
@@ -82,3 +84,32 @@ def _cells(table: Table) -> tuple[np.ndarray, Cells, np.ndarray | None]:
         np.concatenate(rows)[:, None] if rows else None,
     )
     return every, cells, np.concatenate(offsets) if offsets else None
+
+
+def mark_assigned(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """Note on an exported frame the changes that it holds and that would be wrong if made again."""
+    if changes := _unrepeatable(layout):
+        frame.attrs[_MARK] = changes
+    return frame
+
+
+def warn_if_assigned_twice(frame: object, fitted: Layout) -> None:
+    held = frame.attrs.get(_MARK, ()) if isinstance(frame, pd.DataFrame) else ()
+    if twice := [change for change in _unrepeatable(fitted) if change in held]:
+        warnings.warn(
+            f"This frame comes from to_frame() and already holds {listing(twice)}, which the fit now applies "
+            "a second time. Pass the original frame, or build ChoiceData from this one.",
+            HevfastWarning,
+            stacklevel=2,
+        )
+
+
+def _unrepeatable(layout: Layout) -> list[str]:
+    """The assignments that read a column which they, or later ones, overwrite."""
+    changes, overwritten = [], set()
+    for step in reversed(layout.steps):
+        if isinstance(step, Assign):
+            overwritten.add(step.column)
+            if overwritten.intersection(parse(step.expression).columns):
+                changes.append(f"{step.column} = {step.expression}")
+    return changes[::-1]

@@ -11,6 +11,7 @@ import pandas as pd
 from hevfast.analysis import _aggregation, _forecast
 from hevfast.analysis._calibrate import calibrate
 from hevfast.analysis._follow import model_columns, warn_if_left_behind
+from hevfast.analysis._population import warn_if_other_people
 from hevfast.analysis._predictor import Predictor
 from hevfast.analysis._surplus import consumer_surplus
 from hevfast.results._sensitivity import Sensitivity
@@ -182,4 +183,5 @@ class AppliedModel(Sensitivity):
         steps, earlier = changed._layout.steps, base._layout.steps
         if steps[: len(earlier)] == earlier:
             warn_if_left_behind(steps, model_columns(predictors[0].structure), since=len(earlier))
+        warn_if_other_people(base, changed, from_frame=changed is not scenario)
         return predictors

@@ -1,0 +1,58 @@
+"""A scenario that by accident stands for other people than its base must not pass in silence."""
+
+import pytest
+
+import hevfast as hf
+from support.every_model import long_data, panel_frame
+
+pytestmark = pytest.mark.filterwarnings("error::hevfast.HevfastWarning")
+
+FRAME = panel_frame(200).assign(copies=lambda frame: 1 + frame.case % 3)
+MODEL = hf.MNL("cost + ivt")
+SHARES = {"air": 0.3, "car": 0.6, "train": 0.1}
+
+
+def test_dropping_an_alternative_with_its_choosers_is_flagged():
+    data = long_data(FRAME)
+    fit = MODEL.fit(data)
+    with pytest.warns(hf.HevfastWarning, match="those who chose 'air'"):
+        fit.forecast(data.drop_alternatives(["air"]))
+    unchosen = hf.ChoiceData.from_long(FRAME, case="case", alt="alt")
+    for closed in (unchosen.drop_alternatives(["air"]), FRAME[FRAME.alt != "air"]):
+        assert fit.forecast(closed).scenario_count.sum() == pytest.approx(200)
+    fit.forecast(data.add_alternative("bus", like="car").drop_alternatives(["bus"]))
+
+
+@pytest.mark.parametrize(
+    ("frame", "build", "column", "message"),
+    [
+        (FRAME, lambda frame: long_data(frame, weights="weight"), "weight", "column 'weight'"),
+        (FRAME, lambda frame: long_data(frame, frequency="copies"), "copies", "column 'copies'"),
+        (FRAME, lambda frame: long_data(frame).weight_to_shares(SHARES), "choice", "weight_to_shares"),
+        (FRAME.assign(choice=FRAME.choice * FRAME.copies), long_data, "choice", "counts of choices"),
+    ],
+)
+def test_a_frame_that_loses_the_weights_is_flagged(frame, build, column, message):
+    fit, lacking = MODEL.fit(build(frame)), frame.drop(columns=column)
+    with pytest.warns(hf.HevfastWarning, match=message):
+        fit.forecast(lacking)
+    assert fit.forecast(frame).change.abs().max() < 1e-12
+    assert fit.forecast(lacking, lacking).change.abs().max() < 1e-12
+
+
+def test_a_frame_without_the_filter_is_flagged():
+    fit = MODEL.fit(long_data(FRAME, where="case > 50"))
+    with pytest.warns(hf.HevfastWarning, match="150 and 200 cases"):
+        fit.forecast(FRAME)
+    assert fit.forecast(FRAME[FRAME.case > 50]).change.abs().max() < 1e-12
+    assert fit.forecast(FRAME, FRAME).change.abs().max() < 1e-12
+
+
+def test_an_exported_frame_is_not_changed_twice_in_silence():
+    data = long_data(FRAME).assign("cost", "cost / 10")
+    with pytest.warns(hf.HevfastWarning, match="cost = cost / 10.*second time"):
+        MODEL.fit(data).predict(data.to_frame().assign(ivt=1.0))
+    MODEL.fit(long_data(FRAME)).predict(data.to_frame())
+    data = long_data(FRAME).assign("dear", "cost / 10")
+    fit = hf.MNL("dear + ivt").fit(data)
+    assert fit.predict(data.to_frame()).equals(fit.predict())
