@@ -26,7 +26,11 @@ FLAGS = {
     "unix": ["-std=c11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"],
     "msvc": ["/std:c11", "/O2"],
 }
-STRICT_FLAGS = {"unix": ["-Wall", "-Wextra", "-Werror"], "msvc": ["/W3", "/WX"]}
+# Clang finds one of Python's own flags unused beside -fno-wrapv.
+STRICT_FLAGS = {
+    "unix": ["-Wall", "-Wextra", "-Werror", "-Wno-unused-command-line-argument"],
+    "msvc": ["/W3", "/WX"],
+}
 
 
 class BuildKernels(build_ext):
