@@ -30,10 +30,10 @@ def warn_if_other_people(base: ChoiceData, scenario: ChoiceData, from_frame: boo
             "change comes from the weights. Make the scenario from the base with assign(), or give both "
             "the same column of weights."
         )
-    if from_frame and base._layout.where is not None and len(scenario) > len(base):
+    if from_frame and len(scenario) > len(base):
         doubts.append(
-            f"The base was filtered by {base._layout.where!r} and the scenario's frame is not: they have "
-            f"{len(base):,} and {len(scenario):,} cases. Filter the frame, or pass it as ChoiceData if that is meant."
+            f"The base and the scenario's frame have {len(base):,} and {len(scenario):,} cases, and no filter of "
+            "the base applies to a frame. Filter the frame, or pass it as ChoiceData if that is meant."
         )
     for doubt in doubts:
         warnings.warn(doubt, HevfastWarning, stacklevel=4)

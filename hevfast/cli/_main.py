@@ -50,6 +50,9 @@ def _run(words: list[str]) -> int:
     arguments = parse_arguments(words)
     with warnings.catch_warnings():
         warnings.simplefilter("always", HevfastWarning)
+        warnings.simplefilter(
+            "ignore", DeprecationWarning
+        )  # between libraries, and nothing that a user can act on
         warnings.showwarning = lambda message, *details: warn(str(message))  # type: ignore[assignment]
         # Imported only now, so that --help need not wait for pandas.
         status = import_module(f"hevfast.cli._{arguments.command}").run(arguments)

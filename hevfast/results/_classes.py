@@ -25,7 +25,7 @@ class AppliedLatentClass(AppliedModel):
         These are the priors, from the covariates. With `conditional` they are the posteriors, given the
         person's choices too.
         """
-        return membership(self._on(data), conditional)
+        return membership(self._on(data, conditional), conditional)
 
     def class_sizes(self, data: Any = None) -> pd.DataFrame:
         """Each class's `size`, the weighted mean over people of its prior. Without a fit, `std_error` is NaN."""
@@ -41,7 +41,7 @@ class AppliedLatentClass(AppliedModel):
         covariates. A category gives the share of each level. With `conditional`, people count by their
         posterior membership.
         """
-        return profiles(self._on(data), variables, conditional)
+        return profiles(self._on(data, conditional), variables, conditional)
 
     def class_shares(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
         """The alternatives' shares of the choices made within each class."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError, listing
+from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing
 from hevfast.analysis._predictor import Evaluator, Predictor
 from hevfast.analysis._simulate import simulate
 from hevfast.analysis._uncertainty import Uncertainty
@@ -99,6 +100,17 @@ class Predicting:
     def _on(self, data: Any, conditional: bool = False) -> Predictor:
         return self._on_each([self._read(data)], conditional)[0]
 
+    def _warn_if_people_unknown(self, data: ChoiceData, structure: Structure) -> None:
+        """For results that join a person's choices."""
+        panel = None if self._layout is None else self._layout.panel
+        if panel is not None and data._layout.panel is None and structure is not structure.kernel:
+            warnings.warn(
+                f"The fit joins each person's choices by column {panel!r}. This data has no panel, so each case "
+                "counts as another person. Add that column, or build the data with panel=.",
+                HevfastWarning,
+                stacklevel=4,
+            )
+
     def _on_data_if_any(self, data: Any) -> tuple[Evaluator, Predictor | None]:
         """For what a loaded fit can tell without data."""
         if data is None and self._data is None and self._coding_of_fit is not None:
@@ -123,6 +135,8 @@ class Predicting:
         structure = extension.resolve(self._model, coding) if likes else self._structure_for(first)
         x = self._vector(structure, extension.values)
         evaluator = Evaluator(structure, x, conditional, extension.sources)
+        for data in datasets if conditional else ():
+            self._warn_if_people_unknown(data, structure)
         datasets = [_over(data, structure.alternatives) for data in datasets]
         if disguised := extension.disguised():
             datasets = [data._derive(disguise, disguised) for data in datasets]

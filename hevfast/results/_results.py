@@ -182,6 +182,7 @@ class Results(AppliedModel):
         """
         if data is not None:
             predictor = observed(self._on(data))
+            self._warn_if_people_unknown(predictor.data, self._structure)
             llf, nobs = log_likelihood(predictor)
             figures = benchmark_figures(predictor.data)
             figures |= square_figures(predictor, figures["odds"])

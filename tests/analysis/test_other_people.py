@@ -40,8 +40,19 @@ def test_a_frame_that_loses_the_weights_is_flagged(frame, build, column, message
     assert fit.forecast(lacking, lacking).change.abs().max() < 1e-12
 
 
-def test_a_frame_without_the_filter_is_flagged():
-    fit = MODEL.fit(long_data(FRAME, where="case > 50"))
+def test_a_panel_fit_on_a_frame_without_people_is_flagged_where_that_matters():
+    model = hf.MixedLogit(MODEL, {"cost": "normal"}, draws=16)
+    fit, lacking = model.fit(long_data(FRAME, panel="person")), FRAME.drop(columns="person")
+    for use in (fit.fit_measures, fit.posterior_means, lambda frame: fit.predict(frame, conditional=True)):
+        use(FRAME)
+        with pytest.warns(hf.HevfastWarning, match="by column 'person'"):
+            use(lacking)
+    assert len(fit.predict(lacking)) == 200
+
+
+@pytest.mark.parametrize("data", [long_data(FRAME, where="case > 50"), long_data(FRAME).where("case > 50")])
+def test_a_frame_without_the_filter_is_flagged(data):
+    fit = MODEL.fit(data)
     with pytest.warns(hf.HevfastWarning, match="150 and 200 cases"):
         fit.forecast(FRAME)
     assert fit.forecast(FRAME[FRAME.case > 50]).change.abs().max() < 1e-12
