@@ -2,7 +2,7 @@
 
     python benchmarks/costs.py [passes] [scaling] [shapes] [small]
 
-The things that a row compares take turns, so that they meet the same noise, and each gets its best time.
+The things that a row compares take turns, so that they meet the same noise.
 """
 
 from __future__ import annotations
@@ -22,14 +22,18 @@ from hevfast._native import _core
 CASES = 500_000
 
 
-def best_times(*jobs: Callable[[], Any], rounds: int = 9) -> np.ndarray:
-    """In milliseconds."""
+def timed_turns(*jobs: Callable[[], Any], rounds: int) -> np.ndarray:
+    """Rounds x jobs, in milliseconds."""
     times = np.empty((rounds, len(jobs)))
     for turn, position in np.ndindex(times.shape):
         begun = time.perf_counter()
         jobs[position]()
         times[turn, position] = time.perf_counter() - begun
-    return 1e3 * times.min(axis=0)
+    return 1e3 * times
+
+
+def best_times(*jobs: Callable[[], Any], rounds: int) -> np.ndarray:
+    return timed_turns(*jobs, rounds=rounds).min(axis=0)
 
 
 def bound(name: str, size: int, *threads: int) -> tuple[Any, np.ndarray, list[hf.Likelihood]]:
@@ -55,7 +59,7 @@ def passes() -> None:
 
 
 def scaling() -> None:
-    """Hessian passes, which are bound by arithmetic."""
+    """Hessian passes, which are bound by arithmetic. Each figure is the median of the rounds' own ratios."""
     builds, usual = _core.instruction_sets(), _core.instruction_set()
 
     def hessian(likelihood: hf.Likelihood, x: np.ndarray, build: str) -> None:
@@ -65,11 +69,11 @@ def scaling() -> None:
 
     print("| Model | Two threads over one |", *(f"{build} over {builds[0]} |" for build in builds[1:]))
     for name in MODELS:
-        _, x, (one, two) = bound(name, CASES // 5, 1, 2)
+        _, x, (one, two) = bound(name, CASES // 2, 1, 2)
         jobs = [partial(hessian, one, x, build) for build in builds]
-        *alone, together = best_times(*jobs, partial(hessian, two, x, usual), rounds=25)
+        *alone, together = timed_turns(*jobs, partial(hessian, two, x, usual), rounds=11).T
         gains = [alone[builds.index(usual)] / together, *(alone[0] / other for other in alone[1:])]
-        print(f"| {name} |", *(f"{gain:.2f} |" for gain in gains))
+        print(f"| {name} |", *(f"{np.median(gain):.2f} |" for gain in gains))
 
 
 def shapes() -> None:
