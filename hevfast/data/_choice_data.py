@@ -18,6 +18,7 @@ from hevfast.data._checks import has_weight
 from hevfast.data._describe import (
     describe_table,
     description_frame,
+    doubt_sentences,
     has_choices,
     note_sentences,
     numeric_columns,
@@ -274,6 +275,11 @@ class ChoiceData:
     def _notes(self) -> tuple[str, ...]:
         """Sentences on what was dropped or assumed, for summaries."""
         return note_sentences(self._parts.map(attrgetter("notes")))
+
+    @cached_property
+    def _doubts(self) -> tuple[str, ...]:
+        """The guesses made in building the data, each with the option that settles it."""
+        return doubt_sentences(self._parts.map(attrgetter("notes")))
 
     @property
     def alternatives(self) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ from hevfast.data._columns import numbers_of
 from hevfast.data._keys import label_index
 from hevfast.data._layout import Layout
 from hevfast.data._shares import chosen_totals
-from hevfast.data._table import Note, Table
+from hevfast.data._table import DOUBT, Note, Table
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,12 @@ def note_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
     return tuple(
         f"{_counted(count, noun)} {rest}." if noun else f"{rest.rstrip('.')}."
         for (noun, rest), count in counts.items()
+        if noun != DOUBT
     )
+
+
+def doubt_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(rest for notes in parts for noun, rest in notes if noun == DOUBT))
 
 
 def _counted(count: int, noun: str) -> str:

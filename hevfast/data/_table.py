@@ -21,6 +21,8 @@ SCAN_CELLS = 1 << 16
 
 # A noun to be counted, and the rest of its sentence. A remark that counts nothing has no noun.
 Note = tuple[str, str]
+# In place of a noun: the sentence is a guess about the data that can change a number, so a fit warns of it.
+DOUBT = "?"
 
 
 @dataclass(frozen=True, eq=False)

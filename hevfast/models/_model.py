@@ -29,6 +29,7 @@ from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_num
 from hevfast.results._applied import AppliedModel
 from hevfast.results._results import Record, Results
 from hevfast.spec._coding import Coding
+from hevfast.spec._doubts import data_doubts
 from hevfast.spec._faults import without_missing
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
@@ -116,7 +117,8 @@ class Model(ABC):
             estimate, extras = model._maximize(search)
             estimate = model._review(estimate, objective, data)
             matrix = covariance(estimate, kind, objective)
-        estimate = _with_warnings(estimate, _error_warnings(estimate, kind, matrix, data))
+        doubts = data_doubts(data, structure.designs)
+        estimate = _with_warnings(estimate, [*doubts, *_error_warnings(estimate, kind, matrix, data)])
         options = {
             "fixed": {name: float(value) for name, value in as_mapping(fixed, "fixed").items()},
             "bounds": {name: list(pair) for name, pair in as_mapping(bounds, "bounds").items()},
@@ -141,6 +143,8 @@ class Model(ABC):
         """The log-likelihood on this data as functions of a vector, for other optimisers and samplers."""
         _check_data(data)
         data, _, structure = self._prepare(data)
+        for doubt in data_doubts(data, structure.designs):
+            warnings.warn(doubt, HevfastWarning, stacklevel=2)
         return Likelihood(Objective.on(structure, data, threads))
 
     @property
