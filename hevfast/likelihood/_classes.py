@@ -57,7 +57,11 @@ class ClassStructure(Structure):
         n_own = self.n_classes * len(own)
         check_parameter_count(self.n_classes * len(kernel.parameters) + len(membership.design.parameters))
         self.parameters = (
-            *(replace(p, name=f"{class_name(c)}.{p.name}") for c in range(self.n_classes) for p in own),
+            *(
+                replace(p, name=f"{class_name(c)}.{p.name}", latent_class=c)
+                for c in range(self.n_classes)
+                for p in own
+            ),
             *(kernel.parameters[k] for k in sorted(shared)),
             *membership.design.parameters,
         )

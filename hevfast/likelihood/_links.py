@@ -29,7 +29,7 @@ class Links:
         self.alternatives = structure.alternatives
         self.alternative, self.nest = kernel.spec.structure.reshape(-1, 2).T
         self.lambdas = positions[roles == "lambda"]
-        self.nests = [p.name.removeprefix("lambda[")[:-1] for p in kernel.parameters if p.role == "lambda"]
+        self.nests = [str(p.nest) for p in kernel.parameters if p.role == "lambda"]
         last = np.zeros(len(self.alternatives), int)
         np.maximum.at(last, self.alternative, np.arange(len(self.nest)))
         named = np.flatnonzero(last[self.alternative] != np.arange(len(self.nest)))

@@ -14,7 +14,7 @@ from hevfast.likelihood._people import People
 from hevfast.likelihood._single import predict_block
 from hevfast.likelihood._structure import Prediction
 from hevfast.spec._coding import Coding
-from hevfast.spec._design import OFFSET, Change, Design, DesignBuilder
+from hevfast.spec._design import OFFSET, Change, Design, DesignBuilder, Parameter
 from hevfast.spec._pack import pack, to_tiles
 
 
@@ -32,9 +32,10 @@ class Membership:
     @classmethod
     def of(cls, formula: str, n_classes: int, coding: Coding) -> Membership:
         builder, covariates = DesignBuilder(coding, ()), DesignBuilder(coding, ())
-        covariates.covariate_index("membership", formula, "membership")
+        covariates.covariate_index(Parameter("membership", "membership"), formula)
         for position in range(n_classes - 1):
-            builder.covariate_index(f"{class_name(position)}.membership", formula, "membership")
+            owner = Parameter(f"{class_name(position)}.membership", "membership", latent_class=position)
+            builder.covariate_index(owner, formula)
         builder.index()
         return cls(builder.build(), covariates.build())
 

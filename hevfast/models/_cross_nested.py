@@ -76,17 +76,16 @@ class CrossNestedLogit(KernelModel):
         names = list(nests)
         for name in names:
             builder.constant_index(
-                Parameter(f"lambda[{name}]", "lambda", LAMBDA_START, null=1, guard=LAMBDA_GUARD)
+                Parameter(f"lambda[{name}]", "lambda", LAMBDA_START, null=1, guard=LAMBDA_GUARD, nest=name)
             )
         counts = Counter(allocated[:, 0].tolist())
         earlier: dict[int, list[int]] = {j: [] for j in counts}
         for j, nest in allocated.tolist():
             index = builder.index()
             if len(earlier[j]) + 1 < counts[j]:
-                name = f"alpha[{builder.alternatives[j]},{names[nest]}]"
-                earlier[j].append(
-                    builder.parameter(Parameter(name, "alpha", 1 / counts[j], lower=0, upper=1))
-                )
+                label, name = builder.alternatives[j], names[nest]
+                alpha = Parameter(f"alpha[{label},{name}]", "alpha", 1 / counts[j], lower=0, upper=1)
+                earlier[j].append(builder.parameter(replace(alpha, alternative=label, nest=name)))
                 builder.add(earlier[j][-1], index)
                 continue
             builder.add(OFFSET, index)

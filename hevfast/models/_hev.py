@@ -75,7 +75,7 @@ class HEV(KernelModel):
 
     def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         for position, label in enumerate(builder.alternatives):
-            theta = Parameter(f"theta[{label}]", "theta", start=1, null=1, guard=GUARD)
+            theta = Parameter(f"theta[{label}]", "theta", start=1, null=1, guard=GUARD, alternative=label)
             builder.constant_index(1.0 if position == base else theta)
         return hev_kernel(len(builder.alternatives), self._quadrature)
 

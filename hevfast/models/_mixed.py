@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import numbers
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -118,7 +119,7 @@ class MixedLogit(Model):
         )
         if len({taste.coefficient for taste in tastes}) < len(tastes):
             raise SpecificationError("random names a coefficient twice, with and without spaces.")
-        spreads = self._spreads(tastes)
+        spreads = self._spreads(tastes, kernel)
         check_parameter_count(len(kernel.parameters) + len(spreads))
         if taken := [spread.name for spread in spreads.values() if spread.name in kernel.names]:
             raise SpecificationError(f"Two parameters would be named {listing(taken)}. Rename the utility's.")
@@ -140,21 +141,27 @@ class MixedLogit(Model):
                     "lognormal. Add it to the utility, or make it normal."
                 )
             builder.add(
-                builder.parameter(Parameter(column)), EVERY, Variable(column, (parse_column(column),))
+                builder.parameter(Parameter(column, term=column)),
+                EVERY,
+                Variable(column, (parse_column(column),)),
             )
         return self._model._finish(builder, base)
 
-    def _spreads(self, tastes: tuple[Taste, ...]) -> dict[tuple[int, int], Parameter]:
+    def _spreads(
+        self, tastes: tuple[Taste, ...], kernel: KernelStructure
+    ) -> dict[tuple[int, int], Parameter]:
         """The parameter of each loading, (taste, dimension)."""
         keys = _normal_keys(self._random) if self._correlated is True else self._correlated or ()
         joint = [position for position, key in enumerate(self._random) if key in keys and len(keys) > 1]
         check_parameter_count(len(joint) ** 2 // 2)
         spreads = {}
         for row, taste in enumerate(tastes):
+            mean = replace(kernel.parameters[taste.coefficient], role="spread")
             for column in [other for other in joint if other < row and row in joint]:
-                spreads[row, column] = Parameter(f"chol[{taste.name},{tastes[column].name}]", "spread")
+                pair = taste.name, tastes[column].name
+                spreads[row, column] = replace(mean, name=f"chol[{','.join(pair)}]", coefficients=pair)
             name = f"chol[{taste.name},{taste.name}]" if row in joint else f"sd[{taste.name}]"
-            spreads[row, row] = Parameter(name, "spread", start=0.1, lower=0)
+            spreads[row, row] = replace(mean, name=name, start=0.1, lower=0, coefficients=(taste.name,) * 2)
         return spreads
 
     def _plan(self) -> DrawPlan:

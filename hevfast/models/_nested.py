@@ -99,11 +99,13 @@ class NestedLogit(KernelModel):
         for name, link, partner in zip(tree.names, links, self._partners, strict=True):
             if link == Link.DIRECT:
                 builder.constant_index(
-                    Parameter(f"lambda[{name}]", "lambda", start=1, null=1, guard=LAMBDA_GUARD)
+                    Parameter(f"lambda[{name}]", "lambda", start=1, null=1, guard=LAMBDA_GUARD, nest=name)
                 )
             else:
                 start = INDEX_STARTS[link] if partner < 0 else -0.5
-                builder.covariate_index(f"lambda[{name}]", self._covariates[name], start=start)
+                builder.covariate_index(
+                    Parameter(f"lambda[{name}]", "index", start, nest=name), self._covariates[name]
+                )
         return nested_kernel([*homes, *tree.parents], links, self._partners)
 
     def _check_free(self, space: Space, data: ChoiceData) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 from hevfast._errors import SpecificationError
 from hevfast._limits import MAX_PARAMETERS
 from hevfast.spec._coding import Coding
-from hevfast.spec._dummies import expand_terms
+from hevfast.spec._dummies import expand_terms, levels_in
 from hevfast.spec._formula import parse_terms
 from hevfast.spec._variable import ONE, Variable, constant
 
@@ -25,6 +25,8 @@ Role = Literal[
 class Parameter:
     """A parameter, and what the optimiser and the summary must know of it.
 
+    The name is for people. Labels and levels can spell any name, so code reads the fields and never parses it.
+
     Attributes
     ----------
     role
@@ -36,6 +38,18 @@ class Parameter:
     guard
         For a parameter that must be positive, and is searched in logs: an estimate that reaches
         either of these values has run away.
+    term
+        The formula's term without its levels, such as `cost:brand`, or the name that a mapping gives. None for
+        a formula's or an index's constant, and for what multiplies no variable.
+    levels
+        The level of each category in the term.
+    alternative
+        The label of the one alternative that it belongs to, if there is one.
+    nest, latent_class, group
+        The name of its nest, the position of its class, and the label of the group that it scales.
+    coefficients
+        For a spread, the names of the coefficients of its row and its column in the Cholesky factor. Its
+        term, levels and alternative are those of the first.
     """
 
     name: str
@@ -45,10 +59,22 @@ class Parameter:
     lower: float = -math.inf
     upper: float = math.inf
     guard: tuple[float, float] | None = None
+    term: str | None = None
+    levels: tuple[Any, ...] = ()
+    alternative: Any = None
+    nest: str | None = None
+    latent_class: int | None = None
+    group: Any = None
+    coefficients: tuple[str, ...] = ()
 
     @property
     def in_utility(self) -> bool:
         return self.role in ("coefficient", "constant")
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is the constant of a utility, of a nest's index or of a class's membership."""
+        return self.role == "constant" or (self.role in ("index", "membership") and self.term is None)
 
 
 class Entry(NamedTuple):
@@ -140,17 +166,19 @@ class DesignBuilder:
             self.add(OFFSET, index, constant(value))
         return index
 
-    def covariate_index(self, prefix: str, formula: str, role: Role = "index", start: float = 0.0) -> int:
-        """A new structural index that is linear in case-level covariates. Its constant starts at `start`."""
+    def covariate_index(self, owner: Parameter, formula: str) -> int:
+        """A new structural index that is linear in case-level covariates.
+
+        Its parameters take their fields and the start of their names from `owner`, and its constant its start.
+        """
         index = self.index()
         terms, has_constant = parse_terms(formula)
         if has_constant:
-            self.add(self.parameter(Parameter(f"{prefix}.const", role, start)), index)
-        for variable, is_offset in expand_terms(terms, self.coding, has_constant):
-            coefficient = (
-                OFFSET if is_offset else self.parameter(Parameter(f"{prefix}.{variable.name}", role))
-            )
-            self.add(coefficient, index, variable)
+            self.add(self.parameter(replace(owner, name=f"{owner.name}.const")), index)
+        for variable, term in expand_terms(terms, self.coding, has_constant):
+            name = f"{owner.name}.{variable.name}"
+            slope = replace(owner, name=name, start=0.0, term=term.name, levels=levels_in(variable))
+            self.add(OFFSET if term.offset else self.parameter(slope), index, variable)
         return index
 
     def simplex(self, coefficients: tuple[int, ...]) -> None:

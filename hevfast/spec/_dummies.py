@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from hevfast._errors import SpecificationError, show, suggest
 from hevfast._limits import MAX_PARAMETERS
@@ -16,8 +17,8 @@ from hevfast.spec._variable import Dummy, Variable
 
 def expand_terms(
     terms: tuple[Term, ...], coding: Coding, has_constant: bool
-) -> Iterator[tuple[Variable, bool]]:
-    """Each variable, and whether it is an offset.
+) -> Iterator[tuple[Variable, Term]]:
+    """Each variable, and the term that it comes from.
 
     As in R, a category loses its base level where the rest of its term is in the formula already.
     """
@@ -26,7 +27,7 @@ def expand_terms(
         spanned.add(frozenset())
     for term in terms:
         if term.offset:
-            yield Variable(term.name, (term.factors[0].expression,)), True
+            yield Variable(term.name, (term.factors[0].expression,)), term
             continue
         names = frozenset(factor.name for factor in term.factors)
         options = [_options(factor, coding, names - {factor.name} in spanned) for factor in term.factors]
@@ -39,7 +40,11 @@ def expand_terms(
         }
         spanned.add(names - categories)
         for choice in itertools.product(*options):
-            yield Variable(":".join(name for name, _ in choice), tuple(factor for _, factor in choice)), False
+            yield Variable(":".join(name for name, _ in choice), tuple(factor for _, factor in choice)), term
+
+
+def levels_in(variable: Variable) -> tuple[Any, ...]:
+    return tuple(factor.level for factor in variable.factors if isinstance(factor, Dummy))
 
 
 def _options(factor: Factor, coding: Coding, drop_base: bool) -> list[tuple[str, Expression | Dummy]]:

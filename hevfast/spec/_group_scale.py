@@ -43,7 +43,7 @@ class GroupScale:
             )
         terms = []
         for position, level in enumerate(levels):
-            scale = Parameter(f"scale[{level}]", "scale", start=1, null=1, guard=(1e-4, 1e4))
+            scale = Parameter(f"scale[{level}]", "scale", start=1, null=1, guard=(1e-4, 1e4), group=level)
             dummy = Variable(self.column, (Dummy(expression, level, levels),))
             terms.append((OFFSET if position == base else builder.parameter(scale), dummy))
         return terms

@@ -9,7 +9,7 @@ from hevfast._errors import SpecificationError, listing, show
 from hevfast.data._keys import plain
 from hevfast.expressions import parse
 from hevfast.spec._design import EVERY, OFFSET, DesignBuilder, Parameter
-from hevfast.spec._dummies import expand_terms
+from hevfast.spec._dummies import expand_terms, levels_in
 from hevfast.spec._formula import parse_formula
 from hevfast.spec._variable import ONE, Variable
 
@@ -51,20 +51,23 @@ def _add_formula(builder: DesignBuilder, text: str, base: int) -> None:
     others = [position for position in every if position != base]
 
     # A constant that all alternatives share cancels, so part one acts as if it had one.
-    for variable, is_offset in expand_terms(formula.generic, coding, True):
-        builder.add(OFFSET if is_offset else builder.parameter(Parameter(variable.name)), EVERY, variable)
+    for variable, term in expand_terms(formula.generic, coding, True):
+        generic = Parameter(variable.name, term=term.name, levels=levels_in(variable))
+        builder.add(OFFSET if term.offset else builder.parameter(generic), EVERY, variable)
     for position in others if formula.constants else []:
-        builder.add(
-            builder.parameter(Parameter(f"asc[{builder.alternatives[position]}]", "constant")), position
-        )
+        label = builder.alternatives[position]
+        builder.add(builder.parameter(Parameter(f"asc[{label}]", "constant", alternative=label)), position)
     for terms, positions, spanned in (
         (formula.by_case, others, formula.constants),
         (formula.by_alternative, every, True),
     ):
-        for variable, _ in expand_terms(terms, coding, spanned):
+        for variable, term in expand_terms(terms, coding, spanned):
             for position in positions:
-                name = f"{variable.name}[{builder.alternatives[position]}]"
-                builder.add(builder.parameter(Parameter(name)), position, variable)
+                label = builder.alternatives[position]
+                own = Parameter(
+                    f"{variable.name}[{label}]", term=term.name, levels=levels_in(variable), alternative=label
+                )
+                builder.add(builder.parameter(own), position, variable)
 
 
 def _add_mapping(builder: DesignBuilder, utility: Mapping[Any, Mapping[str, str | float]]) -> None:
@@ -87,7 +90,10 @@ def _add_mapping(builder: DesignBuilder, utility: Mapping[Any, Mapping[str, str 
     for name, variables in uses.items():
         distinct = set(variables.values())
         is_constant = not any(variable.columns for variable in distinct)
-        coefficient = builder.parameter(Parameter(name, "constant" if is_constant else "coefficient"))
+        owner = builder.alternatives[next(iter(variables))] if len(variables) == 1 else None
+        coefficient = builder.parameter(
+            Parameter(name, "constant" if is_constant else "coefficient", term=name, alternative=owner)
+        )
         if len(variables) == len(builder.alternatives) and len(distinct) == 1:
             builder.add(coefficient, EVERY, distinct.pop())
         else:
