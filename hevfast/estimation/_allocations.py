@@ -14,10 +14,10 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import null_space
 
 from hevfast._errors import listing
 from hevfast.estimation._estimate import Estimate, conclude
+from hevfast.estimation._linalg import null_space
 from hevfast.estimation._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Shape, Summit
 from hevfast.estimation._search import MAXITER, Search, climb_by_subsamples, logit_start
 from hevfast.estimation._space import Limits

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.linalg.lapack import dposv
 
-from hevfast.estimation._newton import TOUCHING
+from hevfast.estimation._linalg import eigh, null_space
+from hevfast.estimation._newton import ROUNDING, TOUCHING
 from hevfast.estimation._search import Search
 from hevfast.likelihood._structure import Sums
 
@@ -18,8 +18,6 @@ HALVINGS = 20
 RIDGE = 1e-10
 # No step moves a coefficient by more than this many of its `reach`, nor a scale by more than a factor e.
 LONGEST_STEP = 5.0
-# A gain below this share of the log-likelihood is lost in rounding.
-ROUNDING = 4e-16
 
 
 class Step(NamedTuple):
@@ -121,5 +119,5 @@ def _uphill(gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     _, step, failed = dposv(curvature, gradient)
     if not failed:
         return step
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = eigh(curvature)
     return vectors @ (gradient @ vectors / np.maximum(np.abs(values), ridge))

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hevfast.estimation._linalg import eigh
 from hevfast.estimation._search import ROUGH, Search
 from hevfast.estimation._space import build_space
 from hevfast.likelihood._classes import ClassStructure
@@ -40,7 +41,7 @@ class Starts:
         centre, axes = self._pooled(thinning)
         rng = np.random.default_rng(self._search.seed)
         gammas = structure.in_membership
-        curvatures, directions = np.linalg.eigh(self._search.information[np.ix_(gammas, gammas)])
+        curvatures, directions = eigh(self._search.information[np.ix_(gammas, gammas)])
         membership_axes = directions / np.sqrt(
             np.maximum(curvatures, 1e-12 * curvatures.max(initial=0)) + 1e-300
         )

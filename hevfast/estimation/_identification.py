@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hevfast._errors import SpecificationError, listing
+from hevfast.estimation._linalg import eigh
 from hevfast.estimation._search import thinnings
 from hevfast.estimation._space import Space
 from hevfast.likelihood._blocks import logit_information, owners
@@ -36,7 +37,7 @@ def _fault(information: np.ndarray, space: Space) -> str | None:
     spread = reduced.diagonal()
     if (flat := spread <= 0).any():
         return _no_variation(space, flat)
-    curvatures, directions = np.linalg.eigh(reduced / np.sqrt(np.outer(spread, spread)))
+    curvatures, directions = eigh(reduced / np.sqrt(np.outer(spread, spread)))
     involved = np.linalg.norm(directions[:, curvatures < COLLINEAR], axis=1) > 1e-5
     if not involved.any():
         return None

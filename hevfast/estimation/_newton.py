@@ -1,6 +1,6 @@
 """Newton's method under linear constraints.
 
-SciPy's exact trust region method climbs on one face of the constraints at a time. A step that meets another
+A trust region method climbs on one face of the constraints at a time. A step that meets another
 constraint and gains there adds it to the face; at the top of a face, a constraint that holds the climb back is
 released. The function comes in natural units: for each unit of weight, with coordinates of about unit effect.
 """
@@ -8,14 +8,12 @@ released. The function comes in natural units: for each unit of weight, with coo
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
-from scipy.optimize import minimize
 
+from hevfast.estimation._linalg import eigh, null_space, pinv
 from hevfast.estimation._space import Limits
 
 # The climb ends when the Newton step would move the utilities by less than this. That step is then taken too.
@@ -27,8 +25,8 @@ SADDLE = 1e-8
 # Directions with less curvature than this get trust regions as if they had this much.
 METRIC_FLOOR = 0.01
 FIRST_RADIUS = 1.5
-# A Newton step that moves the utilities by less than this is tried as it is.
-NEAR = 0.3
+# A gain below this share of the value is lost in rounding.
+ROUNDING = 4e-16
 TOUCHING = 1e-11
 
 
@@ -56,11 +54,11 @@ class Shape:
 
     def __init__(self, point: Point, basis: np.ndarray | None) -> None:
         hessian = point.hessian if basis is None else basis.T @ point.hessian @ basis
-        self.curvatures, vectors = np.linalg.eigh(-hessian)
+        self.curvatures, vectors = eigh(-hessian)
         self.directions = vectors if basis is None else basis @ vectors
-        slopes = point.gradient @ self.directions
-        lengths = slopes / np.maximum(np.abs(self.curvatures), NO_CURVATURE)
-        self.step, self.decrement = self.directions @ lengths, float(slopes @ lengths)
+        self._slopes = point.gradient @ self.directions
+        lengths = self._slopes / np.maximum(np.abs(self.curvatures), NO_CURVATURE)
+        self.step, self.decrement = self.directions @ lengths, float(self._slopes @ lengths)
 
     @property
     def is_saddle(self) -> bool:
@@ -68,6 +66,37 @@ class Shape:
 
     def is_top(self, tolerance: float) -> bool:
         return self.decrement <= tolerance**2 and not self.is_saddle
+
+    def step_within(self, radius: float) -> tuple[np.ndarray, float]:
+        """The best step in a trust region, and its length. Lengths are measured by the size of the curvature."""
+        sizes = np.maximum(np.abs(self.curvatures), NO_CURVATURE)
+        units = 1 / np.sqrt(np.maximum(sizes, METRIC_FLOOR))
+        curvatures = np.where(self.curvatures < -SADDLE, -sizes, sizes)
+        step = trust_region_step(self._slopes * units, curvatures * units**2, radius)
+        return self.directions @ (step * units), float(np.sqrt(step @ step))
+
+
+def trust_region_step(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """The p no longer than `radius` that maximises `slopes @ p - curvatures @ p**2 / 2`. No curvature is 0.
+
+    It is `slopes / (curvatures + shift)`, for the least shift that makes every divisor positive and the step short
+    enough (Moré and Sorensen 1983). Along the Hessian's eigenvectors that takes no factorisation, so it cannot fail.
+    """
+    lowest = curvatures.min()
+    gaps = curvatures - min(lowest, 0)
+    # No single component may pass the radius. From this bound, Newton's method on 1 / length rises to the shift.
+    shift = max((np.abs(slopes) / radius - gaps).max(), 1e-12 * -lowest, 0)
+    for _ in range(50):
+        step = slopes / (gaps + shift)
+        length = np.sqrt(step @ step)
+        if length <= radius * (1 + 1e-6):
+            break
+        shift += (length / radius - 1) / ((step / length) ** 2 @ (1 / (gaps + shift)))
+    if lowest < 0 and length < radius:
+        # On a saddle's ridge no slope leads off it, and the rest of the way is along the upward curvature.
+        k = curvatures.argmin()
+        step[k] = np.copysign(np.sqrt(step[k] ** 2 + radius**2 - length**2), step[k])
+    return step * (radius / max(length, radius))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,14 +107,6 @@ class Summit:
     shape: Shape
     active: np.ndarray
     exhausted: bool
-
-
-class _Leave(Exception):
-    """Leaves SciPy's loop: it has no other way to stop on a trial point."""
-
-
-class _Near(Exception):
-    """Leaves SciPy's loop for plain Newton steps."""
 
 
 class Climber:
@@ -110,10 +131,8 @@ class Climber:
         while True:
             self._basis = null_space(self._rows[self._active]) if self._active.any() else None
             self._shape = Shape(self._best, self._basis)
-            self._blocked = False
-            if not self._shape.is_top(self._tolerance) and self._steps_left > 0:
-                self._climb_face()
-            if self._blocked:
+            if (blocker := self._climb_face()) is not None:
+                self._active[blocker] = True
                 continue
             exhausted = self._steps_left <= 0 and not self._shape.is_top(self._tolerance)
             # A release that gained nothing would only be undone again.
@@ -125,93 +144,55 @@ class Climber:
     def _slack(self, y: np.ndarray) -> np.ndarray:
         return self._rows @ y - self._levels
 
-    def _climb_face(self) -> None:
-        with suppress(_Leave, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if not self._is_near():
-                self._climb_by_trust_region(until_near=True)
-            # No trust region binds this near the top, so its steps are Newton's own, without SciPy's overhead.
-            while self._is_near():
-                last = self._best
-                self._try(last.y + self._shape.step)
-                if self._best is last:
+    def _climb_face(self) -> int | None:
+        """Climb until the face's top, or until no step gains. Returns a constraint that ends the climb sooner."""
+        radius = FIRST_RADIUS
+        while self._steps_left > 0 and not self._shape.is_top(self._tolerance):
+            last = self._best
+            step, length = self._shape.step_within(radius)
+            if not np.abs(step).max() > 1e-13 * (1 + np.abs(last.y).max()):
+                break
+            blocker, share = self._first_blocker(step)
+            step, length = share * step, share * length
+            if blocker is not None and np.abs(step).max() <= TOUCHING:
+                return blocker
+            promised = last.gradient @ step + step @ last.hessian @ step / 2
+            moved = self._try(last.y + step)
+            if moved and blocker is not None:
+                return blocker
+            if promised <= ROUNDING * abs(last.value):
+                if not moved:
                     break
-            self._climb_by_trust_region(until_near=False)
+            elif (gain := self._best.value - last.value) < promised / 4:
+                radius = length / 4
+            elif gain > 0.75 * promised:
+                radius = max(radius, 2 * length)
+        return None
 
-    def _is_near(self) -> bool:
-        return self._shape.decrement < NEAR**2 and self._shape.curvatures[0] > METRIC_FLOOR
-
-    def _climb_by_trust_region(self, until_near: bool) -> None:
-        origin, shape = self._best, self._shape
-        axes = shape.directions / np.sqrt(np.maximum(np.abs(shape.curvatures), METRIC_FLOOR))
-        last: tuple[bytes, Point | None] = (np.zeros(axes.shape[1]).tobytes(), origin)
-
-        def at(w: np.ndarray) -> Point | None:
-            nonlocal last
-            if w.tobytes() != last[0]:
-                last = (w.tobytes(), self._try(origin.y + axes @ w))
-                if until_near and self._is_near():
-                    raise _Near
-            return last[1]
-
-        def value(w: np.ndarray) -> tuple[float, np.ndarray]:
-            point = at(w)
-            if point is None:
-                return np.inf, w
-            slopes = -point.gradient @ axes
-            # On the very point of a saddle SciPy finds no step, and crashes or loops. A slight slope frees it.
-            if point is origin and shape.is_saddle:
-                slight = 1e-6 * min(-shape.curvatures[0] / METRIC_FLOOR, 1)
-                if np.abs(slopes).max() < slight:
-                    slopes[0] = np.copysign(slight, slopes[0])
-            return origin.value - point.value, slopes
-
-        def hessian(w: np.ndarray) -> np.ndarray:
-            return -axes.T @ (at(w) or origin).hessian @ axes
-
-        options = {"gtol": 0, "maxiter": 10 * self._steps_left + 100, "initial_trust_radius": FIRST_RADIUS}
-        with suppress(_Near):
-            minimize(
-                value, np.zeros(axes.shape[1]), jac=True, hess=hessian, method="trust-exact", options=options
-            )
-            raise _Leave
-
-    def _try(self, y: np.ndarray) -> Point | None:
-        """Evaluate a trial point, cut short at the first constraint in its way."""
+    def _try(self, y: np.ndarray) -> bool:
+        """Evaluate a trial point, and move there if it is better."""
         best = self._best
-        step = y - best.y
-        if not np.abs(step).max() > 1e-13 * (1 + np.abs(y).max()):
-            raise _Leave
-        blocker, share = self._first_blocker(step)
-        if blocker is not None and share * np.abs(step).max() <= TOUCHING:
-            self._block(blocker)
         self._steps_left -= 1
-        point = self._evaluate(y if blocker is None else best.y + share * step)
+        point = self._evaluate(y)
+        if point is None or point.value < best.value - 1e-11 * abs(best.value):
+            return False
         # Near the top, rounding hides the gain, and the gradient must decide.
-        if point is not None and point.value >= best.value - 1e-11 * abs(best.value):
-            shape = Shape(point, self._basis)
-            if point.value > best.value or shape.decrement < self._shape.decrement / 4:
-                self._best, self._shape = point, shape
-                self._report(point)
-                if blocker is not None:
-                    self._block(blocker)
-                if shape.is_top(self._tolerance):
-                    raise _Leave
-        if self._steps_left <= 0:
-            raise _Leave
-        return point if blocker is None else None
+        shape = Shape(point, self._basis)
+        if point.value <= best.value and not shape.decrement < self._shape.decrement / 4:
+            return False
+        self._best, self._shape = point, shape
+        self._report(point)
+        return True
 
     def _first_blocker(self, step: np.ndarray) -> tuple[int | None, float]:
         if not len(self._rows):
             return None, 1.0
         approach = -self._rows @ step
         nearing = ~self._active & (approach > 1e-14 * np.abs(step).max())
-        shares = np.where(nearing, np.maximum(self._slack(self._best.y), 0) / approach, np.inf)
+        room = np.maximum(self._slack(self._best.y), 0)
+        shares = np.divide(room, approach, out=np.full(len(room), np.inf), where=nearing)
         first = int(shares.argmin())
         return (first, float(shares[first])) if shares[first] < 1 else (None, 1.0)
-
-    def _block(self, constraint: int) -> None:
-        self._active[constraint] = self._blocked = True
-        raise _Leave
 
     def _release(self) -> bool:
         """Free a constraint if the function rises on its inner side, at once or after a shallow dip."""
@@ -219,7 +200,7 @@ class Climber:
         held = np.flatnonzero(self._active)
         if not len(held) or self._steps_left <= 0:
             return False
-        inward = np.linalg.pinv(self._rows[held])  # column k leaves constraint k and keeps the others
+        inward = pinv(self._rows[held])  # column k leaves constraint k and keeps the others
         slopes = self._best.gradient @ inward
         if slopes.max() > self._tolerance:
             self._active[held[slopes.argmax()]] = False

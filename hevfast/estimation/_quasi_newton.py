@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import LinearConstraint, minimize
 
+from hevfast.estimation._linalg import eigh, run_solver
 from hevfast.estimation._newton import TOLERANCE, Summit
 from hevfast.estimation._search import Search
 
 # What SciPy's line searches see where the likelihood is not finite: they cannot take infinity.
 FAR_BELOW = 1e10
 LEAST_INFORMATION = 1e-6
-
-
-class _OutOfSteps(Exception):
-    """SciPy limits its iterations, and `maxiter` the trial points."""
 
 
 def quasi_newton(
@@ -29,8 +25,9 @@ def quasi_newton(
 
     def descent(w: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best_x, best_llf, trials
-        if trials >= most:
-            raise _OutOfSteps
+        # SciPy limits its iterations, and `maxiter` the trial points. It stops by itself where nothing gains.
+        if trials >= most or not np.isfinite(w).all():
+            return FAR_BELOW, np.zeros(len(w))
         trials += 1
         at = search.to_parameters(search.to_natural(search.to_parameters(origin + axes @ w)))
         sums = search.sums(at, 1, thinning)
@@ -48,9 +45,11 @@ def quasi_newton(
         # SLSQP is BFGS under linear constraints.
         limits = LinearConstraint(rows @ axes, levels - rows @ origin)
         arguments = {"method": "SLSQP", "constraints": limits, "tol": tolerance**2 / 100}
-    with suppress(_OutOfSteps), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        # If SciPy breaks down, the best point so far stands, and is judged like any other.
         if len(origin):
-            minimize(descent, np.zeros(len(origin)), jac=True, options={"maxiter": most + 1}, **arguments)
+            start, options = np.zeros(len(origin)), {"maxiter": most + 1}
+            run_solver(minimize, descent, start, jac=True, options=options, **arguments)
         else:
             descent(origin)
     return best_x, best_llf, trials >= most
@@ -61,7 +60,7 @@ def _uncorrelated_axes(search: Search) -> np.ndarray:
     scaled = search.space.members * search.units
     information = scaled.T @ search.information @ scaled
     np.fill_diagonal(information, 1.0)
-    values, vectors = np.linalg.eigh(information)
+    values, vectors = eigh(information)
     return vectors / np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION))
 
 

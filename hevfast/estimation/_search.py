@@ -75,7 +75,7 @@ class Search:
             sums = self.monitor.sums(self.objective, x, order, thinning)
         except OutOfRange:
             return None
-        return sums if all(np.abs(part).max(initial=0) < 1e300 for part in sums[: order + 1]) else None
+        return sums if _is_moderate(sums[: order + 1], 1e300) else None
 
     def natural_sums(self, x: np.ndarray, sums: Sums) -> Sums:
         """The log-likelihood for each unit of weight, with derivatives in natural coordinates."""
@@ -105,7 +105,10 @@ class Search:
             sums = self.sums(at, 2, thinning)
             if sums is None:
                 return None
-            value, gradient, hessian = self.natural_sums(at, sums)
+            with np.errstate(all="ignore"):
+                value, gradient, hessian = self.natural_sums(at, sums)
+            if not _is_moderate((gradient, hessian), 1e100):  # a step squares them
+                return None
             if pull:
                 away = y - origin
                 value, gradient = value - pull / 2 * away @ away, gradient - pull * away
@@ -145,6 +148,10 @@ class Search:
     def holding(self, held: np.ndarray, x: np.ndarray) -> Search:
         """The same search with the marked parameters fixed at their values in x."""
         return replace(self, space=self.space.holding(held, x))
+
+
+def _is_moderate(parts: tuple, most: float) -> bool:
+    return all(np.abs(part).max(initial=0) < most for part in parts)
 
 
 def thinnings(n_cases: float, n_free: int) -> list[int]:

@@ -12,6 +12,7 @@ from hevfast.estimation._allocations import maximize_allocations
 from hevfast.estimation._approach import approach
 from hevfast.estimation._estimate import Estimate, conclude
 from hevfast.estimation._identification import COLLINEAR
+from hevfast.estimation._linalg import eigh
 from hevfast.estimation._newton import TOLERANCE, Summit
 from hevfast.estimation._search import ROUGH, Search, thinnings
 from hevfast.likelihood._mixed import MixedStructure
@@ -178,7 +179,7 @@ def _check_spreads(search: Search, structure: MixedStructure) -> None:
     # The variances act through the terms' outer products, whose inner products are the squares of the terms'.
     squares = _task_information(search.objective, structure, 1)[np.ix_(mixing.loaded, mixing.loaded)] ** 2
     products = members[:, used].T @ squares @ members[:, used]
-    values, vectors = np.linalg.eigh(products / np.sqrt(np.outer(products.diagonal(), products.diagonal())))
+    values, vectors = eigh(products / np.sqrt(np.outer(products.diagonal(), products.diagonal())))
     used[used] = np.linalg.norm(vectors[:, values < COLLINEAR], axis=1) > 1e-5
     if used.any():
         raise SpecificationError(

@@ -15,6 +15,7 @@ from hevfast._native import _core
 from hevfast._native._threads import count_threads
 from hevfast._native._types import TILE
 from hevfast.estimation._identification import COLLINEAR
+from hevfast.estimation._linalg import eigh
 from hevfast.estimation._search import Search
 from hevfast.kernels._hev import hev_kernel
 from hevfast.likelihood._blocks import slice_tiles, with_offsets
@@ -67,7 +68,7 @@ def _fault(search: Search, is_scale: np.ndarray, products: np.ndarray) -> str | 
             "with any chance of being chosen. Remove it with data.drop_alternatives(), or fix its scale at 1."
         )
     size[size == 0] = 1
-    curvatures, directions = np.linalg.eigh(products / np.outer(size, size))
+    curvatures, directions = eigh(products / np.outer(size, size))
     involved = np.linalg.norm(directions[:, curvatures < COLLINEAR], axis=1) > 1e-4
     if not (involved & is_scale).any():
         return None
