@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ SUSPECT = 1e-6
 CLOSE_ENOUGH = 1e-3
 # A parameter takes part in a direction if it has this much of it.
 LOADING = 1e-3
+
+
+class Finding(NamedTuple):
+    """A warning, with its cause and the names of the parameters that it is about."""
+
+    cause: Literal["separation", "runaway", "singular", "unfinished", "restriction"]
+    parameters: tuple[str, ...]
+    sentence: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +43,7 @@ class Diagnosis:
     sound: np.ndarray
     unidentified: np.ndarray
     diverging: np.ndarray
+    findings: tuple[Finding, ...] = ()
 
 
 def diagnose(search: Search, summit: Summit) -> Diagnosis:
