@@ -9,13 +9,18 @@ import numpy as np
 from hevfast.analysis._predictor import Evaluator, Predictor
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._choices import pack_choices
+from hevfast.data._counts import has_counts
 from hevfast.data._fingerprint import label_hashes
 from hevfast.data._table import Table
 
 
 def simulate(predictor: Predictor, seed: int) -> ChoiceData:
     """The data with drawn choices. A case that stands for several choices gets a count of each."""
-    return predictor.data._derive(_simulate, predictor.evaluator, seed)
+    data = predictor.data
+    drawn = data._derive(_simulate, predictor.evaluator, seed)
+    if data._layout.frequency is None and not any(data._parts.map(has_counts)):
+        return drawn
+    return ChoiceData(drawn._parts, replace(drawn._layout, outcome="counts"))
 
 
 def _simulate(table: Table, evaluator: Evaluator, seed: int) -> Table:

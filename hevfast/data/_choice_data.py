@@ -15,6 +15,7 @@ from hevfast._errors import DataError, show
 from hevfast.data import _edit
 from hevfast.data._build import build_table, prediction_layout, prediction_table
 from hevfast.data._checks import has_weight
+from hevfast.data._counts import count_looks, counts_doubt
 from hevfast.data._describe import (
     describe_table,
     description_frame,
@@ -25,10 +26,10 @@ from hevfast.data._describe import (
     overview,
 )
 from hevfast.data._destinations import read_destinations
-from hevfast.data._export import long_frame, mark_assigned, warn_if_assigned_twice
+from hevfast.data._export import as_exported, long_frame, mark_assigned, mark_counts, warn_if_assigned_twice
 from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
 from hevfast.data._parts import MemoryParts, Parts
-from hevfast.data._sampling import check_sampling
+from hevfast.data._sampling import check_sampling, with_full_sets
 from hevfast.data._shares import apply_factors, chosen_totals, share_factors
 from hevfast.data._source import Source, open_source
 from hevfast.data._table import Table
@@ -62,6 +63,7 @@ class ChoiceData:
         case: str,
         alt: str,
         choice: str | None = None,
+        outcome: str | None = None,
         available: str | None = None,
         where: str | None = None,
         missing: str = "raise",
@@ -82,10 +84,13 @@ class ChoiceData:
         choice
             A column of 0/1, booleans, yes/no, or counts of choices. Without it the data
             serves prediction and simulation.
+        outcome
+            What `choice` holds: "single" for one chosen row in each case, or "counts". By default
+            anything but single choices is taken for counts, and a fit warns of that guess.
         available
             A column of 0/1, booleans or yes/no, or a condition.
         where
-            A condition that filters rows before any check.
+            A condition that filters rows before any check. Summaries say how many cases it removed.
         missing
             "raise", or "drop" to leave out cases with missing values and record how many went.
         read
@@ -104,12 +109,13 @@ class ChoiceData:
             case=case,
             alt=alt,
             choice=choice,
+            outcome=outcome,
             available=available,
             where=where,
             missing=missing,
         )
         source, chunks = open_frame(frame, layout.label_columns(), read, stream)
-        return cls._build(source, layout, chunks)
+        return cls._build(source, as_exported(frame, layout), chunks)
 
     @classmethod
     @closing_on_failure()
@@ -189,7 +195,8 @@ class ChoiceData:
         available
             A condition on any of these columns, such as "jobs > 0 and distance < 80".
         sample
-            Keep for each case its chosen alternative and `sample - 1` drawn at random.
+            Keep for each case its chosen alternative and `sample - 1` drawn at random. That serves
+            the fit alone: predictions and all that follows from them use every alternative.
         importance
             A positive expression to which the chance of a draw is proportional. Such draws are made
             with replacement, and the fit corrects for them. The default is uniform and without.
@@ -240,7 +247,7 @@ class ChoiceData:
         # Pair matrices may go by the choosers' positions, which parts would lose.
         stream = False if fitted.kind == "tables" else None
         source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
-        layout = prediction_layout(source, fitted)
+        layout = as_exported(frame, prediction_layout(source, fitted))
         if chunks is not None:
             return cls(*prediction_tables(chunks, layout))._not_empty(None)
         table = prediction_table(source, layout)
@@ -279,7 +286,19 @@ class ChoiceData:
     @cached_property
     def _doubts(self) -> tuple[str, ...]:
         """The guesses made in building the data, each with the option that settles it."""
-        return doubt_sentences(self._parts.map(attrgetter("notes")))
+        return (*self._choice_doubts, *doubt_sentences(self._parts.map(attrgetter("notes"))))
+
+    @cached_property
+    def _choice_doubts(self) -> tuple[str, ...]:
+        """Those of `_doubts` that matter only where the choices do."""
+        layout = self._layout
+        if layout.kind != "long" or layout.choice is None or layout.outcome is not None:
+            return ()
+        return counts_doubt(layout.choice, self._parts.map(count_looks))
+
+    def _unsampled(self) -> ChoiceData:
+        """The same cases, each with all of its alternatives."""
+        return self._derive(with_full_sets, sample=None, importance=None) if self._layout.sampled else self
 
     @property
     def alternatives(self) -> tuple[Any, ...]:
@@ -441,6 +460,8 @@ class ChoiceData:
         `weight`, and sampling by importance one named `sampling_correction`.
         """
         frame = pd.concat(self._parts.map(long_frame, self._layout), ignore_index=True)
+        if self._layout.outcome == "counts" and self._first(has_choices):
+            mark_counts(frame, frame.columns[2])
         return mark_assigned(frame, self._layout)
 
 

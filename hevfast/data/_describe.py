@@ -62,7 +62,7 @@ def note_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
     return tuple(
         f"{_counted(count, noun)} {rest}." if noun else f"{rest.rstrip('.')}."
         for (noun, rest), count in counts.items()
-        if noun != DOUBT
+        if noun != DOUBT and count
     )
 
 

@@ -13,9 +13,10 @@ from hevfast.data._columns import Column, Unusable, numbers_of
 from hevfast.data._keys import count_of, plain
 from hevfast.data._layout import Layout
 from hevfast.data._long import lost_choice_error, lost_choice_note
+from hevfast.data._sampling import with_full_sets
 from hevfast.data._screen import DROP_HINT, as_truth, unknown
 from hevfast.data._store import Columns, Patched
-from hevfast.data._table import Table
+from hevfast.data._table import Table, filter_notes
 from hevfast.expressions import parse
 
 
@@ -42,10 +43,40 @@ def restrict(
     """The cells for which a condition holds, or that belong to other alternatives than `only`.
 
     Cases for which it is unknown are an error, unless `drop_unknown`. Choices are not looked at.
+    With `drop_empty` the condition is a filter, which removes cases too, and is noted.
     """
+    by_case = drop_empty and is_case_level(table, text)
+    whole = with_full_sets(table)
+    masks, unsure = _passing(table if by_case else whole, text, by_case, only)
+    count = count_of(unsure)
+    if count and not drop_unknown:
+        raise DataError(
+            f"{text!r} is missing for {count:,} of the cases, first for case "
+            f"{table.case_name(int(unsure.argmax()))}. Fill in its columns, {DROP_HINT}."
+        )
+    n_rows = 0
+    if by_case and masks:
+        keep = np.concatenate(masks)[:, 0] & ~unsure
+    else:
+        sets = whole.sets.restrict(masks)
+        keep = ~unsure & (sets.sizes > 0 if drop_empty else True)
+        n_rows = int(whole.sets.sizes[keep].sum()) - int(sets.sizes[keep].sum()) if drop_empty else 0
+        if whole is table:
+            table = replace(table, sets=sets)
+        else:
+            drawn = table.sets.restrict(_passing(table, text, False, only)[0])
+            table = replace(table, sets=drawn, full_sets=sets)
+    if drop_empty:
+        table = table.with_notes(filter_notes(text, count_of(~keep) - count, n_rows))
+    return _keep_cases(table, keep).noting("case", f"dropped for missing values in {text!r}", count)
+
+
+def _passing(
+    table: Table, text: str, by_case: bool, only: np.ndarray | None
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """For each block, the cells or the cases that a condition does not rule out; and where it is unknown."""
     condition = table.store.compute(parse(text))
     masks, unsure = [], np.zeros(table.n_cases, bool)
-    by_case = drop_empty and is_case_level(table, text)
     for grid in table.scan():
         truth = as_truth(text, condition.at(grid.cells))
         if only is not None:
@@ -54,18 +85,7 @@ def restrict(
         masks.append(asked & (truth != 0))
         if (gaps := unknown(truth)) is not None:
             unsure[grid.span] = (asked & gaps).any(axis=1)
-    count = count_of(unsure)
-    if count and not drop_unknown:
-        raise DataError(
-            f"{text!r} is missing for {count:,} of the cases, first for case "
-            f"{table.case_name(int(unsure.argmax()))}. Fill in its columns, {DROP_HINT}."
-        )
-    if by_case and masks:
-        keep = np.concatenate(masks)[:, 0] & ~unsure
-    else:
-        sets = table.sets.restrict(masks)
-        table, keep = replace(table, sets=sets), ~unsure & (sets.sizes > 0 if drop_empty else True)
-    return _keep_cases(table, keep).noting("case", f"dropped for missing values in {text!r}", count)
+    return masks, unsure
 
 
 def _keep_cases(table: Table, keep: np.ndarray) -> Table:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
+import zlib
 from collections.abc import Container
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from hevfast.data._table import Table
 from hevfast.expressions import Labels, parse
 
 _MARK = "hevfast_assigned"
+_COUNTS = "hevfast_counts"
 
 
 def _free_name(name: str, taken: Container[str]) -> str:
@@ -91,6 +94,27 @@ def mark_assigned(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     if changes := _unrepeatable(layout):
         frame.attrs[_MARK] = changes
     return frame
+
+
+def mark_counts(frame: pd.DataFrame, name: str) -> None:
+    """Note on an exported frame that a column is known to hold counts."""
+    frame.attrs[_COUNTS] = _checksum(frame[name])
+
+
+def as_exported(frame: object, layout: Layout) -> Layout:
+    """The layout with what `to_frame` noted on the frame."""
+    if not isinstance(frame, pd.DataFrame) or layout.kind != "long" or not frame.attrs:
+        return layout
+    # pandas keeps the note when the column is changed, so the values must vouch for it.
+    if layout.outcome is None and _COUNTS in frame.attrs and layout.choice in frame:
+        column = frame[layout.choice]
+        if column.ndim == 1 and column.dtype == np.int64 and frame.attrs[_COUNTS] == _checksum(column):
+            layout = replace(layout, outcome="counts")
+    return layout
+
+
+def _checksum(counts: pd.Series) -> int:
+    return zlib.crc32(np.sort(counts.to_numpy()).tobytes())
 
 
 def warn_if_assigned_twice(frame: object, fitted: Layout) -> None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hevfast.data._destinations import Destinations
 
 ROLES = ("weights", "frequency", "panel", "cluster")
+OUTCOMES = ("single", "counts")
 
 
 class Assign(NamedTuple):
@@ -45,6 +46,8 @@ class Layout:
     alternatives
         The alternatives now. `listed` has those that the constructor found or was given, and
         `codes` what stands for each of those in a wide choice column.
+    outcome
+        What a long choice column holds, or None if that is inferred.
     available_columns, attributes
         For wide data, a column or None for each listed alternative.
     steps
@@ -79,6 +82,7 @@ class Layout:
     seed: int = 0
     steps: tuple[Assign | Drop | Add, ...] = ()
     factors: tuple[tuple[Any, float], ...] = ()
+    outcome: str | None = None
     destinations: Destinations | None = field(default=None, compare=False, repr=False)
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict, compare=False, repr=False)
 
@@ -87,6 +91,8 @@ class Layout:
             raise DataError(f"{self.kind!r} is not a layout of data.")
         if self.missing not in ("raise", "drop"):
             raise DataError(f'missing must be "raise" or "drop", not {self.missing!r}.')
+        if self.outcome is not None and not (isinstance(self.outcome, str) and self.outcome in OUTCOMES):
+            raise DataError(f"There is no outcome {self.outcome!r}. {suggest(self.outcome, OUTCOMES)}")
         if not isinstance(self.read_options, Mapping):
             raise DataError(
                 f"read must map the file reader's options to values, but is {self.read_options!r}."
@@ -213,6 +219,7 @@ _NAME = str | None
 _SHAPES: dict[str, Any] = {
     **dict.fromkeys(("kind", "missing"), str),
     **dict.fromkeys(("case", "alt", "choice", "available", "where", "importance", *ROLES), _NAME),
+    "outcome": _NAME,
     "alternatives": [_LABEL],
     "listed": [_LABEL],
     "codes": [_LABEL],

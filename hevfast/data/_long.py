@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from hevfast._errors import DataError, HevfastWarning, show
 from hevfast._native._rows import tidy_choices
@@ -14,6 +15,7 @@ from hevfast.data._arrange import Arrangement, arrange
 from hevfast.data._checks import check_amounts, others, with_roles
 from hevfast.data._choices import Choices, pack_choices
 from hevfast.data._columns import ByRow, Column, Fetch, Given, Rectangular, Stored
+from hevfast.data._counts import counts_note
 from hevfast.data._keys import Keys, blocks, count_of, index_type
 from hevfast.data._screen import (
     DROP_HINT,
@@ -28,7 +30,7 @@ from hevfast.data._screen import (
 from hevfast.data._sets import ListSets, MatrixSets, Sets
 from hevfast.data._source import Source
 from hevfast.data._store import Columns, label_column
-from hevfast.data._table import Note, Table
+from hevfast.data._table import Note, Table, filter_notes
 
 if TYPE_CHECKING:
     from hevfast.data._layout import Layout
@@ -53,7 +55,7 @@ def long_table(source: Source, layout: Layout) -> Table:
 
     if "choice" in fields:
         table = _with_choices(
-            table, arrangement, rows.names["choice"], fields["choice"].array, source.is_whole
+            table, arrangement, rows.names["choice"], fields["choice"].array, layout.outcome, source.is_whole
         )
     roles = {
         role: replace(fields[role], array=table.per_case(name, _column(Given(fields[role].array), stride)))
@@ -98,6 +100,8 @@ class _Rows:
         case, alt = source.keys(self.names["case"]), source.keys(self.names["alt"])
         self.kept, unsure = filter_rows(source, layout.where)
         filtered = self.kept
+        if layout.where is not None:
+            self.notes |= filter_notes(layout.where, *_filtered_out(case, filtered))
         self.fields = {"case": case.take(filtered), "alt": alt.take(filtered)}
         self.fields |= read_roles(source, layout, filtered)
         if layout.available is not None:
@@ -159,6 +163,25 @@ class _Rows:
         self._remove(orphans, "case", lost_choice_note(str(where)), count)
 
 
+def _filtered_out(case: Keys, kept: np.ndarray | None) -> tuple[int, int]:
+    """How many cases lost every row to a filter, and how many rows the other cases lost."""
+    if kept is None:
+        return 0, 0
+    gone = np.ones(len(case.array), bool)
+    gone[kept] = False
+    if (nameless := case.missing()) is not None:
+        gone &= ~nameless
+    (left, _), (lost, lengths) = _runs(case.array[kept]), _runs(case.array[gone])
+    stays = pd.Index(lost).isin(left)
+    return len(pd.unique(lost[~stays])), int(lengths[stays].sum())
+
+
+def _runs(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value and the length of each run. A case's rows mostly follow each other, so there are few."""
+    starts = np.flatnonzero(np.append(len(ids) > 0, ids[1:] != ids[:-1]))
+    return ids[starts], np.diff(starts, append=len(ids))
+
+
 def lost_choice_error(where: str, case: str, count: int) -> DataError:
     also = f" In all, {count:,} cases are like this." if count > 1 else ""
     return DataError(
@@ -198,7 +221,9 @@ def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray 
     return chosen if n_marked == len(chosen) and chosen.min(initial=0) >= 0 else None
 
 
-def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.ndarray, warn: bool) -> Table:
+def _with_choices(
+    table: Table, arrangement: Arrangement, name: str, column: np.ndarray, outcome: str | None, warn: bool
+) -> Table:
     chosen = _single_choices(arrangement, column)
     if chosen is not None:
         return replace(table, choices=Choices(chosen[:, None]))
@@ -207,6 +232,15 @@ def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.
     counts = column[rows]
     single = bool((counts == 1).all())
     cases, chosen = arrangement.locate(rows)
+    if not single and (outcome == "single" or (outcome is None and (counts < 0).any())):
+        odd = counts != 1 if outcome else counts < 0
+        first = int(odd.argmax())
+        rule = '0 or 1 under outcome="single"' if outcome else "0 or 1, or counts in whole numbers from 0 up"
+        raise DataError(
+            f"Choices must be {rule}, but column {name!r} has {show(counts[first])} for case "
+            f"{table.case_name(cases[first])}.{others(np.bincount(cases[odd]))} Recode it as 1 for the chosen "
+            "row and 0 for the others. If that is a code for a missing answer, leave such cases out with where=."
+        )
     if not single:
         check_amounts("Counts of choices", name, counts, True, lambda i: table.case_name(cases[i]))
     per_case = np.bincount(cases, minlength=table.n_cases)
@@ -218,21 +252,27 @@ def _with_choices(table: Table, arrangement: Arrangement, name: str, column: np.
     choices = pack_choices(table.n_cases, cases, chosen, counts)
     if choices.counts is None:
         return replace(table, choices=choices)
-    if len(rows) == len(column) and not single and _looks_like_labels(table, choices.counts):
+    if (
+        outcome is None
+        and len(rows) == len(column)
+        and not single
+        and _looks_like_labels(table, choices.counts)
+    ):
         raise DataError(
             f"Column {name!r} seems to repeat the chosen alternative's label on every row of a case. "
-            "It must mark the chosen row: compare it with the column of alternatives first."
+            "It must mark the chosen row: compare it with the column of alternatives first. "
+            'If it does hold counts, say so with outcome="counts".'
         )
-    if single:
+    if single and outcome != "counts":
         case = table.case_name(int((per_case > 1).argmax()))
         several = (
             f"Case {case} has more than one chosen alternative in column {name!r}.{others(per_case > 1)}"
         )
-        if column.dtype == bool:
-            raise DataError(f"{several} Mark one, or give counts of choices as numbers.")
+        if column.dtype == bool or outcome == "single":
+            raise DataError(f'{several} Mark one, or give counts of choices with outcome="counts".')
         if warn:
             warnings.warn(f"{several} They are read as counts of choices.", HevfastWarning, stacklevel=7)
-    return replace(table, choices=choices).noting("", f"Column {name!r} is read as counts of choices")
+    return replace(table, choices=choices).noting(*counts_note(name))
 
 
 def _looks_like_labels(table: Table, counts: np.ndarray) -> bool:

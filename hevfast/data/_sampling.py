@@ -15,6 +15,11 @@ from hevfast.expressions import Labels, parse
 
 # The sampled cells of a block: each one's case within it, its alternative, and its correction.
 _Cells = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+_SAMPLED = (
+    "",
+    "Alternatives are sampled: a fit's log-likelihood, its benchmarks and the measures made from them are "
+    "those of the sampled sets. Predictions use every alternative",
+)
 
 
 def check_sampling(size: object, importance: object, seed: object) -> None:
@@ -57,7 +62,15 @@ def sample_alternatives(table: Table, size: int, importance: str | None, seed: i
         np.concatenate(all_codes),
         offset=None if column is None else np.concatenate(offsets),
     )
-    return replace(table, sets=sets)
+    return replace(table, sets=sets, full_sets=table.sets).noting(*_SAMPLED)
+
+
+def with_full_sets(table: Table) -> Table:
+    """The table as it would be without sampling."""
+    if table.full_sets is None:
+        return table
+    notes = {note: count for note, count in table.notes.items() if note != _SAMPLED}
+    return replace(table, sets=table.full_sets, full_sets=None, notes=notes)
 
 
 def _uniform(grid: Grid, chosen: np.ndarray, size: int, rng: np.random.Generator) -> _Cells:

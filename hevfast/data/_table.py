@@ -25,6 +25,14 @@ Note = tuple[str, str]
 DOUBT = "?"
 
 
+def filter_notes(text: str, n_cases: int, n_rows: int = 0) -> dict[Note, int]:
+    """What a filter removed. A count of 0 is not shown, but keeps the order the same in every part."""
+    return {
+        ("case", f"removed by the filter {text!r}"): int(n_cases),
+        ("row", f"removed within cases by the filter {text!r}"): int(n_rows),
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Some whole cases: their choice sets, columns, choices and roles.
@@ -39,6 +47,8 @@ class Table:
         float64 (n,), or None.
     notes
         What was dropped or assumed, with counts that add up across tables.
+    full_sets
+        Where `sets` is a sample of each case's alternatives, the sets that it was drawn from.
     """
 
     alternatives: tuple[Any, ...]
@@ -52,6 +62,7 @@ class Table:
     panel: Groups | None = None
     cluster: Groups | None = None
     notes: Mapping[Note, int] = field(default_factory=dict)
+    full_sets: Sets | None = None
     _first_varying: dict[str, int | None] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -128,6 +139,7 @@ class Table:
             self,
             cases=self.cases.take(cases),
             sets=self.sets.take(cases),
+            full_sets=None if self.full_sets is None else self.full_sets.take(cases),
             case_rows=np.arange(self.n_cases)[cases] if self.case_rows is None else self.case_rows[cases],
             choices=None if self.choices is None else self.choices.take(cases),
             weights=None if self.weights is None else self.weights[cases],
@@ -164,14 +176,17 @@ class Table:
             self,
             alternatives=tuple(alternatives),
             sets=self.sets.renumber(earlier),
+            full_sets=None if self.full_sets is None else self.full_sets.renumber(earlier),
             store=self.store.renumbered(np.maximum(earlier, 0), alternatives),
             choices=choices,
         )
 
     def noting(self, noun: str, rest: str, count: int = 1) -> Table:
-        if not count:
-            return self
-        return replace(self, notes={**self.notes, (noun, rest): self.notes.get((noun, rest), 0) + int(count)})
+        return self.with_notes({(noun, rest): int(count)}) if count else self
+
+    def with_notes(self, notes: Mapping[Note, int]) -> Table:
+        added = {note: self.notes.get(note, 0) + count for note, count in notes.items()}
+        return replace(self, notes={**self.notes, **added})
 
 
 class Grid:

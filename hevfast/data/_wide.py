@@ -24,7 +24,7 @@ from hevfast.data._screen import (
 from hevfast.data._sets import MatrixSets, unless_all
 from hevfast.data._source import Source, no_such_column
 from hevfast.data._store import Columns, label_column
-from hevfast.data._table import Note, Table
+from hevfast.data._table import Note, Table, filter_notes
 from hevfast.expressions import parse
 
 if TYPE_CHECKING:
@@ -163,6 +163,8 @@ def case_table(source: Source, layout: Layout) -> Table:
     gaps |= {name: keys.missing() for name, keys in flags.items()} | {str(layout.where): unsure}
     incomplete, reason = incomplete_rows(gaps, layout.missing == "drop", place)
     notes: dict[Note, int] = {}
+    if layout.where is not None:
+        notes |= filter_notes(layout.where, 0 if rows is None else source.n_rows - len(rows))
     if incomplete is not None:
         kept = np.flatnonzero(~incomplete)
         notes["case", reason] = len(incomplete) - len(kept)

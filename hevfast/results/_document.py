@@ -36,6 +36,8 @@ LAYOUT_KEYS = (
     *("where", "missing", "read_options", "listed", "codes", "available_columns", "attributes"),
     *("sample", "importance", "seed", "steps", "factors"),
 )  # fmt: skip
+# These are written only where they say something, and a file need not have them.
+OPTIONAL_LAYOUT_KEYS = ("outcome",)
 _LABEL = str | int | float
 
 
@@ -180,13 +182,13 @@ def _encode_layout(layout: Layout) -> dict[str, Any]:
         )
     # The reader takes a code for a missing value as text, NaN included.
     whole = json.loads(json.dumps(layout.to_json()), parse_constant=lambda word: str(float(word)))
-    return {key: whole[key] for key in LAYOUT_KEYS}
+    return {key: whole[key] for key in (*LAYOUT_KEYS, *filter(whole.get, OPTIONAL_LAYOUT_KEYS))}
 
 
 def _decode_layout(part: dict[str, Any]) -> Layout:
-    for unknown in part.keys() - set(LAYOUT_KEYS):
+    for unknown in part.keys() - {*LAYOUT_KEYS, *OPTIONAL_LAYOUT_KEYS}:
         raise Unknown(f"the layout entry {unknown!r}")
-    return Layout.from_json({key: entry(part, key, object) for key in LAYOUT_KEYS})
+    return Layout.from_json(part | {key: entry(part, key, object) for key in LAYOUT_KEYS})
 
 
 def _labels(part: dict[str, Any], key: str) -> tuple[Any, ...]:

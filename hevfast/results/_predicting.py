@@ -100,6 +100,10 @@ class Predicting:
     def _on(self, data: Any, conditional: bool = False) -> Predictor:
         return self._on_each([self._read(data)], conditional)[0]
 
+    def _on_fitted_sets(self) -> Predictor:
+        """On the fitted data as the likelihood saw it, for measures that must match that."""
+        return replace(self._on(None), data=self._read(None))
+
     def _warn_if_people_unknown(self, data: ChoiceData, structure: Structure) -> None:
         """For results that join a person's choices."""
         panel = None if self._layout is None else self._layout.panel
@@ -121,6 +125,7 @@ class Predicting:
 
     def _on_each(self, datasets: Sequence[ChoiceData], conditional: bool = False) -> list[Predictor]:
         """Predictors that share one structure, over the alternatives of all the data."""
+        datasets = [data._unsampled() for data in datasets]
         labels = tuple(dict.fromkeys(label for data in datasets for label in data.alternatives))
         known = () if self._coding_of_fit is None else self._coding_of_fit.alternatives
         likes = {

@@ -129,7 +129,7 @@ def test_filters_account_for_what_they_lose(late):
         filtered(trips(), "alt != 'bus'")
     data = filtered(trips(), "alt != 'bus'", missing="drop")
     assert (data.cases.tolist(), data.alternatives) == ([7, 5], ("air", "car"))
-    assert data._notes[0].startswith("1 case dropped because the filter")
+    assert data._notes[-1].startswith("1 case dropped because the filter")
 
     gaps = trips().assign(x=[1, 1, 1, 1, 1, NAN, 1, 1])
     with pytest.raises(hf.DataError, match="case 3"):

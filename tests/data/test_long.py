@@ -234,5 +234,8 @@ def test_the_corridor_sample_follows_from_the_public_file():
     frame = pd.read_csv(data_file("ModeCanada.csv"))
     data = long_data(frame, where="noalt == 4").drop_alternatives(["bus"])
     assert len(data) == 2769
-    assert data._notes == ("10 cases dropped for choosing 'bus'.",)
+    assert data._notes == (
+        "1,545 cases removed by the filter 'noalt == 4'.",
+        "10 cases dropped for choosing 'bus'.",
+    )
     assert data.describe().chosen.to_dict() == {"air": 1039, "car": 1267, "train": 463}
