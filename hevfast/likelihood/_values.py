@@ -34,11 +34,18 @@ def listed(equal: Any) -> Any:
     return list(equal) if isinstance(equal, Iterable) and not isinstance(equal, str | Mapping) else equal
 
 
+def find_parameter(name: Any, names: Sequence[str]) -> int | None:
+    """Where a parameter stands. Spaces in its name are forgiven, unless they tell two parameters apart."""
+    if name in names:
+        return names.index(name)
+    wanted = str(name).replace(" ", "")
+    alike = [position for position, known in enumerate(names) if known.replace(" ", "") == wanted]
+    return alike[0] if len(alike) == 1 else None
+
+
 def position_of(name: Any, names: Sequence[str], argument: str) -> int:
-    """Where a parameter stands. Spaces in its name are forgiven."""
-    for spelling in (name, str(name).replace(" ", "")):
-        if spelling in names:
-            return names.index(spelling)
+    if (position := find_parameter(name, names)) is not None:
+        return position
     raise SpecificationError(f"{argument} names {name!r}, which is not a parameter. {suggest(name, names)}")
 
 

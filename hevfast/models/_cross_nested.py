@@ -72,6 +72,10 @@ class CrossNestedLogit(KernelModel):
 
     def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         nests = {name: members for name in self._nests if (members := self._members(name, builder.coding))}
+        for label, like in self._likes.items():
+            new, original = builder.alternatives.index(label), builder.alternatives.index(like)
+            if not any(new in members for members in nests.values()):
+                nests |= {name: [*members, new] for name, members in nests.items() if original in members}
         kernel, allocated = cross_nested_kernel(len(builder.alternatives), list(nests.values()))
         names = list(nests)
         for name in names:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from hevfast._errors import DataError, SpecificationError, show
@@ -32,6 +34,7 @@ class KernelModel(Model):
         if not isinstance(scale, GroupScale | None):
             raise SpecificationError(f"scale takes GroupScale(column, base=label), not {scale!r}.")
         self._utility, self._base, self._scale = read_utility(utility), plain(base), scale
+        self._likes: Mapping[Any, Any] = {}
 
     @abstractmethod
     def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
@@ -39,6 +42,14 @@ class KernelModel(Model):
 
     def _arguments(self) -> dict[str, Any]:
         return {"utility": self._utility, "base": self._base, "scale": self._scale}
+
+    def _extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> KernelModel:
+        """A copy for new alternatives: a mapping gains `rows`, and each of `likes` joins its original's nests."""
+        model = copy.copy(self)
+        model._likes = likes
+        if not isinstance(self._utility, str):
+            model._utility = {**self._utility, **rows}
+        return model
 
     def _resolve(self, coding: Coding) -> KernelStructure:
         return self._finish(*self._begin(coding))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import combinations
@@ -95,6 +96,11 @@ class LatentClass(Model):
             "shared": list(self._shared),
             "starts": self._starts,
         }
+
+    def _extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> LatentClass:
+        model = copy.copy(self)
+        model._within = self._within._extended(rows, likes)
+        return model
 
     def _resolve(self, coding: Coding) -> ClassStructure:
         kernel = self._within._resolve(coding)

@@ -108,6 +108,11 @@ class MixedLogit(Model):
         model._seed = seed
         return model
 
+    def _extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> MixedLogit:
+        model = copy.copy(self)
+        model._model = self._model._extended(rows, likes)
+        return model
+
     def _resolve(self, coding: Coding) -> MixedStructure:
         kernel = self._model._resolve(coding)
         found = {key: _coefficient_named(key, kernel) for key in self._random}

@@ -112,9 +112,12 @@ class NestTree:
 
         return " ".join(show_member(name) for name in self.names if name not in self.holder)
 
-    def homes(self, coding: Coding) -> list[int]:
-        """The nest that lists each alternative, or `ROOT`. One that was dropped from the data is passed over."""
-        if clashes := [name for name in self.names if name in coding.alternatives]:
+    def homes(self, coding: Coding, likes: Mapping[Any, Any]) -> list[int]:
+        """The nest that lists each alternative, or `ROOT`. One that was dropped from the data is passed over.
+
+        Each of `likes` that no nest lists joins the alternative that it is like.
+        """
+        if clashes := [name for name in self.names if name in coding.alternatives and name not in likes]:
             raise SpecificationError(
                 f"{listing(clashes)} names both a nest and an alternative. Rename the nest."
             )
@@ -134,6 +137,9 @@ class NestTree:
                         f"nests lists {member} twice, as a number and as text. Remove one."
                     )
                 homes[position] = nest
+        for label, like in likes.items():
+            if homes[position := coding.alternatives.index(label)] == ROOT:
+                homes[position] = homes[coding.alternatives.index(like)]
         return homes
 
     def partners(self, linked: Collection[str]) -> list[int]:

@@ -94,7 +94,7 @@ class NestedLogit(KernelModel):
 
     def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         tree = self._tree
-        homes = tree.homes(builder.coding)
+        homes = tree.homes(builder.coding, self._likes)
         links = [LINKS[self._link] if name in self._covariates else Link.DIRECT for name in tree.names]
         for name, link, partner in zip(tree.names, links, self._partners, strict=True):
             if link == Link.DIRECT:

@@ -96,7 +96,7 @@ def _tree(
     captions = []
     for nest, name in enumerate(names):
         if nesting.links[nest] == Link.DIRECT:
-            captions.append(_caption(name, coefficients[:, structure.kernel.names.index(f"lambda[{name}]")]))
+            captions.append(_caption(name, coefficients[:, nesting.parameters(nest)[0]]))
         elif means is None:
             captions.append(f"{text_of(name)}\n\N{GREEK SMALL LETTER LAMDA} varies")
         else:

@@ -44,11 +44,12 @@ class AppliedCrossNestedLogit(AppliedModel):
     def _links(self, data: Any) -> tuple[Links, np.ndarray, pd.Index]:
         if data is None and self._coding_of_fit is not None and self._layout is not None:
             structure, layout = self._model._resolve(self._coding_of_fit), self._layout
+            x = self._vector(structure)
         else:
-            data = self._read(data)
-            structure, layout = self._structure_for(data), data._layout
+            predictor = self._on(data)
+            structure, layout, x = predictor.structure, predictor.data._layout, predictor.evaluator.x
         labels = pd.Index(structure.alternatives, name=layout.alt, tupleize_cols=False)
-        return Links(structure), self._vector(structure), labels
+        return Links(structure), x, labels
 
 
 class CrossNestedResults(AppliedCrossNestedLogit, Results):

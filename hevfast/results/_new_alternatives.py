@@ -2,24 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hevfast._errors import SpecificationError
 from hevfast.analysis._predictor import with_designs
 from hevfast.analysis._random_tastes import SHIFTING, random_coefficients
+from hevfast.data._choice_data import ChoiceData
 from hevfast.data._store import Renumbered, label_column
 from hevfast.data._table import Table
-from hevfast.expressions import parse
+from hevfast.expressions import Expression, parse
+from hevfast.expressions._tree import walk
+from hevfast.likelihood._membership import class_name
 from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._values import find_parameter
 from hevfast.spec._coding import Coding, find_label
-from hevfast.spec._design import OFFSET, Entry
+from hevfast.spec._design import OFFSET, Entry, Parameter
+from hevfast.spec._variable import Dummy
 
-if TYPE_CHECKING:
-    from hevfast.models._model import Model
+Terms = Mapping[str, Any]
+
+
+def likes_in(datasets: Sequence[ChoiceData], known: Collection[Any]) -> dict[Any, Any]:
+    """For each added alternative that is not `known`, the one that it is like. Dropped copies are passed over."""
+    present = {label for data in datasets for label in data.alternatives}
+    likes: dict[Any, Any] = {}
+    for data in datasets:
+        sources: dict[Any, Any] = {}
+        for label, like in data._layout.copies.items():
+            if label not in known:
+                sources[label] = like if like in present else sources.get(like, like)
+        likes |= {label: like for label, like in sources.items() if label in present and like != label}
+    return likes
 
 
 @dataclass
@@ -33,7 +50,8 @@ class Extension:
     values
         The values given, which override the copied ones.
     named
-        The parameters that the model began with. If they name an alternative, its place in the nests is settled.
+        The parameters that the model began with. If one belongs to a new alternative, the model was written for
+        that alternative, and its place in the nests is settled.
     sources
         After `resolve`: for each parameter that is a copy, its source.
     """
@@ -42,39 +60,18 @@ class Extension:
     values: dict[str, float]
     named: Collection[str]
     sources: dict[str, str] = field(default_factory=dict)
-    _twins: dict[str, str | None] = field(default_factory=dict)
-    _placed: set[Any] = field(default_factory=set)
     _mentioned: set[Any] = field(default_factory=set)
 
-    def resolve(self, model: Model, coding: Coding) -> Structure:
+    def resolve(self, model: Any, coding: Coding, data: ChoiceData | None = None) -> Structure:
         """The structure with the new alternatives. It adds their parameters to `values`."""
-        structure = self._rewritten(model)._resolve(coding)
-        parameters = structure.kernel.parameters
-        position = {parameter.name: k for k, parameter in enumerate(parameters)}
-        twins = {}
-        for label, like in self.likes.items():
-            for k, parameter in enumerate(parameters):
-                if parameter.name in self._twins:
-                    twin = self._twins[parameter.name] if names(parameter.name, label) else parameter.name
-                elif parameter.role == "alpha" and label not in self._placed:
-                    continue
-                else:
-                    twin = parameter.name.replace(f"[{label}]", f"[{like}]").replace(
-                        f"[{label},", f"[{like},"
-                    )
-                if twin != parameter.name:
-                    twins[k] = position.get(twin or "")
-        for k, source in twins.items():
-            for copy in structure.copies:
-                name = structure.names[copy[k]]
-                if name in self.values:
-                    continue
-                if source is None:  # It is like the base, whose constant is 0 and whose scale is 1.
-                    self.values[name] = parameters[k].null
-                elif (origin := structure.names[copy[source]]) in self.values:
-                    self.values[name] = self.values[origin]
-                    self.sources[name] = self.sources.get(origin, origin)
-        return self._sharing_tastes(structure, twins)
+        if absent := [like for like in dict.fromkeys(self.likes.values()) if like not in coding.alternatives]:
+            # Given values may cover an original that was dropped. If not, they are the copy's own.
+            wider = _with_alternatives(coding, absent, () if data is None else data._layout.listed)
+            if self._has_values_for(model, wider, data):
+                coding = wider
+            else:
+                self.likes = {label: like for label, like in self.likes.items() if like not in absent}
+        return self._resolve(model, coding, data)
 
     def disguised(self) -> dict[Any, Any]:
         """The label under which the utility should see each new alternative that it does not mention."""
@@ -84,43 +81,86 @@ class Extension:
                 labels[label] = labels.get(like, like)
         return labels
 
-    def _rewritten(self, model: Model) -> Model:
-        arguments = model._arguments()
-        if "utility" not in arguments:
-            return type(model)(**arguments | {"model": self._rewritten(arguments["model"])})
-        for label, like in self.likes.items():
-            utility = arguments["utility"]
-            if isinstance(utility, str):
-                described = False
-                self._mentioned |= {label} if f"'{label}'" in utility.replace('"', "'") else set()
-            elif described := find_label(label, tuple(utility)) is not None:
-                self._mentioned.add(label)
-            elif (row := find_label(like, tuple(utility))) is not None:
-                arguments["utility"] = {**utility, label: self._terms(label, list(utility.values())[row])}
-            nests = arguments.get("nests", {})
-            listed = any(find_label(label, tuple(members)) is not None for members in nests.values())
-            if nests and not (described or listed or any(names(name, label) for name in self.named)):
-                self._placed.add(label)
-                arguments["nests"] = {
-                    nest: members if find_label(like, tuple(members)) is None else [*members, label]
-                    for nest, members in nests.items()
-                }
-        return type(model)(**arguments)
+    def _has_values_for(self, model: Any, coding: Coding, data: ChoiceData | None) -> bool:
+        trial = Extension(self.likes, self.values, self.named)
+        try:
+            names = trial._resolve(model, coding, data).names
+        except SpecificationError:  # such as a mapping that says nothing of the original
+            return False
+        return trial.values.keys() >= set(names)
 
-    def _terms(self, label: Any, terms: Mapping[str, Any]) -> dict[str, Any]:
-        """A copy of a mapping's terms, with a constant `asc[label]`, and `name[label]` where that is given."""
-        constant = next((name for name, text in terms.items() if parse(text).text == "1"), None)
-        self._twins[f"asc[{label}]"] = constant
-        copied: dict[str, Any] = {f"asc[{label}]": 1}
-        for name, text in terms.items():
-            own = f"{name}[{label}]"
-            if name == constant:
-                continue
-            if any(given == own or given.endswith(f".{own}") for given in self.values):
-                self._twins[own], copied[own] = name, text
-            else:
-                copied[name] = text
-        return copied
+    def _resolve(self, model: Any, coding: Coding, data: ChoiceData | None) -> Structure:
+        arguments = model._arguments()
+        while "utility" not in arguments:
+            arguments = arguments["model"]._arguments()
+        rows = {} if isinstance(arguments["utility"], str) else _by_label(arguments["utility"], coding)
+        described = {label for label in self.likes if label in rows}
+        # The model before anything is copied shows which names are taken, and what it says of the new labels.
+        empty: dict[Any, Terms] = {label: {} for label in self.likes if rows and label not in rows}
+        bare = model._extended(empty, self.likes)._resolve(replace(coding, levels=dict(coding.levels)))
+        self._mentioned = described | self._mentioned_in(bare, data)
+        mapping = _CopiedTerms(rows, bare, self.values)
+        for label, like in self.likes.items():
+            mapping.add(label, like)
+        named = set(_respelt(dict.fromkeys(self.named, 0.0), (*bare.names, *mapping.owners)))
+        settled = described | {mapping.owners[name] for name in named & mapping.owners.keys()}
+        settled |= {p.alternative for p in bare.parameters if p.name in named and p.role != "alpha"}
+        followers = {label: like for label, like in self.likes.items() if label not in settled}
+        if coding.data is not None:
+            coding = replace(coding, data=coding.data._derive(disguise, self.disguised()))
+        structure = model._extended({label: rows[label] for label in empty}, followers)._resolve(coding)
+
+        members = [member for nest in arguments.get("nests", {}).values() for member in nest]
+        placed = followers.keys() - _by_label(dict.fromkeys(members), coding).keys()
+        twins = dict(self._twins(structure.kernel.parameters, mapping.twins, placed))
+        self.values = _respelt(self.values, structure.names)
+        for k, source in twins.items():
+            for copy in structure.copies:
+                name = structure.names[copy[k]]
+                if name in self.values:
+                    continue
+                if source is None:  # It is like the base, whose constant is 0 and whose scale is 1.
+                    self.values[name] = structure.kernel.parameters[k].null
+                elif (origin := structure.names[copy[source]]) in self.values:
+                    self.values[name] = self.values[origin]
+                    self.sources[name] = self.sources.get(origin, origin)
+        return self._sharing_tastes(structure, twins)
+
+    def _twins(
+        self,
+        parameters: Sequence[Parameter],
+        mapped: Mapping[Any, Mapping[str, str | None]],
+        placed: Collection[Any],
+    ) -> Iterator[tuple[int, int | None]]:
+        """The position of each parameter of a new alternative, and that of its original if there is one."""
+        by_name = {p.name: k for k, p in enumerate(parameters)}
+        by_fields = {(p.alternative, p.role, p.term, p.levels, p.nest): k for k, p in enumerate(parameters)}
+        for label, like in self.likes.items():
+            for name, origin in mapped.get(label, {}).items():
+                yield by_name[name], None if origin is None else by_name[origin]
+            for k, p in enumerate(parameters):
+                is_copied = label in placed if p.role == "alpha" else not (p.in_utility and label in mapped)
+                if p.alternative == label and is_copied:
+                    yield k, by_fields.get((like, p.role, p.term, p.levels, p.nest))
+
+    def _mentioned_in(self, structure: Structure, data: ChoiceData | None) -> set[Any]:
+        """The new labels that a term compares the column of alternatives with, or that have a dummy's value."""
+        if data is None:
+            return set()
+        design, labels = structure.kernel.design, tuple(self.likes)
+        columns = data._first(_naming_alternatives, design.columns)
+        found: list[Any] = []
+        for k, _, variable in design.entries:
+            for factor in variable.factors if columns.intersection(variable.columns) else ():
+                if not isinstance(factor, Dummy):
+                    found += _compared_with(factor, columns)
+                    continue
+                found += _compared_with(factor.expression, columns)
+                is_given = k != OFFSET and structure.names[structure.copies[0][k]] in self.values
+                if is_given and factor.expression.column in columns:
+                    found.append(factor.level)
+        positions = {find_label(label, design.alternatives) for label in found}
+        return {label for label in labels if design.alternatives.index(label) in positions}
 
     def _sharing_tastes(self, structure: Structure, twins: Mapping[int, int | None]) -> Structure:
         """A copy of a random coefficient varies with it from person to person, about a mean of its own."""
@@ -149,15 +189,110 @@ class Extension:
         return with_designs(structure, {id(design): replace(design, entries=(*design.entries, *entries))})
 
 
-def names(parameter: str, label: Any) -> bool:
-    """Whether a parameter's name says that it belongs to an alternative."""
-    return f"[{label}]" in parameter or f"[{label}," in parameter
+class _CopiedTerms:
+    """Writes the terms of new alternatives into a mapping's `rows`.
+
+    Attributes
+    ----------
+    twins
+        For each new alternative, the original of each coefficient that is its own; None stands for 0.
+    owners
+        The new alternative of each name under which a value can be given.
+    """
+
+    def __init__(self, rows: dict[Any, Terms], bare: Structure, given: Collection[str]) -> None:
+        self._rows, self._taken = rows, {*bare.names, *bare.kernel.names}
+        self._owned = {p.name: p.alternative for p in bare.kernel.parameters}
+        self._given = [name for name in given if name not in self._taken]
+        self._prefixes = ["", *(f"{class_name(c)}." for c in range(len(bare.copies)))]
+        self._stems: dict[str, str] = {}
+        self.twins: dict[Any, dict[str, str | None]] = {}
+        self.owners: dict[str, Any] = {}
+
+    def add(self, label: Any, like: Any) -> None:
+        if like in self._rows:
+            write = self._match if label in self._rows else self._copy
+            self.twins[label] = write(label, self._rows[like])
+
+    def _copy(self, label: Any, terms: Terms) -> dict[str, str | None]:
+        """The copy gets a constant `asc[label]`, and `name[label]` where a value is given for that."""
+        constant = next((name for name, text in terms.items() if parse(text).text == "1"), None)
+        own = f"asc[{label}]"
+        while own in self._taken:
+            own += "'"
+        self._claim(own, label)
+        twins: dict[str, str | None] = {own: constant}
+        row: dict[str, Any] = {own: 1}
+        for name, text in terms.items():
+            if name == constant:
+                continue
+            stem = self._stems.get(name, name)
+            own = next((x for x in (f"{stem}[{label}]", f"{name}[{label}]") if self._is_given(x)), name)
+            row[own] = text
+            if own != name:
+                self._claim(own, label)
+                twins[own], self._stems[own] = name, stem
+        self._rows[label] = row
+        return twins
+
+    def _match(self, label: Any, terms: Terms) -> dict[str, str | None]:
+        """Where the mapping has the terms already, a coefficient's original multiplies the same expression."""
+        twins: dict[str, str | None] = {}
+        for name, text in self._rows[label].items():
+            alike = [origin for origin, other in terms.items() if parse(other) == parse(text)]
+            if self._owned[name] == label and (len(alike) == 1 or (not alike and parse(text).text == "1")):
+                twins[name] = alike[0] if alike else None
+        return twins
+
+    def _is_given(self, name: str) -> bool:
+        spellings = [prefix + name for prefix in self._prefixes]
+        return name not in self._taken and any(find_parameter(x, spellings) is not None for x in self._given)
+
+    def _claim(self, name: str, label: Any) -> None:
+        self._taken.add(name)
+        self.owners |= {prefix + name: label for prefix in self._prefixes}
+
+
+def _by_label(keyed: Mapping[Any, Any], coding: Coding) -> dict[Any, Any]:
+    """The entries whose keys are alternatives, under the data's own labels."""
+    positions = ((find_label(key, coding.alternatives), value) for key, value in keyed.items())
+    return {coding.alternatives[j]: value for j, value in positions if j is not None}
+
+
+def _with_alternatives(coding: Coding, absent: Sequence[Any], order: Sequence[Any]) -> Coding:
+    """Dropped alternatives return to their places, since the first is the default base."""
+    labels = (*absent, *coding.alternatives)
+    alternatives = tuple(dict.fromkeys([*(label for label in order if label in labels), *labels]))
+    return replace(coding, alternatives=alternatives, levels=dict(coding.levels))
+
+
+def _respelt(values: Mapping[str, float], names: Sequence[str]) -> dict[str, float]:
+    """The values under the parameters' own names, where stray spaces were typed."""
+    known = set(names)
+    found = {name: find_parameter(name, names) for name in values if name not in known}
+    return {name if (k := found.get(name)) is None else names[k]: value for name, value in values.items()}
+
+
+def _naming_alternatives(table: Table, columns: Sequence[str]) -> set[str]:
+    store = table.store
+    return {name for name in columns if store.alt is not None and store.find(name) == store.alt}
+
+
+def _compared_with(expression: Expression, columns: Collection[str]) -> Iterator[Any]:
+    """The literals that an expression tests one of these columns for."""
+    for node in walk(expression._root):
+        if any(arg.op == "column" and arg.detail in columns for arg in node.args):
+            if node.op == "in":
+                yield from node.detail
+            elif node.op == "compare" and set(node.detail) <= {"==", "!="}:
+                yield from (arg.detail for arg in node.args if arg.op == "literal")
 
 
 def disguise(table: Table, labels: Mapping[Any, Any]) -> Table:
     """A table whose column of alternatives shows these under other labels, for terms such as `alt == "train"`."""
-    if table.store.alt is None:
+    if table.store.alt is None or not labels:
         return table
-    shown = np.array([table.alternatives.index(labels.get(label, label)) for label in table.alternatives])
-    column = Renumbered(label_column(table.alternatives), shown)
+    shown = [labels.get(label, label) for label in table.alternatives]
+    position = {label: k for k, label in enumerate(dict.fromkeys(shown))}
+    column = Renumbered(label_column(list(position)), np.array([position[label] for label in shown]))
     return replace(table, store=table.store.with_column(table.store.alt, column))
