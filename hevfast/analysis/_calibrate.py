@@ -10,6 +10,7 @@ from hevfast._errors import DataError, SpecificationError, listing, show
 from hevfast.analysis._follow import NO_COLUMNS
 from hevfast.analysis._forecast import read_shares, whole
 from hevfast.analysis._predictor import Predictor
+from hevfast.estimation._linalg import pinv
 from hevfast.likelihood._structure import Structure
 from hevfast.spec._design import EVERY
 from hevfast.spec._variable import Reader
@@ -74,7 +75,7 @@ def _directions(structure: Structure, offered: np.ndarray, moved: np.ndarray) ->
     # A shift that all alternatives share is free, since it changes nothing.
     effects = (effects - effects[offered].mean(axis=0))[offered]
     wanted = (np.eye(len(offered))[:, moved] - 1 / offered.sum())[offered]
-    shifts = np.linalg.lstsq(effects, wanted, rcond=None)[0]
+    shifts = pinv(effects) @ wanted
     lacking = np.abs(effects @ shifts - wanted).max(axis=0) > 1e-9
     if lacking.any():
         labels = [design.alternatives[j] for j in np.flatnonzero(moved)[lacking]]

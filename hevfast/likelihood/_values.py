@@ -88,8 +88,11 @@ def check_value(parameter: Parameter, value: float, argument: str, closed: bool 
 
 
 def check_range(x: np.ndarray, structure: Structure, argument: str, closed: bool = True) -> None:
-    for parameter, value in zip(structure.parameters, x.tolist(), strict=True):
-        check_value(parameter, value, argument, closed)
+    pairs = list(zip(structure.parameters, x.tolist(), strict=True))
+    # A spread that is tied to a coefficient follows it below 0.
+    negative = {value for parameter, value in pairs if parameter.in_utility and value < 0}
+    for parameter, value in pairs:
+        check_value(parameter, value, argument, closed and value not in negative)
     for group in structure.simplexes:
         if x[list(group)].sum() > 1 + SUM_SLACK:
             names = listing(structure.names[position] for position in group)
