@@ -17,6 +17,7 @@ from hevfast.data._fingerprint import mix
 from hevfast.data._parts import Parts
 from hevfast.data._shares import chosen_totals
 from hevfast.data._table import Table
+from hevfast.estimation._linalg import run_solver
 
 # Where an alternative wins whenever it is offered, its constant has no finite optimum. This is as good.
 _FARTHEST = 60.0
@@ -120,7 +121,8 @@ def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
         totals = _totals(sets, odds) / total
         return totals[0] - shares @ np.log(odds[seen]), (totals[1:][seen] - shares) * units
 
-    found = optimize.minimize(
+    found = run_solver(
+        optimize.minimize,
         loss,
         np.zeros(len(shares)),
         jac=True,
@@ -128,4 +130,6 @@ def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
         bounds=optimize.Bounds(-_FARTHEST / units, _FARTHEST / units),
         options={"ftol": 1e-16, "gtol": 1e-10, "maxcor": 30},
     )
+    if found is None:
+        return np.nan, odds_at(np.zeros(len(shares)))
     return -found.fun * total, odds_at(found.x)

@@ -15,6 +15,7 @@ from hevfast.analysis._mean_case import Means, ratio
 from hevfast.analysis._predictor import (
     Evaluator,
     Predictor,
+    case_rows,
     case_weights,
     class_labels,
     product_index,
@@ -113,7 +114,7 @@ class _Statistic:
         """`_masses` for each change, or their totals."""
         arguments = [(change, self.classes is not None) for change in self.changes]
         if not self.summed:
-            yield from (np.concatenate(list(predictor.map(_masses, *args))) for args in arguments)
+            yield from (np.concatenate(list(predictor.map(case_rows, _masses, *args))) for args in arguments)
             return
         for first in range(0, len(arguments), CHANGES_AT_ONCE):
             some = arguments[first : first + CHANGES_AT_ONCE]

@@ -101,7 +101,7 @@ def warn_if_left_behind(
         if isinstance(step, Drop):
             continue
         made = {step.column: step.expression} if isinstance(step, Assign) else dict(step.attributes)
-        reads = {_key(name): set(map(_key, parse(text).columns)) for name, text in made.items()}
+        reads = {column_key(name): set(map(column_key, parse(text).columns)) for name, text in made.items()}
         for name, inputs in reads.items():
             kept = (
                 set() if isinstance(step, Assign) and step.alternatives is None else sources.get(name, set())
@@ -111,8 +111,8 @@ def warn_if_left_behind(
         for name in sources.keys() - reads.keys() if position >= since else ():
             behind[name] |= sources[name] & reads.keys()
     for name in columns:
-        stale = behind.get(_key(name), set())
-        if stale := stale if changed is None else stale & set(map(_key, changed)):
+        stale = behind.get(column_key(name), set())
+        if stale := stale if changed is None else stale & set(map(column_key, changed)):
             warnings.warn(
                 f"Column {name!r} was made from {listing(sorted(stale))} before that changed, and does not follow "
                 f"it. Assign {name!r} again, or write its expression in the utility.",
@@ -121,7 +121,7 @@ def warn_if_left_behind(
             )
 
 
-def _key(name: str) -> str:
+def column_key(name: str) -> str:
     return name.strip().casefold()
 
 

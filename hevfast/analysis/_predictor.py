@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError
+from hevfast._errors import DataError, HevfastWarning, SpecificationError
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
 from hevfast.likelihood._classes import ClassStructure
 from hevfast.likelihood._membership import class_name
 from hevfast.likelihood._structure import Prediction, Structure
-from hevfast.spec._design import Change, Design
-from hevfast.spec._variable import parse_column
+from hevfast.spec._design import EVERY, Change, Design
+from hevfast.spec._variable import Reader, parse_column
 
 # Tables are predicted in pieces of about this many cases x alternatives, which bounds the memory used.
 PIECE_CELLS = 1 << 20
@@ -49,12 +51,33 @@ class Evaluator:
             yield table.take(np.arange(start, min(start + step, table.n_cases)))
 
 
+class Caveats:
+    """Doubts that touch sums over cases alone. They are looked for, and issued, when the first sum is made."""
+
+    def __init__(self, find: Callable[[], Iterable[str]] = tuple) -> None:
+        self._find = find
+
+    def issue(self) -> None:
+        find, self._find = self._find, tuple
+        warn_caller(find())
+
+
+def warn_caller(doubts: Iterable[str]) -> None:
+    """Issue each at the line of the user's code that led here."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("hevfast."):
+        level, frame = level + 1, frame.f_back
+    for doubt in dict.fromkeys(doubts):
+        warnings.warn(doubt, HevfastWarning, stacklevel=level)
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """`data` has the structure's alternatives, in order."""
+    """`data` has the structure's alternatives, in order, and no sampling of them."""
 
     evaluator: Evaluator
     data: ChoiceData
+    caveats: Caveats = field(default_factory=Caveats)
 
     @property
     def alternatives(self) -> pd.Index:
@@ -74,6 +97,7 @@ class Predictor:
 
     def map_counted(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`map` for sums. Like a fit, it never reads a case of frequency 0, which may hold an unknown level."""
+        self.caveats.issue()
         found = False
         for results in self.data._parts.map(_on_counted_pieces, self.evaluator, function, args):
             found = found or bool(results)
@@ -84,13 +108,15 @@ class Predictor:
     def probabilities(self) -> pd.DataFrame:
         # Filled piece by piece: joining the pieces would hold the result twice.
         values, start = np.empty((len(self.data.cases), len(self.alternatives))), 0
-        for piece in self.map(_field, "probability"):
+        for piece in self.map(case_rows, _field, "probability"):
             values[start : start + len(piece)] = piece
             start += len(piece)
         return pd.DataFrame(values, self.data.cases, self.alternatives, copy=False)
 
     def logsums(self) -> pd.Series:
-        return pd.Series(np.concatenate(list(self.map(_field, "logsum"))), self.data.cases, name="logsum")
+        return pd.Series(
+            np.concatenate(list(self.map(case_rows, _field, "logsum"))), self.data.cases, name="logsum"
+        )
 
     def shares(self, by: Any = None) -> pd.Series | pd.DataFrame:
         counts = self.counts(by)
@@ -159,6 +185,38 @@ def counted_cases(table: Table) -> Table:
     if table.frequency is None or table.frequency.all():
         return table
     return table.take(np.flatnonzero(table.frequency))
+
+
+def case_rows(
+    table: Table, evaluator: Evaluator, function: Callable[..., np.ndarray], *args: Any
+) -> np.ndarray:
+    """`function`'s row for each case. A case of frequency 0 whose values the model cannot use gets NaN."""
+    try:
+        return function(table, evaluator, *args)
+    except DataError:
+        if table.frequency is None or table.frequency.all():
+            raise
+        kept = np.flatnonzero((table.frequency > 0) | _usable(table, evaluator.structure))
+        if len(kept) == table.n_cases:
+            raise
+    found = function(table.take(kept), evaluator, *args)
+    rows = np.full((table.n_cases, *found.shape[1:]), np.nan)
+    rows[kept] = found
+    return rows
+
+
+def _usable(table: Table, structure: Structure) -> np.ndarray:
+    """Whether each case has a finite value for every term that it needs."""
+    usable = np.ones(table.n_cases, bool)
+    for grid in table.scan():
+        read = Reader(grid.values)
+        for design in structure.designs:
+            for _, index, variable in design.entries:
+                needed = grid.mask()
+                if index != EVERY and index < len(design.alternatives):
+                    needed = needed & (grid.alternatives() == index)
+                usable[grid.span] &= ~(needed & ~np.isfinite(read(variable))).any(axis=1)
+    return usable
 
 
 def find_column(table: Table, name: str) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hevfast.analysis._predictor import Evaluator, Predictor
+from hevfast.analysis._predictor import Evaluator, Predictor, case_rows
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._choices import pack_choices
 from hevfast.data._counts import has_counts
@@ -23,12 +23,19 @@ def simulate(predictor: Predictor, seed: int) -> ChoiceData:
     return ChoiceData(drawn._parts, replace(drawn._layout, outcome="counts"))
 
 
+def _drawn_probabilities(table: Table, evaluator: Evaluator, rng: np.random.Generator) -> np.ndarray:
+    return evaluator.structure.drawn_probabilities(table, evaluator.x, rng)
+
+
 def _simulate(table: Table, evaluator: Evaluator, seed: int) -> Table:
     if not table.n_cases:
         return table.with_choices(np.zeros((0, 1), np.int32))
     # The first label sets each part's stream apart from the others', and from the user's own with this seed.
     rng = np.random.default_rng([seed, int(label_hashes(table.cases[:1])[0])])
-    probability = evaluator.structure.drawn_probabilities(table, evaluator.x, rng)
+    probability = case_rows(table, evaluator, _drawn_probabilities, rng)
+    if table.frequency is not None and (idle := np.flatnonzero(np.isnan(probability[:, 0]))).size:
+        offered = table.grid(idle).mask()  # These cases count for nothing, but each needs some choice.
+        probability[idle] = offered / offered.sum(axis=1, keepdims=True)
     repeats = np.ones(table.n_cases) if table.choices is None else table.choices.tally().sum(axis=1)
     if table.frequency is not None:
         repeats = repeats * np.maximum(table.frequency, 1)

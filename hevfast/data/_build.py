@@ -58,7 +58,7 @@ def prediction_table(source: Source, layout: Layout) -> Table:
     except DataError as error:
         table = _without_choices(table, str(error))
     for step in layout.steps:
-        table = _replay(table, step)
+        table = replay(table, step)
     known = set(layout.alternatives)
     unknown = [label for label in table.alternatives if label not in known]
     if layout.kind == "long":
@@ -89,7 +89,8 @@ def _without_choices(table: Table, reason: str) -> Table:
     return replace(table, choices=None).noting("", f"The choices are not used. {reason.split('. ')[0]}")
 
 
-def _replay(table: Table, step: Assign | Drop | Add) -> Table:
+def replay(table: Table, step: Assign | Drop | Add) -> Table:
+    """A change that the fitted data had, made so that every case can still be predicted."""
     if isinstance(step, Assign):
         return _edit.assign(table, *step, lenient=True)
     if isinstance(step, Drop):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain, islice
 from operator import attrgetter
 from typing import Any
 
@@ -39,6 +40,9 @@ from hevfast.data.large._open import open_frame
 from hevfast.data.large._outside import OutsideParts
 from hevfast.data.large._spill import closing_on_failure
 from hevfast.expressions import parse
+
+# The number of cases in `Layout.probes`. Saved fits depend on it.
+_PROBED = 64
 
 
 class ChoiceData:
@@ -296,6 +300,17 @@ class ChoiceData:
             return ()
         return counts_doubt(layout.choice, self._parts.map(count_looks))
 
+    def _probe(self, column: str) -> int | None:
+        """A checksum of a column over the first cases, or None if there is no such column to read."""
+        try:
+            sums = self._first(_edit.case_checksums, column, _PROBED)
+            if len(sums) < _PROBED:
+                parts = self._parts.map(_edit.case_checksums, column, _PROBED)
+                sums = list(islice(chain.from_iterable(parts), _PROBED))
+        except DataError:
+            return None
+        return sum(sums)
+
     def _unsampled(self) -> ChoiceData:
         """The same cases, each with all of its alternatives."""
         return self._derive(with_full_sets, sample=None, importance=None) if self._layout.sampled else self
@@ -366,7 +381,13 @@ class ChoiceData:
         self._first(_edit.check_assignable, self._layout, [column])
         labels = None if alt is None else _edit.known_alternatives(alt, self.alternatives)
         step = Assign(column, _text(expression), labels)
-        return self._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
+        data = self._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
+        before = self._probe(column)
+        after = None if before is None else data._probe(column)
+        if before is None or after is None or before == after:
+            return data
+        probes = (*self._layout.probes, (len(self._layout.steps), before, after))
+        return type(self)(data._parts, replace(data._layout, probes=probes))
 
     def add_alternative(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,7 @@ from hevfast.data._sampling import with_full_sets
 from hevfast.data._screen import DROP_HINT, as_truth, unknown
 from hevfast.data._store import Columns, Patched
 from hevfast.data._table import Table, filter_notes
-from hevfast.expressions import parse
+from hevfast.expressions import Labels, parse
 
 
 def known_alternatives(labels: Any, alternatives: Sequence[Any]) -> tuple[Any, ...]:
@@ -192,6 +193,20 @@ def assign(table: Table, name: str, text: str, labels: Sequence[Any] | None, len
     if not lenient:
         table.is_text(name)  # A fault in the expression shows now, and not in some later fit.
     return table
+
+
+def case_checksums(table: Table, name: str, count: int) -> list[int]:
+    """For each of the first cases, a checksum of its label and of its values in a column."""
+    cases = slice(0, min(count, table.n_cases))
+    grid = with_full_sets(table).grid(cases, compact=True)
+    value = grid.values(name)
+    if isinstance(value, Labels):
+        value = np.array([*(zlib.crc32(repr(level).encode()) for level in value.levels), 0])[value.codes]
+    # Single precision forgives a round trip through text.
+    with np.errstate(over="ignore"):
+        numbers = np.nan_to_num(grid.full(value).astype("<f4"), nan=-np.pi)
+    rows = zip(table.cases[cases].tolist(), numbers, grid.mask(), strict=True)
+    return [zlib.crc32(row[mask].tobytes(), zlib.crc32(repr(label).encode())) for label, row, mask in rows]
 
 
 def add_alternative(

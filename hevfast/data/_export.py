@@ -105,6 +105,7 @@ def as_exported(frame: object, layout: Layout) -> Layout:
     """The layout with what `to_frame` noted on the frame."""
     if not isinstance(frame, pd.DataFrame) or layout.kind != "long" or not frame.attrs:
         return layout
+    layout = replace(layout, held=tuple(frame.attrs.get(_MARK, ())))
     # pandas keeps the note when the column is changed, so the values must vouch for it.
     if layout.outcome is None and _COUNTS in frame.attrs and layout.choice in frame:
         column = frame[layout.choice]

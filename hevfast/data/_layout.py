@@ -54,6 +54,13 @@ class Layout:
         The columns assigned and the alternatives dropped or added, in order.
     factors
         The weight that `weight_to_shares` gave to a choice of each alternative.
+    probes
+        For each step that overwrote a column: its position, and checksums of the column's first cases before
+        and after. They tell whether other data holds that change.
+    lineage
+        An object that all data made from one constructor's result shares.
+    held
+        The assignments that the frame held already, if it came from `to_frame`.
     destinations
         The table of alternatives and the pair matrices. They are data, and are not saved.
     levels
@@ -83,6 +90,9 @@ class Layout:
     steps: tuple[Assign | Drop | Add, ...] = ()
     factors: tuple[tuple[Any, float], ...] = ()
     outcome: str | None = None
+    probes: tuple[tuple[int, int, int], ...] = ()
+    lineage: object = field(default=None, compare=False, repr=False)
+    held: tuple[str, ...] = field(default=(), compare=False, repr=False)
     destinations: Destinations | None = field(default=None, compare=False, repr=False)
     levels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict, compare=False, repr=False)
 
@@ -189,7 +199,8 @@ def new_layout(kind: str, roles: Mapping[str, Any], read: Mapping[str, Any] | No
     names: dict = {
         key: str(name) if type(name) is int else name for key, name in (named | dict(roles)).items()
     }
-    return Layout(kind, read_options=dict(read) if isinstance(read, Mapping) else read or {}, **names)
+    options = dict(read) if isinstance(read, Mapping) else read or {}
+    return Layout(kind, read_options=options, lineage=object(), **names)
 
 
 def _unsaveable(value: Any) -> Any:
@@ -220,6 +231,7 @@ _SHAPES: dict[str, Any] = {
     **dict.fromkeys(("kind", "missing"), str),
     **dict.fromkeys(("case", "alt", "choice", "available", "where", "importance", *ROLES), _NAME),
     "outcome": _NAME,
+    "probes": [(int, int, int)],
     "alternatives": [_LABEL],
     "listed": [_LABEL],
     "codes": [_LABEL],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import pandas as pd
 from hevfast.analysis import _aggregation, _forecast
 from hevfast.analysis._calibrate import calibrate
 from hevfast.analysis._follow import model_columns, warn_if_left_behind
-from hevfast.analysis._population import warn_if_other_people
-from hevfast.analysis._predictor import Predictor
+from hevfast.analysis._population import lost_in_scenario, other_cases
+from hevfast.analysis._predictor import Caveats, Predictor, warn_caller
 from hevfast.analysis._surplus import consumer_surplus
+from hevfast.data._choice_data import ChoiceData
 from hevfast.results._sensitivity import Sensitivity
 
 
@@ -21,7 +23,9 @@ class AppliedModel(Sensitivity):
     """A model with given coefficients, which `model.at(params)` returns. A fit is one too.
 
     Methods take `data` as `ChoiceData`. After a fit they also take a frame or file laid out like the
-    fitted one, and default to the fitted data.
+    fitted one, and default to the fitted data. The fitted data's `assign`, `drop_alternatives` and
+    `add_alternative` are repeated for a frame or file. Other `ChoiceData` gets the changes that it surely lacks,
+    and a warning for any that it may lack. Sums over data that lacks the fit's weights warn too.
 
     An alternative from `ChoiceData.add_alternative` takes the utility, constant, scale and nests of the one
     that it is like. `with_params` overrides them, under names such as `asc[fast]` and `theta[fast]`.
@@ -73,7 +77,8 @@ class AppliedModel(Sensitivity):
         what the losers lose goes to the gainers in proportion to their gains. That is exact when one alternative
         changes, comes or goes, and is an assumption otherwise. The scenario must have the base's cases.
         """
-        return _forecast.diversion(*self._on_both(data, scenario))
+        before, after = self._on_both(data, scenario)
+        return _forecast.diversion(before, replace(after, caveats=Caveats()))
 
     def consumer_surplus(
         self,
@@ -128,7 +133,7 @@ class AppliedModel(Sensitivity):
         applied: AppliedModel = self
         # A new alternative may share a random constant that moves; the next round makes up for that.
         for _ in range(3):
-            predictor = applied._on(data)
+            predictor = applied._on_each([data])[0]
             x = calibrate(predictor, shares)
             applied = self._with_values(dict(zip(predictor.structure.names, x.tolist(), strict=True)), data)
             if not data._layout.copies or np.allclose(x, predictor.evaluator.x, rtol=0, atol=1e-9):
@@ -183,5 +188,10 @@ class AppliedModel(Sensitivity):
         steps, earlier = changed._layout.steps, base._layout.steps
         if steps[: len(earlier)] == earlier:
             warn_if_left_behind(steps, model_columns(predictors[0].structure), since=len(earlier))
-        warn_if_other_people(base, changed, from_frame=changed is not scenario)
-        return predictors
+        warn_caller(other_cases(base, changed, from_frame=not isinstance(scenario, ChoiceData)))
+
+        def doubts() -> list[str]:
+            new = [doubt for doubt in changed._choice_doubts if doubt not in base._choice_doubts]
+            return [*lost_in_scenario(base, changed), *self._unsaid(new)]
+
+        return [predictors[0], replace(predictors[1], caveats=Caveats(doubts))]

@@ -37,7 +37,7 @@ LAYOUT_KEYS = (
     *("sample", "importance", "seed", "steps", "factors"),
 )  # fmt: skip
 # These are written only where they say something, and a file need not have them.
-OPTIONAL_LAYOUT_KEYS = ("outcome",)
+OPTIONAL_LAYOUT_KEYS = ("outcome", "probes")
 _LABEL = str | int | float
 
 

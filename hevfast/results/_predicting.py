@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing
-from hevfast.analysis._predictor import Evaluator, Predictor
+from hevfast.analysis._follow import model_columns
+from hevfast.analysis._population import lost_since_fit
+from hevfast.analysis._predictor import Caveats, Evaluator, Predictor, warn_caller
+from hevfast.analysis._preparation import holds_changes, prepared
 from hevfast.analysis._simulate import simulate
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._choice_data import ChoiceData
+from hevfast.data._counts import tells_of_counts
 from hevfast.data._edit import select_alternatives
 from hevfast.data._layout import Layout
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, check_seed, finite_number, vector_from
 from hevfast.results._new_alternatives import Extension, disguise
 from hevfast.spec._coding import Coding
+from hevfast.spec._doubts import data_doubts
 
 if TYPE_CHECKING:
     from hevfast.models._model import Model
@@ -42,6 +48,7 @@ class Predicting:
         values = as_mapping(params, "params")
         self._values = {name: finite_number(value, name, "params") for name, value in values.items()}
         self._first_names = tuple(self._values)
+        self._inherited: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:
@@ -61,6 +68,7 @@ class Predicting:
         """Choice probabilities: cases down, alternatives across, 0 where unavailable.
 
         With `conditional`, a mixture weighs its classes or draws by each person's observed choices.
+        A case of frequency 0 with a missing value or an unknown level gets NaN.
         """
         return self._on(data, conditional).probabilities()
 
@@ -82,11 +90,14 @@ class Predicting:
 
     def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
         """The data with choices drawn from the model."""
-        return simulate(self._on(data), check_seed(seed))
+        predictor = self._on(data)
+        warn_caller(self._unsaid(predictor.data._choice_doubts))  # counts say how many choices to draw
+        return simulate(predictor, check_seed(seed))
 
     def _read(self, data: Any) -> ChoiceData:
+        """The data as the fit would have had it, from whichever form it comes in."""
         if isinstance(data, ChoiceData):
-            return data
+            return self._prepared(data)
         if data is None:
             if self._data is None:
                 raise DataError(
@@ -96,6 +107,47 @@ class Predicting:
         if self._layout is None:
             raise DataError("This model was not fitted, so it cannot read a bare frame. Pass ChoiceData.")
         return self._layout.read(data)
+
+    def _prepared(self, data: ChoiceData) -> ChoiceData:
+        layout, coding = self._layout, self._coding_of_fit
+        if layout is None or coding is None or data is self._data or holds_changes(data, layout):
+            return data
+        structure = self._model._resolve(coding)
+
+        def can_value(other: ChoiceData) -> bool | None:
+            try:
+                names = set(self._structure_for(other).names) - set(structure.names)
+            except SpecificationError:
+                return False
+            return None if names & self._values.keys() else not names
+
+        data, doubts = prepared(data, layout, model_columns(structure), can_value)
+        warn_caller(doubts)
+        return data
+
+    @property
+    def _said(self) -> tuple[str, ...]:
+        """The notes and warnings of the fit that these values come from."""
+        return (*self._inherited, *getattr(self, "_notes", ()), *getattr(self, "warnings", ()))
+
+    def _unsaid(self, doubts: Iterable[str]) -> list[str]:
+        said = self._said
+        return [doubt for doubt in doubts if doubt not in said]
+
+    def _caveats(self, data: ChoiceData, structure: Structure, conditional: bool) -> Caveats:
+        """Issue the guesses about the model's columns, and return the doubts that touch only sums."""
+        if data is self._data:
+            return Caveats()
+        guesses = data_doubts(data, structure.designs)
+        warn_caller(self._unsaid(x for x in guesses if conditional or x not in data._choice_doubts))
+        caveats = Caveats(partial(self._doubts_of_sums, data, conditional))
+        if conditional and self._layout is not None and self._layout.frequency and not data._layout.frequency:
+            caveats.issue()  # A repeated choice says more about a person's tastes.
+        return caveats
+
+    def _doubts_of_sums(self, data: ChoiceData, conditional: bool) -> list[str]:
+        lost = [] if self._layout is None else lost_since_fit(self._layout, tells_of_counts(self._said), data)
+        return [*lost, *self._unsaid(() if conditional else data._choice_doubts)]
 
     def _on(self, data: Any, conditional: bool = False) -> Predictor:
         return self._on_each([self._read(data)], conditional)[0]
@@ -125,7 +177,7 @@ class Predicting:
 
     def _on_each(self, datasets: Sequence[ChoiceData], conditional: bool = False) -> list[Predictor]:
         """Predictors that share one structure, over the alternatives of all the data."""
-        datasets = [data._unsampled() for data in datasets]
+        given, datasets = datasets, [data._unsampled() for data in datasets]
         labels = tuple(dict.fromkeys(label for data in datasets for label in data.alternatives))
         known = () if self._coding_of_fit is None else self._coding_of_fit.alternatives
         likes = {
@@ -142,10 +194,11 @@ class Predicting:
         evaluator = Evaluator(structure, x, conditional, extension.sources)
         for data in datasets if conditional else ():
             self._warn_if_people_unknown(data, structure)
+        caveats = [self._caveats(data, structure, conditional) for data in given]
         datasets = [_over(data, structure.alternatives) for data in datasets]
         if disguised := extension.disguised():
             datasets = [data._derive(disguise, disguised) for data in datasets]
-        return [Predictor(evaluator, data) for data in datasets]
+        return [Predictor(evaluator, *pair) for pair in zip(datasets, caveats, strict=True)]
 
     def _coding_for(self, data: ChoiceData) -> Coding:
         """The fitted alternatives keep their places, and new ones follow."""
@@ -173,7 +226,7 @@ class Predicting:
     def _with_values(self, values: Mapping[str, float], data: ChoiceData | None) -> Any:
         layout = self._layout if data is None else self._layout or data._layout
         applied = self._model._applied_type(self._model, values, self._coding_of_fit, layout, data)
-        applied._first_names = self._first_names
+        applied._first_names, applied._inherited = self._first_names, self._said
         return applied
 
     def _uncertainty(

@@ -29,7 +29,12 @@ def test_dropping_an_alternative_with_its_choosers_is_flagged():
         (FRAME, lambda frame: long_data(frame, weights="weight"), "weight", "column 'weight'"),
         (FRAME, lambda frame: long_data(frame, frequency="copies"), "copies", "column 'copies'"),
         (FRAME, lambda frame: long_data(frame).weight_to_shares(SHARES), "choice", "weight_to_shares"),
-        (FRAME.assign(choice=FRAME.choice * FRAME.copies), long_data, "choice", "counts of choices"),
+        (
+            FRAME.assign(choice=FRAME.choice * FRAME.copies),
+            lambda frame: long_data(frame, outcome="counts"),
+            "choice",
+            "counts of choices",
+        ),
     ],
 )
 def test_a_frame_that_loses_the_weights_is_flagged(frame, build, column, message):
@@ -37,7 +42,8 @@ def test_a_frame_that_loses_the_weights_is_flagged(frame, build, column, message
     with pytest.warns(hf.HevfastWarning, match=message):
         fit.forecast(lacking)
     assert fit.forecast(frame).change.abs().max() < 1e-12
-    assert fit.forecast(lacking, lacking).change.abs().max() < 1e-12
+    with pytest.warns(hf.HevfastWarning, match=f"The fit is weighted by .*{message}"):
+        assert fit.forecast(lacking, lacking).change.abs().max() < 1e-12
 
 
 def test_a_panel_fit_on_a_frame_without_people_is_flagged_where_that_matters():
