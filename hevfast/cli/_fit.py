@@ -32,12 +32,13 @@ def run(arguments: argparse.Namespace) -> int:
         fit = _fit(plan, data, options)
     doubts += more
     try:
-        _write_files(fit, plan, doubts, arguments)
+        found = _write_files(fit, plan, doubts, arguments)
     except Exception:
         if not arguments.json:
             say(fit.summary())  # a full disk must not cost the estimates
         raise
 
+    doubts, more = doubts + found, more + found
     shown = not (arguments.json or arguments.quiet)
     if arguments.json:
         print_json(outcome(fit) | {"warnings": doubts})
@@ -65,12 +66,18 @@ def _fit(plan: ModelFile, data: ChoiceData, options: dict[str, Any]) -> Results:
         raise
 
 
-def _write_files(fit: Results, plan: ModelFile, doubts: list[str], arguments: argparse.Namespace) -> None:
+def _write_files(
+    fit: Results, plan: ModelFile, doubts: list[str], arguments: argparse.Namespace
+) -> list[str]:
+    """Returns the warnings of the export."""
+    found: list[str] = []
     if arguments.out is not None:
         fit.save(arguments.out)
     if arguments.coefficients is not None:
-        fit.export_coefficients(arguments.coefficients)
+        with gathered_warnings() as found:
+            fit.export_coefficients(arguments.coefficients)
     if arguments.report is not None:
         from hevfast.cli._page import page
 
-        write_text(arguments.report, page(fit, plan, doubts))
+        write_text(arguments.report, page(fit, plan, doubts + found))
+    return found

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hevfast.results._codec import kind_of
 from hevfast.results._results import Results
+from hevfast.results._summary import inference_notes
 
 
 def exit_status(*fits: Results) -> int:
@@ -23,6 +24,6 @@ def outcome(fit: Results) -> dict[str, Any]:
             for name in ("converged", "llf", "nobs", "df_model", "aic", "bic", "cov_type")
         },
         "parameters": table.to_dict("index"),
-        "notes": list(fit._notes),
+        "notes": [*fit._notes, *inference_notes(fit)],
         "warnings": fit.warnings,
     }

@@ -15,7 +15,7 @@ import hevfast
 from hevfast._errors import HevfastError, listing
 from hevfast._native._types import Kind
 from hevfast.analysis._follow import model_variables, varies
-from hevfast.cli._console import warn
+from hevfast.cli._console import gathered_warnings, warn
 from hevfast.cli._model_file import ModelFile
 from hevfast.results._codec import kind_of
 from hevfast.results._report import Grid, Report, decimals, number
@@ -134,9 +134,13 @@ def _elasticity(fit: Results, variable: str, labels: list[Any] | None) -> str:
 
 
 def _wtp(fit: Results, numerator: str, denominator: str) -> str:
-    ratio = fit.wtp(numerator, denominator)
+    with gathered_warnings() as doubts:
+        ratio = fit.wtp(numerator, denominator)
+    for doubt in doubts:
+        warn(doubt)
     frame = ratio.to_frame("").T if isinstance(ratio, pd.Series) else ratio
-    return _table(f"{numerator} / {denominator}", frame, number)
+    table = _table(f"{numerator} / {denominator}", frame, number)
+    return "\n".join([table, *(_paragraph(doubt, True) for doubt in doubts)])
 
 
 def _plots(fit: Results) -> Iterator[str]:

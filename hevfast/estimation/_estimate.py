@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from hevfast._errors import SpecificationError, suggest
+from hevfast._errors import SpecificationError, listing, suggest
 from hevfast.data._layout import Layout
-from hevfast.estimation._diagnosis import diagnose
+from hevfast.estimation._clusters import Clusters
+from hevfast.estimation._diagnosis import Finding, diagnose
+from hevfast.estimation._linalg import eigh, pinv
 from hevfast.estimation._monitor import Iteration
 from hevfast.estimation._newton import TOLERANCE, Summit
 from hevfast.estimation._search import Search
@@ -17,6 +20,10 @@ from hevfast.likelihood._objective import Objective
 
 Status = Literal["free", "fixed", "bound", "unidentified"]
 COVARIANCES = ("hessian", "bhhh", "robust", "cluster", "none")
+# Errors that take the weights for counts get a warning if the mean weight is further than this factor from 1.
+_LOOSE_WEIGHTS = 2.0
+# Scores cancel within the clusters if their sums keep less than this share of the information.
+_CANCELLED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,8 @@ class Estimate:
         How many parameters were estimated, counting equal ones once.
     diverging
         The names of the parameters that run off to infinity.
+    findings
+        The diagnosis behind some of the warnings, for a model's review. It is not saved.
     """
 
     x: np.ndarray
@@ -43,6 +52,7 @@ class Estimate:
     warnings: tuple[str, ...]
     diverging: tuple[str, ...]
     history: tuple[Iteration, ...]
+    findings: tuple[Finding, ...] = ()
 
 
 def conclude(search: Search, summit: Summit) -> Estimate:
@@ -74,6 +84,7 @@ def conclude(search: Search, summit: Summit) -> Estimate:
         diagnosis.warnings,
         tuple(space.names(diagnosis.diverging)),
         tuple(search.monitor.history),
+        diagnosis.findings,
     )
 
 
@@ -93,11 +104,33 @@ def covariance_kind(kind: str | None, layout: Layout) -> str:
         return "cluster" if layout.cluster is not None else "robust" if layout.weighted else "hessian"
     if not isinstance(kind, str) or kind not in COVARIANCES:
         raise SpecificationError(f"There is no covariance {kind!r}. {suggest(kind, COVARIANCES)}")
-    if kind == "cluster" and layout.cluster is None:
+    if kind == "cluster" and layout.cluster is None and layout.panel is None:
         raise SpecificationError(
-            "Clustered errors need clusters. Name their column with cluster= in the data."
+            "Clustered errors need clusters. Name their column with cluster= in the data, or that of the "
+            "people with panel=."
         )
     return kind
+
+
+def sample_figures(objective: Objective) -> dict[str, Any]:
+    """What criteria and errors need to know of the sample, as plain values for a fit's record."""
+    census = objective.census
+    figures: dict[str, Any] = {"choices": census.choices, "mean_weight": census.weight / census.choices}
+    for noun, count, squares in (
+        ("people", census.people, census.people_squares),
+        ("clusters", census.clusters, census.cluster_squares),
+    ):
+        effective = min(max(census.weight**2 / squares, 1.0), count) if squares else 0.0
+        figures[noun] = {"number": count, "effective": effective} if count else None
+    return figures
+
+
+def clusters_of(kind: str, sample: dict[str, Any] | None) -> Clusters:
+    """The groups behind errors of this kind, among `sample_figures`."""
+    for noun in {"cluster": ("clusters", "people"), "robust": ("people",)}.get(kind, ()):
+        if sample is not None and (found := sample.get(noun)) is not None:
+            return Clusters(noun, found["number"], found["effective"])
+    return Clusters()
 
 
 def covariance(estimate: Estimate, kind: str, objective: Objective | None) -> np.ndarray:
@@ -111,14 +144,60 @@ def covariance(estimate: Estimate, kind: str, objective: Objective | None) -> np
         assert objective is not None
         product = axes.T @ objective.outer_product(estimate.x, kind) @ axes  # type: ignore[arg-type]
         matrix = axes @ (_inverse(product) if kind == "bhhh" else product) @ axes.T
+        if clusters_of(kind, sample_figures(objective)).number < 2:
+            matrix = unknown(matrix, axes)
     unidentified = np.array([status == "unidentified" for status in estimate.status], bool)
     matrix[unidentified] = matrix[:, unidentified] = np.nan
     return (matrix + matrix.T) / 2
 
 
+def unknown(matrix: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The covariance with NaN for all that was estimated."""
+    moving = axes.any(axis=1)
+    return np.where(np.outer(moving, moving), np.nan, matrix)
+
+
+def covariance_doubts(
+    estimate: Estimate, names: Sequence[str], kind: str, matrix: np.ndarray, sample: dict[str, Any] | None
+) -> list[str]:
+    """Each reason to doubt the errors of this kind."""
+    if sample is None or kind == "none":
+        return []
+    clusters, mean = clusters_of(kind, sample), sample["mean_weight"]
+    doubts = clusters.doubts()
+    if kind in ("hessian", "bhhh") and not 1 / _LOOSE_WEIGHTS <= mean <= _LOOSE_WEIGHTS:
+        doubts.append(
+            f"The {kind!r} errors take the weights for counts of choices, and their mean is {mean:.4g}. If they are "
+            'sampling weights, use cov="robust", which does not depend on their units. Give counts as frequency=.'
+        )
+    free = np.array([status == "free" for status in estimate.status], bool)
+    if kind == "bhhh" and np.isnan(matrix.diagonal()[free]).any():
+        doubts.append('The scores are collinear, so there are no BHHH errors. Use cov="hessian".')
+    if clusters.noun and estimate.converged and free.any() and np.isfinite(matrix.diagonal()[free]).all():
+        kept = _information_kept(estimate.axes[free], matrix[np.ix_(free, free)]) / mean
+        if lost := [names[k] for k in np.flatnonzero(free)[kept < _CANCELLED]]:
+            doubts.append(
+                f"The scores of {listing(lost)} cancel within each of the {clusters.noun}, as those of a term for a "
+                'single cluster do. So their errors are far too small: for these, use cov_params("hessian").'
+            )
+    return doubts
+
+
+def _information_kept(axes: np.ndarray, sandwich: np.ndarray) -> np.ndarray:
+    """For each parameter, the diagonal of the sandwich's middle over that of minus the Hessian."""
+    units = np.linalg.norm(axes, axis=1)
+    units[units == 0] = 1
+    inverse = pinv(axes / units[:, None])
+    hessian = inverse.T @ inverse
+    middle = ((hessian @ (sandwich / np.outer(units, units))) * hessian).sum(axis=1)
+    return np.divide(middle, hessian.diagonal(), out=np.full(len(axes), np.inf), where=hessian.diagonal() > 0)
+
+
 def _inverse(product: np.ndarray) -> np.ndarray:
     """Against axes of one standard error the product is near the identity, unless scores are too few."""
-    values, vectors = np.linalg.eigh(product)
+    if not np.isfinite(product).all():
+        return np.full_like(product, np.nan)
+    values, vectors = eigh(product)
     if len(values) and not values[0] > 1e-10 * values[-1]:
         return np.full_like(product, np.nan)
     return (vectors / values) @ vectors.T

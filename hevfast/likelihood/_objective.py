@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from hevfast._errors import DataError
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._parts import Parts
 from hevfast.data._table import Table
-from hevfast.likelihood._structure import Packed, Structure, Sums
+from hevfast.likelihood._structure import Census, Packed, Structure, Sums
 
 OuterProduct = Literal["bhhh", "robust", "cluster"]
 
@@ -25,7 +26,8 @@ class Objective:
         self, structure: Structure, parts: Parts[Packed], threads: int | None, totals: np.ndarray
     ) -> None:
         self.structure, self.parts, self.threads, self._totals = structure, parts, threads, totals
-        self.n_observations, self.total_weight, self.task_weight, self.n_lanes = totals.tolist()
+        self.n_observations, self.total_weight, self.task_weight, self.n_lanes, *counts = totals.tolist()
+        self.census = Census(*counts)
 
     @classmethod
     def on(cls, structure: Structure, data: ChoiceData, threads: int | None) -> Objective:
@@ -47,7 +49,9 @@ class Objective:
 
     def viewed_by(self, structure: Structure) -> Objective:
         """The same packed data under the kernel's own structure, or its plain logit."""
-        totals = np.array([self.n_observations, self.task_weight, self.task_weight, self.n_lanes])
+        totals = np.array(
+            [self.n_observations, self.task_weight, self.task_weight, self.n_lanes, *self.census]
+        )
         return Objective(structure, self.parts, self.threads, totals)
 
     def __call__(self, x: np.ndarray, order: int, thinning: int = 1) -> Sums:
@@ -63,7 +67,10 @@ class Objective:
         return self.total(self.structure.information, self.threads, thinning)
 
     def outer_product(self, x: np.ndarray, kind: OuterProduct) -> np.ndarray:
-        """The scores' cross products: weighted once, weighted twice, or summed by cluster first."""
+        """The scores' cross products: weighted once, weighted twice, or summed by cluster first.
+
+        In a panel "robust" sums by person first, and so does "cluster" if there are no clusters.
+        """
         return self.total(_outer_product, self.structure, x, kind, self.threads)
 
     def by_unit(self, x: np.ndarray, order: int) -> tuple[pd.Index, np.ndarray]:
@@ -73,15 +80,32 @@ class Objective:
 
 
 def _pack(table: Table, structure: Structure, threads: int | None) -> Packed:
-    return structure.pack(table, threads)
+    packed = structure.pack(table, threads)
+    return replace(packed, census=_census(table, packed.task_weight))
+
+
+def _census(table: Table, weight: float) -> Census:
+    choices = table.choices
+    assert choices is not None
+    if choices.weights is None and table.panel is None and table.cluster is None:
+        return Census(weight, weight)
+    counts = choices.tally() if table.frequency is None else choices.tally() * table.frequency[:, None]
+    amounts = counts if choices.weights is None else counts * choices.weights
+    by_case, figures = amounts.sum(axis=1), []
+    for groups in (table.panel, table.cluster):
+        sizes = np.zeros(0) if groups is None else np.bincount(groups.codes, by_case)
+        figures += [float(np.count_nonzero(sizes)), float(np.square(sizes).sum())]
+    return Census(float(counts.sum(where=amounts > 0)), float(by_case.sum()), *figures)
 
 
 def _totals(packed: Packed) -> tuple[float, ...]:
+    assert packed.census is not None
     return (
         packed.n_observations,
         packed.total_weight,
         packed.task_weight,
         packed.tasks.x.shape[0] * packed.tasks.x.shape[2],
+        *packed.census,
     )
 
 
@@ -111,11 +135,11 @@ def _outer_product(
     packed: Packed, structure: Structure, x: np.ndarray, kind: OuterProduct, threads: int | None
 ) -> np.ndarray:
     pieces = structure.observations(packed, x, 1, threads)
-    if kind == "cluster":
-        assert packed.cluster is not None
-        totals = np.zeros((len(x), packed.cluster.max(initial=0) + 1))
+    groups = packed.cluster if kind == "cluster" and packed.cluster is not None else packed.person
+    if kind != "bhhh" and groups is not None:
+        totals = np.zeros((len(x), groups.max(initial=0) + 1))
         for values, unit, copies, weight in pieces:
-            _add_by_group(totals, packed.cluster[unit], _weighted(values[1:], copies * weight))
+            _add_by_group(totals, groups[unit], _weighted(values[1:], copies * weight))
         return totals @ totals.T
     product = np.zeros((len(x), len(x)))
     for values, _, copies, weight in pieces:

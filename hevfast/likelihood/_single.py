@@ -77,8 +77,11 @@ class KernelStructure(Structure):
         weight = weight if weights is None else weight * weights
         total = n_observations if weights is None else float(weight.sum())
         block = self.block(table, threads, cases, chosen, weight)
-        cluster = None if table.cluster is None else table.cluster.codes
-        return PackedCases(block, table.cases, cluster, n_observations, total, total, cases, counts, weights)
+        cluster, person = (
+            None if groups is None else groups.codes for groups in (table.cluster, table.panel)
+        )
+        totals = n_observations, total, total
+        return PackedCases(block, table.cases, cluster, *totals, cases, counts, weights, person=person)
 
     def sums(self, packed: Packed, x: np.ndarray, order: int, threads: int | None, thinning: int = 1) -> Sums:
         return Sums(

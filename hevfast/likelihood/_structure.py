@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -52,6 +52,20 @@ class Observations(NamedTuple):
     weight: np.ndarray
 
 
+class Census(NamedTuple):
+    """How many choices, people and clusters carry weight. It adds up over parts.
+
+    `weight` is that of all the choices, and the squares are those of each person's and each cluster's weight.
+    """
+
+    choices: float
+    weight: float
+    people: float = 0.0
+    people_squares: float = 0.0
+    clusters: float = 0.0
+    cluster_squares: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Packed:
     """One part of the data, ready for passes.
@@ -66,6 +80,10 @@ class Packed:
         The sum of the observations' copies, and of copies times weight.
     task_weight
         The sum of `tasks.weight`.
+    person
+        Where the observations are cases of a panel, the number of each one's person.
+    census
+        The part's `Census`, which an objective adds.
     """
 
     tasks: Block
@@ -74,6 +92,9 @@ class Packed:
     n_observations: float
     total_weight: float
     task_weight: float
+    # No pass reads these, so they are no part of what a checkpoint compares.
+    person: np.ndarray | None = field(default=None, kw_only=True, compare=False)
+    census: Census | None = field(default=None, kw_only=True, compare=False)
 
 
 class Prediction(NamedTuple):

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias
 
@@ -17,7 +19,14 @@ from hevfast._native._threads import count_threads
 from hevfast._native._types import Kind
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._shares import chosen_totals
-from hevfast.estimation._estimate import Estimate, conclude, covariance, covariance_kind
+from hevfast.estimation._estimate import (
+    Estimate,
+    conclude,
+    covariance,
+    covariance_doubts,
+    covariance_kind,
+    sample_figures,
+)
 from hevfast.estimation._identification import checked_information
 from hevfast.estimation._monitor import Monitor
 from hevfast.estimation._search import MAXITER, STEP_LIMITS, Search, climb_by_subsamples
@@ -33,6 +42,9 @@ from hevfast.spec._doubts import data_doubts
 from hevfast.spec._faults import without_missing
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
+
+# Within a study, the doubts that its fits have issued.
+_issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
 
 
 class Model(ABC):
@@ -75,7 +87,8 @@ class Model(ABC):
             Groups of names that share one value.
         cov
             "hessian", "bhhh", "robust", "cluster" or "none". The default is "cluster" if the data has
-            clusters, "robust" if it has sampling weights, and else "hessian".
+            clusters, "robust" if it has sampling weights, and else "hessian". In a panel "robust" goes by
+            person, and so does "cluster" if the data has no clusters.
         method
             The optimiser, where the model offers several: "newton" or "bfgs" for MNL, HEV and nested logit,
             and "hybrid", "em" or "bfgs" for latent classes. The first is the default.
@@ -102,8 +115,11 @@ class Model(ABC):
         limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
         equal = listed(equal)
         count_threads(threads)
-        model = self._seeded(seed)
+        model = self._seeded(seed)._as_meant(data, (start, fixed, bounds, equal), checkpoint)
         data, coding, structure = model._prepare(data)
+        # Before the search, since a wrong guess is often why a fit fails.
+        doubts = data_doubts(data, structure.designs)
+        issue_doubts(doubts)
         space = build_space(structure, start, fixed, bounds, equal)
         model._check_free(space, data)
         with (
@@ -117,8 +133,13 @@ class Model(ABC):
             estimate, extras = model._maximize(search)
             estimate = model._review(estimate, objective, data)
             matrix = covariance(estimate, kind, objective)
-        doubts = data_doubts(data, structure.designs)
-        estimate = _with_warnings(estimate, [*doubts, *_error_warnings(estimate, kind, matrix, data)])
+            sample = sample_figures(objective)
+        estimate = with_warnings(estimate, _unchosen(estimate, data))
+        rough = covariance_doubts(estimate, structure.names, kind, matrix, sample)
+        for warning in estimate.warnings:
+            warnings.warn(warning, HevfastWarning, stacklevel=2)
+        issue_doubts(rough)
+        estimate = with_warnings(estimate, [*doubts, *rough])
         options = {
             "fixed": {name: float(value) for name, value in as_mapping(fixed, "fixed").items()},
             "bounds": {name: list(pair) for name, pair in as_mapping(bounds, "bounds").items()},
@@ -126,9 +147,9 @@ class Model(ABC):
             "method": method,
             "seed": seed,
         }
-        record = Record(coding, data._layout, estimate, kind, {kind: matrix}, data._notes, options, extras)
-        for warning in estimate.warnings:
-            warnings.warn(warning, HevfastWarning, stacklevel=2)
+        record = Record(
+            coding, data._layout, estimate, kind, {kind: matrix}, data._notes, options, extras, sample
+        )
         return model._results_type(model, structure, record, data)
 
     def simulate(self, data: ChoiceData, params: Values, seed: int = 0) -> ChoiceData:
@@ -143,8 +164,7 @@ class Model(ABC):
         """The log-likelihood on this data as functions of a vector, for other optimisers and samplers."""
         _check_data(data)
         data, _, structure = self._prepare(data)
-        for doubt in data_doubts(data, structure.designs):
-            warnings.warn(doubt, HevfastWarning, stacklevel=2)
+        issue_doubts(data_doubts(data, structure.designs))
         return Likelihood(Objective.on(structure, data, threads))
 
     @property
@@ -162,6 +182,10 @@ class Model(ABC):
 
     def _seeded(self, seed: int) -> Model:
         """The model that a fit with this seed estimates. Only draws make a difference."""
+        return self
+
+    def _as_meant(self, data: ChoiceData, options: Iterable[Any], checkpoint: Any) -> Model:
+        """The model whose parameters a fit's options or checkpoint name, where its arguments allow two."""
         return self
 
     def _check_free(self, space: Space, data: ChoiceData) -> None:  # noqa: B027
@@ -213,11 +237,32 @@ def _check_data(data: ChoiceData) -> None:
         )
 
 
-def _with_warnings(estimate: Estimate, more: Sequence[str]) -> Estimate:
+@contextlib.contextmanager
+def each_doubt_once() -> Iterator[list[str]]:
+    """For a study, whose fits share their data and so their doubts. It yields those that have been issued."""
+    outer = _issued.get()
+    issued = [] if outer is None else outer
+    token = _issued.set(issued)
+    try:
+        yield issued
+    finally:
+        _issued.reset(token)
+
+
+def issue_doubts(doubts: Iterable[str]) -> None:
+    """Warn, against the line that called the caller."""
+    with each_doubt_once() as issued:
+        for doubt in doubts:
+            if doubt not in issued:
+                issued.append(doubt)
+                warnings.warn(doubt, HevfastWarning, stacklevel=3)
+
+
+def with_warnings(estimate: Estimate, more: Sequence[str]) -> Estimate:
     return replace(estimate, warnings=(*estimate.warnings, *more)) if more else estimate
 
 
-def _error_warnings(estimate: Estimate, kind: str, matrix: np.ndarray, data: ChoiceData) -> list[str]:
+def _unchosen(estimate: Estimate, data: ChoiceData) -> list[str]:
     found = []
     if not estimate.converged:
         totals = np.sum(list(data._parts.map(chosen_totals)), axis=0)
@@ -226,7 +271,4 @@ def _error_warnings(estimate: Estimate, kind: str, matrix: np.ndarray, data: Cho
                 f"No case chose {listing(unchosen)}, so no constant, scale or case-level term of its own can be "
                 "estimated. Remove it with data.drop_alternatives()."
             )
-    free = np.array([status == "free" for status in estimate.status], bool)
-    if kind == "bhhh" and np.isnan(matrix.diagonal()[free]).any():
-        found.append('The scores are collinear, so there are no BHHH errors. Use cov="hessian".')
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from hevfast.results._codec import Malformed
@@ -27,6 +28,7 @@ SHAPES: dict[str, Any] = {
     "class_size_slopes": [[_REAL]],
     "entropy": _REAL | None,
     "starts": {"tried": int, "finished": int, "reached": int},
+    "sample": {"choices": _REAL, "mean_weight": _REAL, "people": dict | None, "clusters": dict | None},
     "estimator": str,
     "errors": str,
 }
@@ -37,6 +39,14 @@ def check_extras(extras: dict[str, Any]) -> None:
     for key, shape in SHAPES.items():
         if (key in extras or key in ("benchmarks", "squares")) and not _fits(extras.get(key), shape):
             raise Malformed(f"its entry {key!r} is missing or malformed")
+    if (sample := extras.get("sample")) is not None:
+        groups = [found for noun in ("people", "clusters") if (found := sample.get(noun)) is not None]
+        counts = [found.get(key) for found in groups for key in ("number", "effective")]
+        if not (
+            all(_fits(count, _REAL) and 1 <= count < math.inf for count in counts)
+            and all(0 < sample[key] < math.inf for key in ("choices", "mean_weight"))
+        ):
+            raise Malformed("its entry 'sample' has impossible figures")
 
 
 def _fits(value: Any, shape: Any) -> bool:

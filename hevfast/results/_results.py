@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import entr
 
-from hevfast._errors import DataError, SpecificationError
+from hevfast._errors import DataError, HevfastWarning, SpecificationError
 from hevfast.analysis._measures import (
     adjusted_measures,
     benchmark_figures,
@@ -26,7 +27,8 @@ from hevfast.analysis._uncertainty import normal_reach
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
-from hevfast.estimation._estimate import Estimate, covariance, covariance_kind
+from hevfast.estimation._clusters import Clusters
+from hevfast.estimation._estimate import Estimate, clusters_of, covariance, covariance_doubts, covariance_kind
 from hevfast.estimation._monitor import history_frame
 from hevfast.estimation._space import build_space
 from hevfast.likelihood._objective import Objective
@@ -53,6 +55,8 @@ class Record:
         The fit's `fixed`, `bounds`, `equal`, `method` and `seed`, for fitting the same model again.
     extras
         Plain JSON values: what a model's own results class needs, and figures that take the data to compute.
+    sample
+        The fit's `sample_figures`. They join the extras when it is saved.
     """
 
     coding: Coding
@@ -63,6 +67,7 @@ class Record:
     notes: tuple[str, ...]
     options: dict[str, Any]
     extras: dict[str, Any] = field(default_factory=dict)
+    sample: dict[str, Any] | None = None
 
 
 class Results(AppliedModel):
@@ -87,8 +92,8 @@ class Results(AppliedModel):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`, from the normal law."""
-        return self._series(2 * ndtr(-np.abs(self.tvalues.to_numpy())), "p")
+        """Two-sided p-values of `tvalues`, from the normal law, or Student's if the errors go by cluster or person."""
+        return self._series(self._clusters().pvalues(self.tvalues.to_numpy()), "p")
 
     @property
     def status(self) -> pd.Series:
@@ -97,12 +102,19 @@ class Results(AppliedModel):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The `lower` and `upper` ends of intervals that cover with probability 1 - alpha."""
-        reach = normal_reach(alpha) * self.bse
+        reach = normal_reach(alpha) * self._clusters().widening(alpha) * self.bse
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The covariance of the estimates: the fit's own, or "hessian", "bhhh", "robust" or "cluster"."""
+        """The covariance of the estimates: the fit's own, or "hessian", "bhhh", "robust" or "cluster".
+
+        In a panel "robust" goes by person, and so does "cluster" if the data has no clusters.
+        """
         names = list(self._structure.names)
+        if kind is not None:
+            for doubt in self._covariance_doubts(kind):
+                if doubt not in self.warnings:
+                    warnings.warn(doubt, HevfastWarning, stacklevel=2)
         return pd.DataFrame(self._shown(self._covariance(kind)), names, names)
 
     @property
@@ -128,13 +140,16 @@ class Results(AppliedModel):
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 df_model."""
-        return -2 * self.llf + 2 * self.df_model
+        """-2 llf + 2 df_model, with any sampling weights scaled to a mean of 1."""
+        return -2 * self.llf / self._mean_weight + 2 * self.df_model
 
     @property
     def bic(self) -> float:
-        """-2 llf + df_model ln(nobs)."""
-        return -2 * self.llf + self.df_model * math.log(self.nobs)
+        """-2 llf + df_model ln(nobs), with any sampling weights scaled to a mean of 1.
+
+        Observations whose weight is 0 do not count.
+        """
+        return -2 * self.llf / self._mean_weight + self.df_model * math.log(self._n_weighed)
 
     @property
     def converged(self) -> bool:
@@ -162,7 +177,8 @@ class Results(AppliedModel):
         ----------
         data
             Other cases with their choices, on which to judge the estimates. The benchmarks are then those of
-            that data, and the measures that count parameters are left out.
+            that data, and the measures that count parameters are left out. After sampling of alternatives, the
+            fit's own measures are those of the sampled sets, and these use every alternative.
 
         Returns
         -------
@@ -179,6 +195,8 @@ class Results(AppliedModel):
               Bhat (1995, 1997a).
             - `sum_of_squares`, `r2`: McFadden's sum of squared residuals, and his R-squared against
               constants only.
+
+            With sampling weights, K is multiplied by their mean, so that no index depends on their units.
         """
         if data is not None:
             predictor = observed(self._on(data))
@@ -190,7 +208,7 @@ class Results(AppliedModel):
         return measures_series(
             {name: getattr(self, name) for name in ("nobs", "df_model", "aic", "bic")}
             | plain_measures(self.llf, self._figures)
-            | adjusted_measures(self.llf, self._figures, self.df_model, self._n_constants)
+            | self._adjusted_measures(self.llf, self.df_model)
         )
 
     def success_table(
@@ -221,7 +239,11 @@ class Results(AppliedModel):
         write_fit(self, path)
 
     def export_coefficients(self, path: str | os.PathLike[str]) -> None:
-        """Write the estimates as the CSV file of coefficients that ActivitySim reads."""
+        """Write the estimates as the CSV file of coefficients that ActivitySim reads.
+
+        A nest's value is its logsum parameter over its parent's, since ActivitySim multiplies them down the
+        tree. A model that ActivitySim cannot apply is written with a warning.
+        """
         from hevfast.results._saving import write_coefficients
 
         write_coefficients(self, path)
@@ -231,13 +253,16 @@ class Results(AppliedModel):
         if self._data is None:
             return
         self._record.extras.update(
-            fingerprint=self._fingerprint, benchmarks=self._benchmarks, squares=self._squares
+            fingerprint=self._fingerprint,
+            benchmarks=self._benchmarks,
+            squares=self._squares,
+            sample=self._sample,
         )
         if self._estimator is not None:
             return
         known = self._record.covariances
         self._covariance("hessian")
-        kinds = ["bhhh", "robust", *(["cluster"] if self._record.layout.cluster else [])]
+        kinds = ["bhhh", self._stored_kind("robust"), *(["cluster"] if self._record.layout.cluster else [])]
         # Whoever asked for no errors may have done so because the scores are slow.
         if self.cov_type != "none" and (lacking := [kind for kind in kinds if kind not in known]):
             with Objective.on(self._structure, self._data, None) as objective:
@@ -254,12 +279,96 @@ class Results(AppliedModel):
     def _squares(self) -> dict[str, float]:
         extras = self._record.extras
         if "squares" not in extras:
-            extras["squares"] = square_figures(self._on(None), self._benchmarks["odds"])
+            extras["squares"] = square_figures(self._on_fitted_sets(), self._benchmarks["odds"])
         return extras["squares"]
 
     @property
     def _figures(self) -> dict[str, Any]:
         return self._benchmarks | self._squares
+
+    def _adjusted_measures(self, llf: float, n_parameters: int) -> dict[str, float]:
+        """Of a model with this fit's data and constants."""
+        mean = self._mean_weight
+        logs = {name: self._benchmarks[name] / mean for name in ("ll_zero", "ll_constants")}
+        return adjusted_measures(llf / mean, logs, n_parameters, self._n_constants)
+
+    @property
+    def _sample(self) -> dict[str, Any] | None:
+        """See `sample_figures`. The first files of version 1 lack them."""
+        return self._record.sample or self._record.extras.get("sample")
+
+    @property
+    def _mean_weight(self) -> float:
+        """The mean over choices, in a panel mixture too, so that all models of one sample have the same."""
+        return 1.0 if self._sample is None else self._sample["mean_weight"]
+
+    @property
+    def _lacks_mean_weight(self) -> bool:
+        return self._sample is None and self._record.layout.weighted
+
+    def _recovered_mean_weight(self) -> float | None:
+        """The mean weight of a file that lacks it, if what the file holds gives it away."""
+        if self._counts_people:  # then the number of choices is not known
+            return None
+        if "nests" in self._record.extras:
+            return self._record.extras["nests"]["weight"] / self.nobs
+        known = self._benchmarks
+        shares = np.array(known["odds"]) / sum(known["odds"])
+        # Both give the total weight if every case has every alternative, and otherwise they disagree.
+        total, entropy = -known["ll_zero"] / math.log(len(shares)), entr(shares).sum()
+        agree = entropy > 0 and math.isclose(-known["ll_constants"], total * entropy, rel_tol=1e-9)
+        return total / self.nobs if agree and np.ptp(shares) > 1e-6 else None
+
+    @property
+    def _n_weighed(self) -> float:
+        """The observations that carry weight."""
+        if self._sample is None or not self._record.layout.weighted:
+            return self.nobs
+        people = self._sample.get("people") if self._counts_people else None
+        return self._sample["choices"] if people is None else people["number"]
+
+    def _clusters(self, kind: str | None = None) -> Clusters:
+        """The groups behind the errors, which give the law of tests and intervals."""
+        if "errors" in self._record.extras:
+            return Clusters()
+        return clusters_of(kind or self.cov_type, self._sample)
+
+    def _covariance_doubts(self, kind: str | None) -> list[str]:
+        matrix, kind = self._covariance(kind), kind or self.cov_type
+        if self._estimator is not None:
+            return self._clusters(kind).doubts()
+        if self._sample is None and kind != self.cov_type and self._robust_by_choice(kind):
+            return [self._assumption(kind) or ""]
+        return covariance_doubts(self._estimate, self._structure.names, kind, matrix, self._sample)
+
+    @property
+    def _repeats_people(self) -> bool:
+        """Whether some person made several choices, which the likelihood takes as independent."""
+        if self._record.layout.panel is None or self._counts_people:
+            return False
+        people = None if self._sample is None else self._sample.get("people")
+        return self._sample is None or people is None or people["number"] < self._sample["choices"]
+
+    def _robust_by_choice(self, kind: str) -> bool:
+        """Whether these are robust errors from a file whose writer did not sum them by person."""
+        return kind == "robust" and self._repeats_people and not self._clusters(kind).noun
+
+    def _assumption(self, kind: str | None = None) -> str | None:
+        """What errors of this kind take as independent, where the data suggests that it is not."""
+        kind, layout = kind or self.cov_type, self._record.layout
+        if self._robust_by_choice(kind):
+            remedy = "" if "errors" in self._record.extras else " Fit again for errors by person."
+            return f"The errors take each person's choices as independent, and may be too small.{remedy}"
+        if kind not in ("hessian", "bhhh"):
+            return None
+        if self._repeats_people:
+            return (
+                "The errors assume that each person's choices are independent, and are too small if they are "
+                'not. In a panel, cov="robust" gives errors by person.'
+            )
+        if layout.cluster not in (None, layout.panel):
+            return 'The errors assume that the cases of a cluster are independent. cov="cluster" does not.'
+        return None
 
     @property
     def _n_constants(self) -> int:
@@ -276,7 +385,8 @@ class Results(AppliedModel):
 
     @property
     def _errors_name(self) -> str:
-        return self._record.extras.get("errors") or COVARIANCE_NAMES[self.cov_type]
+        name = self._record.extras.get("errors") or COVARIANCE_NAMES[self.cov_type]
+        return name + (", by person" if self._clusters().noun == "people" else "")
 
     @property
     def _title(self) -> str:
@@ -296,7 +406,9 @@ class Results(AppliedModel):
 
     def _covariance(self, kind: str | None = None) -> np.ndarray:
         """For the delta method: 0 for what is fixed or on a bound, and NaN for what is not identified."""
-        kind = self.cov_type if kind is None else covariance_kind(kind, self._record.layout)
+        kind = (
+            self.cov_type if kind is None else self._stored_kind(covariance_kind(kind, self._record.layout))
+        )
         known = self._record.covariances
         if kind not in known:
             if self._estimator is not None:
@@ -313,6 +425,13 @@ class Results(AppliedModel):
                 with Objective.on(self._structure, self._data, None) as objective:
                     known[kind] = covariance(self._estimate, kind, objective)
         return known[kind]
+
+    def _stored_kind(self, kind: str) -> str:
+        """In a panel without clusters "robust" and "cluster" are one matrix, which is kept once."""
+        by_person = self._record.layout.cluster is None and self._record.layout.panel is not None
+        if not by_person or kind not in ("robust", "cluster") or self._robust_by_choice("robust"):
+            return kind
+        return "cluster" if self.cov_type == "cluster" else "robust"
 
     def _shown(self, matrix: np.ndarray) -> np.ndarray:
         free = np.array([status == "free" for status in self._estimate.status], bool)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -99,9 +100,39 @@ def _against_benchmarks(fit: Results) -> list[tuple[str, str]]:
     ]
 
 
+def inference_notes(fit: Results) -> list[str]:
+    """What the errors and the criteria rest on, where that is not plain."""
+    notes, clusters = [fit._assumption()], fit._clusters()
+    if clusters.noun and clusters.number > 1:
+        notes.append(f"P-values and intervals use Student's t, for {clusters}.")
+    if fit._lacks_mean_weight:
+        notes.append(_unscaled(fit))
+    elif not math.isclose(fit._mean_weight, 1):
+        notes.append(f"AIC and BIC divide the log-likelihood by the mean weight, {fit._mean_weight:.6g}.")
+    if fit._record.layout.weighted and fit.cov_type in ("hessian", "bhhh"):
+        notes.append(
+            'The errors take the weights for counts of choices. cov="robust" suits sampling weights.'
+        )
+    return [note for note in notes if note]
+
+
+def _unscaled(fit: Results) -> str | None:
+    """A saved fit keeps the criteria that it had."""
+    mean = fit._recovered_mean_weight()
+    if mean is not None and math.isclose(mean, 1):
+        return None
+    fault = (
+        "AIC, BIC and the adjusted indices are as they were saved, and depend on the units of the weights."
+    )
+    if mean is None:
+        return f"{fault} The file lacks the mean weight, so fit again before you rank models by them."
+    aic, bic = (value + 2 * fit.llf * (1 - 1 / mean) for value in (fit.aic, fit.bic))
+    return f"{fault} Scaled to a mean of 1, as in compare(), these give an AIC of {aic:.3f} and a BIC of {bic:.3f}."
+
+
 def _notes(fit: Results) -> list[str]:
     parameters = fit._structure.parameters
-    notes = list(fit._notes)
+    notes = [*fit._notes, *inference_notes(fit)]
     if against_one := [
         p.name for p, status in zip(parameters, fit.status, strict=True) if p.null == 1 and status == "free"
     ]:

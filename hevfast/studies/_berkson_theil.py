@@ -12,14 +12,17 @@ from hevfast._errors import DataError, SpecificationError, listing, suggest
 from hevfast._native._types import Kind
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
-from hevfast.estimation._estimate import Estimate
+from hevfast.estimation import _linalg
+from hevfast.estimation._clusters import Clusters
+from hevfast.estimation._estimate import Estimate, clusters_of, sample_figures, unknown
 from hevfast.estimation._identification import checked_information
 from hevfast.estimation._space import Space, build_space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._values import listed
-from hevfast.models._model import Model, Values
+from hevfast.models._model import Model, Values, issue_doubts
 from hevfast.results._results import Record, Results
 from hevfast.spec._coding import find_label
+from hevfast.spec._doubts import data_doubts
 from hevfast.studies._groups import group_keys
 from hevfast.studies._identified import identified
 from hevfast.studies._segments import Segments, merged_segments, own_segments
@@ -65,7 +68,8 @@ def berkson_theil(
     Returns
     -------
     Results
-        Its errors come from the multinomial variance of the counts; with clusters, from the residuals.
+        Its errors come from the multinomial variance of the counts; with clusters, or in a panel without `by`,
+        from the residuals of each cluster or person.
         `llf` is the log-likelihood at these estimates, which tests of likelihoods refuse.
     """
     check_model(model, data)
@@ -84,29 +88,36 @@ def berkson_theil(
         raise SpecificationError(
             "Segments made with by= cut across clusters. Build the data without cluster=."
         )
+    doubts = data_doubts(data, structure.designs)
+    issue_doubts(doubts)
     space = build_space(structure, None, fixed, None, equal)
     base = model._arguments()["base"]
     rule = _Rule(space, 0 if base is None else find_label(base, coding.alternatives) or 0, method, empty)
     with Objective.on(structure, data, None) as likelihood:
         checked_information(likelihood, space)
+        sample = sample_figures(likelihood)
+        kind = "cluster" if clustered else "robust"
+        clusters = clusters_of(kind, sample) if by is None else Clusters()
         merged = None if by is None else merged_segments(data, kernel.design, group_keys(data, by))
         parts = data._parts.map(_table_moments, rule) if merged is None else [rule.moments(merged)]
         moments = _added(parts)
         inverse = _inverse(moments, space)
         solution = inverse @ moments.response
-        middle = sum(data._parts.map(_cluster_product, rule, solution)) if clustered else moments.noise
+        middle = sum(data._parts.map(_cluster_product, rule, solution)) if clusters.noun else moments.noise
         x = np.where(space.free, space.members @ solution, space.start)
         matrix = space.members @ inverse @ middle @ inverse @ space.members.T
         llf = float(likelihood(x, 0).value)
     status = tuple("free" if free else "fixed" for free in space.free)
-    axes = space.members @ np.linalg.cholesky(inverse)
-    estimate = Estimate(x, llf, likelihood.n_observations, space.size, status, axes, True, (), (), ())  # type: ignore[arg-type]
+    axes = space.members @ _linalg.root_and_inverse(inverse)[0]
+    issue_doubts(clusters.doubts())
+    doubts += tuple(clusters.doubts())
+    estimate = Estimate(x, llf, likelihood.n_observations, space.size, status, axes, True, doubts, (), ())  # type: ignore[arg-type]
     extras = {"estimator": f"Berkson-Theil {_METHODS[method]} least squares"}
-    extras |= {} if clustered else {"errors": "multinomial"}
+    extras |= {} if clusters.noun else {"errors": "multinomial"}
     options = restrictions(model, fixed, None, equal, 0)
-    kind, matrix = "cluster" if clustered else "robust", (matrix + matrix.T) / 2
+    matrix = (matrix + matrix.T) / 2 if clusters.number > 1 else unknown(matrix, axes)
     notes = (*data._notes, _note(moments, empty))
-    record = Record(coding, data._layout, estimate, kind, {kind: matrix}, notes, options, extras)
+    record = Record(coding, data._layout, estimate, kind, {kind: matrix}, notes, options, extras, sample)
     return model._results_type(model, structure, record, data)
 
 
@@ -197,12 +208,13 @@ def _table_moments(table: Table, rule: _Rule) -> _Moments:
 
 
 def _cluster_product(table: Table, rule: _Rule, solution: np.ndarray) -> np.ndarray:
-    assert table.cluster is not None
-    totals = np.zeros((len(table.cluster.labels), len(solution)))
+    groups = table.panel if table.cluster is None else table.cluster
+    assert groups is not None
+    totals = np.zeros((len(groups.labels), len(solution)))
     for cases, segments in _segments_of(table, rule):
         logs, terms, levers, _ = rule.regression(segments)
         scores = np.einsum("n,njk,nj->nk", segments.copies, levers, logs - terms @ solution)
-        np.add.at(totals, table.cluster.codes[cases], scores)
+        np.add.at(totals, groups.codes[cases], scores)
     return totals.T @ totals
 
 
@@ -219,8 +231,7 @@ def _inverse(moments: _Moments, space: Space) -> np.ndarray:
             f"The segments do not identify {listing(space.names(lost))}: too few of them differ in these terms. "
             "Use more segments, or fix these parameters."
         )
-    units = np.outer(*[np.sqrt(terms.diagonal())] * 2)
-    return np.linalg.inv(terms / units) / units
+    return _linalg.inverse(terms)
 
 
 def _note(moments: _Moments, empty: str) -> str:

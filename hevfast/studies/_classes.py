@@ -11,7 +11,7 @@ from hevfast._errors import SpecificationError
 from hevfast.data._choice_data import ChoiceData
 from hevfast.likelihood._values import listed
 from hevfast.models._latent_class import LatentClass
-from hevfast.models._model import Model
+from hevfast.models._model import Model, each_doubt_once
 from hevfast.studies._subfit import fit_part
 
 
@@ -64,8 +64,12 @@ def select_classes(
         mixture._classes: mixture for mixture in (LatentClass(**arguments | {"classes": n}) for n in counts)
     }
     options["equal"], rows = listed(options.get("equal", ())), []
-    for mixture in models.values():
-        fit: Any = fit_part(mixture, data, options, f"the fit with classes={mixture._classes}")
+    with each_doubt_once():
+        fits: list[Any] = [
+            fit_part(mixture, data, options, f"the fit with classes={count}")
+            for count, mixture in models.items()
+        ]
+    for fit in fits:
         rows.append(
             {
                 "llf": fit.llf,

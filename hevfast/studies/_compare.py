@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from hevfast._errors import SpecificationError, listing, suggest
+from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
 from hevfast.likelihood._values import whole_number
 from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
 from hevfast.results._summary import MARKS, MEASURE_LABELS, measure_text
-from hevfast.studies._hypothesis import check_fit, check_same_data
+from hevfast.studies._hypothesis import check_fit, check_same_data, on_one_scale, scale_doubts
 
 _BELOW = {"se": "Standard errors", "t": "t statistics", "p": "p-values"}
 _MEASURES = (
@@ -29,6 +31,7 @@ _MEASURES = (
 )
 # These need no look at the data.
 _ATTRIBUTES = ("nobs", "df_model", "llf", "aic", "bic")
+_PENALISED = ("aic", "bic", "rho2_zero_adjusted", "rho2_constants_adjusted")
 _STARS = (0.05, 0.01, 0.001)
 
 
@@ -106,7 +109,15 @@ def compare(
     if same_data and len(named) > 1:
         check_same_data(named, " To show them side by side all the same, pass same_data=False.")
     grid = estimates_grid(list(named.items()), below, stars, whole_number(digits, "digits", 1, 17))
-    return Comparison(named, measures, grid, _notes(named, below, stars, same_data, "bic" in measures))
+    notes = _notes(named, below, stars, same_data, "bic" in measures)
+    if set(measures) & set(_PENALISED):
+        named = on_one_scale(named)
+        if any(not math.isclose(fit._mean_weight, 1) for fit in named.values()):
+            notes.append("AIC, BIC and the adjusted indices take the weights as scaled to a mean of 1.")
+        for doubt in scale_doubts(named):
+            notes.append(f"Warning: {doubt}")
+            warnings.warn(doubt, HevfastWarning, stacklevel=2)
+    return Comparison(named, measures, grid, notes)
 
 
 def estimates_grid(
@@ -141,10 +152,12 @@ def _cells(fit: Results, below: str | None, stars: bool, digits: int) -> dict[st
 
 def _parameter_names(fits: Iterable[Results]) -> list[str]:
     """The utilities' parameters first, then the others, each in order of first appearance."""
-    in_utility = {p.name: p.in_utility for fit in fits for p in fit._structure.parameters}
-    mixed = [name for name in in_utility if name.startswith("class") and "." in name]
-    plain = [name for name in in_utility if name not in set(mixed)]
-    return sorted(plain, key=lambda name: not in_utility[name]) + mixed
+    ranks = {
+        p.name: 2 if p.latent_class is not None else int(not p.in_utility)
+        for fit in fits
+        for p in fit._structure.parameters
+    }
+    return sorted(ranks, key=ranks.__getitem__)
 
 
 def _named(fits: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, Results]:
@@ -173,6 +186,18 @@ def _measures(fit: Results, names: Sequence[str]) -> list[float]:
     return fit.fit_measures()[list(names)].tolist()
 
 
+def _error_notes(fits: dict[str, Results]) -> list[str]:
+    """What the errors assume and why they may be rough, once for all the fits that it concerns."""
+    concerned: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for note in filter(None, [fit._assumption(), *fit._covariance_doubts(None)]):
+            concerned.setdefault(note, []).append(name)
+    return [
+        note if len(names) == len(fits) else f"{', '.join(names)}: {note}"
+        for note, names in concerned.items()
+    ]
+
+
 def _notes(fits: dict[str, Results], below: str | None, stars: bool, same_data: bool, bic: bool) -> list[str]:
     notes = [f"{_BELOW[below]} are in parentheses."] if below else []
     notes += ["* p < 0.05, ** p < 0.01, *** p < 0.001."] if stars else []
@@ -183,6 +208,8 @@ def _notes(fits: dict[str, Results], below: str | None, stars: bool, same_data: 
         notes.append(
             "Errors: " + "; ".join(f"{name}, {fit._errors_name}" for name, fit in fits.items()) + "."
         )
+    if below or stars:
+        notes += _error_notes(fits)
     notes += [
         f"{name} is fitted by {fit._estimator}, so its log-likelihood is not a maximum."
         for name, fit in fits.items()

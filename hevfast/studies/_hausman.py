@@ -18,6 +18,7 @@ from hevfast._native._types import Kind
 from hevfast.data import _edit
 from hevfast.data._table import Table
 from hevfast.estimation._estimate import Estimate, conclude, covariance_kind
+from hevfast.estimation._linalg import eigh, inverse, root_and_inverse
 from hevfast.estimation._monitor import Monitor
 from hevfast.estimation._search import Search
 from hevfast.estimation._space import Space, build_space
@@ -30,7 +31,8 @@ from hevfast.studies._hypothesis import (
     announce,
     check_fit,
     check_likelihood,
-    chi_squared_tail,
+    cluster_doubts,
+    cluster_notes,
     convergence_doubts,
 )
 from hevfast.studies._identified import identified
@@ -53,6 +55,7 @@ class _Side:
 
     estimate: Estimate
     reading: np.ndarray
+    mean_weight: float
 
     @property
     def values(self) -> np.ndarray:
@@ -61,7 +64,7 @@ class _Side:
     @property
     def covariance(self) -> np.ndarray:
         axes = self.reading @ self.estimate.axes
-        return axes @ axes.T
+        return axes @ axes.T * self.mean_weight
 
     @property
     def influence(self) -> np.ndarray:
@@ -85,6 +88,7 @@ def hausman_mcfadden(fit: Results, drop: Any, *, cov: str | None = None) -> Haus
         "hessian" is the classical test, on the difference of the two covariances. "robust" and "cluster"
         estimate the covariance of the difference from both fits' scores: they hold under sampling weights
         and are never negative. The default is "cluster" with clusters, "robust" with weights, else "hessian".
+        In a panel "robust" goes by person, and so does "cluster" if the data has no clusters.
 
     Returns
     -------
@@ -110,13 +114,16 @@ def hausman_mcfadden(fit: Results, drop: Any, *, cov: str | None = None) -> Haus
             f"Without {listing(dropped)} the fit does not converge, so there is nothing to compare. "
             + " ".join(estimate.warnings)
         )
-    full, restricted = _Side(fit._estimate, reading), _Side(estimate, reading)
+    full, restricted = (_Side(each, reading, fit._mean_weight) for each in (fit._estimate, estimate))
+    clusters = fit._clusters(kind)
     if kind == "hessian":
         spread = restricted.covariance - full.covariance
     else:
         spread = sum(data._parts.map(_difference_product, structure, dropped, full, restricted, kind))
+    # Few clusters would lower the rank unnoticed, so they must suffice for all that can differ.
+    notes = cluster_notes(clusters, _rank(restricted.covariance - full.covariance, restricted.covariance))
     statistic, df, definite = _quadratic_form(restricted.values - full.values, spread, restricted.covariance)
-    doubts = convergence_doubts({"full": fit})
+    doubts = convergence_doubts({"full": fit}) + cluster_doubts(clusters, df)
     if kind == "hessian" and fit._record.layout.weighted:
         doubts.append('With sampling weights the classical statistic is not chi-squared. Use cov="robust".')
     coefficients = pd.DataFrame({"full": full.values, "restricted": restricted.values}, labels)
@@ -125,10 +132,10 @@ def hausman_mcfadden(fit: Results, drop: Any, *, cov: str | None = None) -> Haus
         f"Hausman-McFadden test, without {listing(dropped)}",
         statistic,
         df,
-        chi_squared_tail(statistic, df),
+        clusters.tail(statistic, df),
         facts=[("Choices kept", f"{estimate.n_observations:,.12g} of {fit.nobs:,}"), ("Covariance", kind)],
         grids=[Grid(rows, ["", "full", "restricted"])],
-        notes=_notes(statistic, definite, df, len(labels)),
+        notes=[*_notes(statistic, definite, df, len(labels)), *notes, *filter(None, [fit._assumption(kind)])],
         doubts=doubts,
     )
     test.coefficients = coefficients
@@ -171,7 +178,7 @@ def _comparable(fit: Results, information: np.ndarray) -> tuple[Space, np.ndarra
     units = np.sqrt(np.where(reduced.diagonal() > 0, reduced.diagonal(), 1))
     correlation = reduced / np.outer(units, units)
     shares = np.eye(space.size)[kept]
-    shares[:, ~kept] = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[np.ix_(kept, ~kept)])
+    shares[:, ~kept] = inverse(correlation[np.ix_(kept, kept)]) @ correlation[np.ix_(kept, ~kept)]
     shares[np.abs(shares) < 1e-8] = 0
     leaders = space.members.argmax(axis=0)
     reading = np.zeros((len(shares), len(params)))
@@ -189,11 +196,15 @@ def _label(row: np.ndarray, own: int, names: tuple[str, ...]) -> str:
     return label
 
 
+def _rank(spread: np.ndarray, scale: np.ndarray) -> int:
+    whiten = root_and_inverse(scale)[1]
+    return int((np.abs(eigh(whiten @ spread @ whiten.T)[0]) > _NO_VARIANCE).sum())
+
+
 def _quadratic_form(gap: np.ndarray, spread: np.ndarray, scale: np.ndarray) -> tuple[float, int, bool]:
     """The statistic, the rank of `spread`, and whether that is positive semidefinite."""
-    units = np.sqrt(scale.diagonal())
-    whiten = np.linalg.inv(np.linalg.cholesky(scale / np.outer(units, units))) / units
-    variances, directions = np.linalg.eigh(whiten @ spread @ whiten.T)
+    whiten = root_and_inverse(scale)[1]
+    variances, directions = eigh(whiten @ spread @ whiten.T)
     counted = np.abs(variances) > _NO_VARIANCE
     if not counted.any():
         raise SpecificationError(
@@ -207,13 +218,14 @@ def _quadratic_form(gap: np.ndarray, spread: np.ndarray, scale: np.ndarray) -> t
 def _difference_product(
     table: Table, structure: Structure, dropped: tuple[Any, ...], full: _Side, restricted: _Side, kind: str
 ) -> np.ndarray:
-    """The sum of squares of each choice's, or each cluster's, effect on the difference between the fits."""
+    """The sum of squares of each choice's, person's or cluster's effect on the difference between the fits."""
     assert table.choices is not None
     counts = table.choices.tally() * (1 if table.frequency is None else table.frequency[:, None])
     all_cases, all_slots = np.nonzero(counts)
     size = len(full.reading)
     product = np.zeros((size, size))
-    totals = np.zeros((0 if table.cluster is None else len(table.cluster.labels), size))
+    groups = table.cluster if kind == "cluster" and table.cluster is not None else table.panel
+    totals = np.zeros((0 if groups is None else len(groups.labels), size))
     for start in range(0, len(all_cases), _PIECE):
         cases, _ = made = all_cases[start : start + _PIECE], all_slots[start : start + _PIECE]
         singles = replace(table.take(cases), cases=pd.RangeIndex(len(cases)), weights=None, frequency=None)
@@ -221,9 +233,8 @@ def _difference_product(
         effects = _effects(_without(singles, dropped), structure, restricted, len(cases))
         effects -= _effects(singles, structure, full, len(cases))
         effects *= 1 if table.choices.weights is None else table.choices.weights[made][:, None]
-        if kind == "cluster":
-            assert table.cluster is not None
-            np.add.at(totals, table.cluster.codes[cases], effects * counts[made][:, None])
+        if groups is not None:
+            np.add.at(totals, groups.codes[cases], effects * counts[made][:, None])
         else:
             product += effects.T @ (effects * counts[made][:, None])
     return product + totals.T @ totals

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from scipy.special import chdtrc
 
-from hevfast._errors import DataError, HevfastWarning, SpecificationError
+from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing
+from hevfast.estimation._clusters import Clusters
 from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
 from hevfast.spec._design import Parameter
@@ -23,7 +26,7 @@ class HypothesisTest(Report):
     statistic
         The test statistic.
     df
-        Its degrees of freedom, if it is chi-squared.
+        Its degrees of freedom, if it is chi-squared in large samples.
     pvalue
         The chance of a statistic at least this large if the null hypothesis holds.
     warnings
@@ -95,6 +98,65 @@ def check_same_data(fits: Mapping[str, Results], remedy: str = "") -> None:
                 'With missing="drop", a column that only one model uses can remove cases from it alone.'
                 + remedy
             )
+
+
+def on_one_scale(fits: Mapping[str, Results]) -> dict[str, Results]:
+    """The fits, with a mean weight for each saved one that lacks it: another's on the same data, or its own."""
+    known = {
+        fit._fingerprint: fit._sample for fit in fits.values() if fit._record.layout.weighted and fit._sample
+    }
+    for fit in fits.values():
+        if (
+            fit._lacks_mean_weight
+            and fit._fingerprint not in known
+            and (mean := fit._recovered_mean_weight())
+        ):
+            known[fit._fingerprint] = {"choices": fit.nobs, "mean_weight": mean}
+    scaled = dict(fits)
+    for role, fit in fits.items():
+        if fit._lacks_mean_weight and (sample := known.get(fit._fingerprint)):
+            # Without its clusters, so that the errors stay as they were saved.
+            scaled[role] = copy.copy(fit)
+            scaled[role]._record = replace(fit._record, sample=sample | {"people": None, "clusters": None})
+    return scaled
+
+
+def scale_doubts(fits: Mapping[str, Results]) -> list[str]:
+    if not (lacking := [role for role, fit in fits.items() if fit._lacks_mean_weight]):
+        return []
+    return [
+        f"The files of {listing(lacking)} lack the mean weight, so what compares log-likelihoods depends on the "
+        "units of the weights, and means little unless their mean is 1. Fit again."
+    ]
+
+
+def cluster_notes(clusters: Clusters, df: int) -> list[str]:
+    """Refuse a test that the clusters cannot carry; else name its law."""
+    if clusters.number <= df:
+        raise SpecificationError(
+            f"A test with {df} degrees of freedom needs more clusters than that, and the errors rest on only "
+            f'{clusters.number:.0f} ({clusters.noun}). Test less at a time, or use cov="hessian".'
+        )
+    return [f"The p-value uses the F law, for {clusters}."] if clusters.noun else []
+
+
+def cluster_doubts(clusters: Clusters, df: int) -> list[str]:
+    if clusters.effective > df:
+        return clusters.doubts()
+    return [f"There is no p-value: {clusters} are too few clusters for {df} degrees of freedom."]
+
+
+def sampling_notes(fit: Results) -> list[str]:
+    """What a difference of log-likelihoods on this fit's data rests on."""
+    notes = []
+    if not math.isclose(fit._mean_weight, 1):
+        notes.append(f"The log-likelihoods enter divided by the mean weight, {fit._mean_weight:.6g}.")
+    if fit._repeats_people and fit._record.layout.cluster is None:
+        notes.append(
+            "The p-value assumes that each person's choices are independent. wald_test() with "
+            'cov="robust" does not.'
+        )
+    return notes
 
 
 def convergence_doubts(fits: Mapping[str, Any]) -> list[str]:

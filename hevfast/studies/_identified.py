@@ -14,7 +14,7 @@ def identified(information: np.ndarray, space: Space) -> np.ndarray:
     """Marks a largest set of coordinates whose terms are not collinear. Constants go first, then earlier terms."""
     left = space.members.T @ information @ space.members
     spread = left.diagonal().copy()
-    is_constant = [p.role == "constant" or p.name.endswith(".const") for p in space.structure.parameters]
+    is_constant = [p.is_constant for p in space.structure.parameters]
     kept = np.zeros(space.size, bool)
     for k in np.argsort(np.array(is_constant, bool) @ space.members == 0, kind="stable"):
         if spread[k] > 0 and left[k, k] > _EXPLAINED * spread[k]:

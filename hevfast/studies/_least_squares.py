@@ -23,7 +23,7 @@ from hevfast._native._threads import count_threads
 from hevfast.analysis._benchmarks import observed_amounts, offers
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
-from hevfast.estimation._estimate import Estimate, conclude, covariance
+from hevfast.estimation._estimate import Estimate, clusters_of, conclude, covariance, sample_figures
 from hevfast.estimation._identification import checked_information
 from hevfast.estimation._monitor import Monitor
 from hevfast.estimation._search import MAXITER, Search
@@ -32,8 +32,9 @@ from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._single import KernelStructure
 from hevfast.likelihood._structure import Observations, Packed, Prediction, Structure, Sums
 from hevfast.likelihood._values import check_seed, listed, whole_number
-from hevfast.models._model import Model, Values
+from hevfast.models._model import Model, Values, issue_doubts, with_warnings
 from hevfast.results._results import Record, Results
+from hevfast.spec._doubts import data_doubts
 from hevfast.studies._subfit import check_model, restrictions
 
 # A piece has about this many cases x alternatives x alternatives.
@@ -65,16 +66,19 @@ def least_squares(
     Returns
     -------
     Results
-        With sandwich errors: by cluster if the data has clusters, and else by person in a panel mixture.
+        With sandwich errors: by cluster if the data has clusters, and else by person in a panel.
         `llf` is the log-likelihood at these estimates, which tests of likelihoods refuse.
     """
     check_model(model, data)
     limit = MAXITER if maxiter is None else whole_number(maxiter, "maxiter", 0)
     count_threads(threads)
-    model, equal = model._seeded(check_seed(seed)), listed(equal)
+    equal = listed(equal)
+    model = model._seeded(check_seed(seed))._as_meant(data, (start, fixed, bounds, equal), None)
     data, coding, structure = model._prepare(data)
     if data._layout.sampled:
         raise SpecificationError("Least squares needs the full choice sets. Build the data without sample=.")
+    doubts = data_doubts(data, structure.designs)
+    issue_doubts(doubts)
     space = build_space(structure, start, fixed, bounds, equal)
     model._check_free(space, data)
     by_person = structure is not structure.kernel and data._layout.panel is not None
@@ -95,11 +99,17 @@ def least_squares(
         llf = float(likelihood(estimate.x, 0).value)
         estimate = replace(estimate, llf=llf, n_observations=likelihood.n_observations)
         estimate = model._review(estimate, likelihood, data)
+        sample = sample_figures(likelihood)
     for warning in estimate.warnings:
         warnings.warn(warning, HevfastWarning, stacklevel=2)
+    rough = clusters_of(kind, sample).doubts()
+    issue_doubts(rough)
+    estimate = with_warnings(estimate, [*doubts, *rough])
     options = restrictions(model, fixed, bounds, equal, seed)
     extras = extras | {"estimator": "non-linear least squares"}
-    record = Record(coding, data._layout, estimate, kind, {kind: matrix}, data._notes, options, extras)
+    record = Record(
+        coding, data._layout, estimate, kind, {kind: matrix}, data._notes, options, extras, sample
+    )
     return model._results_type(model, structure, record, data)
 
 
@@ -165,7 +175,7 @@ class _Squares(Structure):
 
     def pack(self, table: Table, threads: int | None) -> _PackedTable:
         assert table.choices is not None
-        groups = table.panel if self.by_person and table.cluster is None else table.cluster
+        groups = table.panel if table.cluster is None else table.cluster
         codes = None if groups is None else groups.codes
         count = float(_counts(table).sum())
         weight = float(observed_amounts(table).sum())
@@ -175,7 +185,7 @@ class _Squares(Structure):
         table = replace(table, panel=None, cluster=None)
         # `Packed` wants a block, though nothing here reads it.
         sample = self.kernel.block(table.take(np.flatnonzero(_counts(table).any(axis=1))[:1]), threads)
-        return _PackedTable(sample, table.cases, codes, count, weight, weight, table)
+        return _PackedTable(sample, table.cases, codes, count, weight, weight, table, person=codes)
 
     def sums(
         self, packed: _PackedTable, x: np.ndarray, order: int, threads: int | None, thinning: int = 1

@@ -12,7 +12,10 @@ from hevfast.studies._hypothesis import (
     chi_squared_tail,
     convergence_doubts,
     on_edge,
+    on_one_scale,
     sampling_doubts,
+    sampling_notes,
+    scale_doubts,
 )
 
 # Two fits of one optimum differ by less than this share of the log-likelihood.
@@ -44,9 +47,11 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
             f"{full.df_model} against {restricted.df_model}. Give the restricted fit first, or, if neither "
             "model contains the other, use nonnested_test()."
         )
-    gain = full.llf - restricted.llf
-    doubts = convergence_doubts(fits)
-    if gain < -_ROUNDING * max(1, abs(full.llf)):
+    fits = on_one_scale(fits)
+    mean = fits["full"]._mean_weight
+    gain = (full.llf - restricted.llf) / mean
+    doubts = convergence_doubts(fits) + scale_doubts(fits)
+    if gain < -_ROUNDING * max(1, abs(full.llf) / mean):
         doubts.append(
             "The full model fits worse than the restricted one. Either it does not contain it, or its fit "
             "stopped at a local maximum: start it from the restricted estimates."
@@ -60,6 +65,7 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
         df,
         chi_squared_tail(2 * gain, df),
         facts=[(f"Log-likelihood, {role}", f"{fit.llf:.3f}") for role, fit in fits.items()],
+        notes=sampling_notes(fits["full"]),
         doubts=doubts + _boundary_doubts(restricted, full),
     )
     announce(test)

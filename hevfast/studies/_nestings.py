@@ -11,12 +11,13 @@ import pandas as pd
 from hevfast._errors import HevfastWarning, SpecificationError, suggest
 from hevfast.data._choice_data import ChoiceData
 from hevfast.models._mnl import MNL
-from hevfast.models._model import _check_data
+from hevfast.models._model import _check_data, issue_doubts
 from hevfast.models._nest_checks import IdleNest
 from hevfast.models._nest_tree import Nests
 from hevfast.models._nested import NestedLogit
 from hevfast.results._nested import NestedResults
 from hevfast.results._results import Results
+from hevfast.spec._doubts import data_doubts
 
 # Seven alternatives have 875 two-level nestings, and eight have 4,138.
 MOST_ALTERNATIVES = 7
@@ -75,6 +76,9 @@ def search_nestings(
             except IdleNest:
                 if nestings is not None:
                     raise
+    if covariates is not None:  # a guess about these concerns the whole table
+        doubts = data_doubts(data, list(fits.values())[-1]._structure.designs)
+        issue_doubts(doubt for doubt in doubts if doubt not in fits["MNL"].warnings)
     table = pd.DataFrame(map(_row, fits.values()), pd.Index(list(fits), name="nesting"))
     return table.sort_values(["admissible", criterion], ascending=[False, criterion != "llf"])
 

@@ -15,7 +15,10 @@ from hevfast.studies._hypothesis import (
     check_likelihood,
     check_same_data,
     convergence_doubts,
+    on_one_scale,
     sampling_doubts,
+    sampling_notes,
+    scale_doubts,
 )
 from hevfast.studies._segmentation import Segmentation
 
@@ -49,8 +52,10 @@ def nonnested_test(first: Results | Segmentation, second: Results | Segmentation
     check_same_data(fits)
     for role, fit in fits.items():
         check_likelihood(fit, role)
-    ll_zero = fits["first"]._benchmarks["ll_zero"]
-    index = {role: explained(model.llf - model.df_model, ll_zero) for role, model in models.items()}
+    fits = on_one_scale(fits)
+    mean = fits["first"]._mean_weight
+    ll_zero = fits["first"]._benchmarks["ll_zero"] / mean
+    index = {role: explained(model.llf / mean - model.df_model, ll_zero) for role, model in models.items()}
     best, other = sorted(models, key=lambda role: -index[role])
     lead = index[best] - index[other]
     square = -2 * lead * ll_zero + models[best].df_model - models[other].df_model
@@ -67,9 +72,10 @@ def nonnested_test(first: Results | Segmentation, second: Results | Segmentation
         None,
         ndtr(-math.sqrt(square)) if square > 0 else 1.0,
         grids=[Grid(rows, ["", "log-likelihood", "parameters", "adjusted rho-squared"])],
-        notes=notes,
+        notes=notes + sampling_notes(fits[best]),
         doubts=convergence_doubts(models)
-        + sampling_doubts(fits[best], "Compare the models with validate()."),
+        + sampling_doubts(fits[best], "Compare the models with validate().")
+        + scale_doubts(fits),
     )
     test.preferred = best
     announce(test)

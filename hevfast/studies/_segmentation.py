@@ -10,19 +10,25 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, listing, show
-from hevfast.analysis._measures import adjusted_measures, explained, plain_measures
+from hevfast.analysis._measures import plain_measures
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
 from hevfast.estimation._space import Space, build_space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._values import whole_number
-from hevfast.models._model import Model
+from hevfast.models._model import Model, each_doubt_once
 from hevfast.results._report import Grid, Report, decimals
 from hevfast.results._results import Results
 from hevfast.results._summary import MEASURE_LABELS, measure_text, measures_series
 from hevfast.studies._compare import estimates_grid
 from hevfast.studies._groups import Keys, group_codes, group_keys, groups_in
-from hevfast.studies._hypothesis import HypothesisTest, announce, chi_squared_tail, sampling_doubts
+from hevfast.studies._hypothesis import (
+    HypothesisTest,
+    announce,
+    chi_squared_tail,
+    sampling_doubts,
+    sampling_notes,
+)
 from hevfast.studies._identified import identified
 from hevfast.studies._subfit import check_study, fit_part
 
@@ -71,7 +77,8 @@ class Segmentation(Report):
             ("Degrees of freedom", f"{self.test.df:,}"),
             ("p-value", f"{self.test.pvalue:.4g}"),
         ]
-        notes = ["Standard errors are in parentheses."]
+        notes = ["Standard errors are in parentheses.", *filter(None, [pooled._assumption()])]
+        notes += sampling_notes(pooled)
         if names := list(dict.fromkeys(name for names in lost.values() for name in names)):
             notes.append(f"Left out of each segment that does not identify it: {listing(names, 20)}.")
         super().__init__(
@@ -87,17 +94,17 @@ class Segmentation(Report):
         had only `favorable` parameters in all, by default as many as the pooled fit. No sharing of
         coefficients between segments could beat that (Bhat 1997b, Table 6).
         """
-        pooled, k = self.pooled, self.df_model
+        pooled, k, scaled = self.pooled, self.df_model, self.llf / self.pooled._mean_weight
         favorable = pooled.df_model if favorable is None else whole_number(favorable, "favorable", 0)
         figures = pooled._figures | {"ss": sum(fit._squares["ss"] for fit in self.fits.values())}
         measures = measures_series(
             {"nobs": pooled.nobs, "df_model": k}
-            | {"aic": 2 * (k - self.llf), "bic": k * math.log(pooled.nobs) - 2 * self.llf}
+            | {"aic": 2 * (k - scaled), "bic": k * math.log(pooled._n_weighed) - 2 * scaled}
             | plain_measures(self.llf, figures)
-            | adjusted_measures(self.llf, figures, k, pooled._n_constants)
+            | pooled._adjusted_measures(self.llf, k)
         )
         measures["segments"] = len(self.fits)
-        measures["rho2_zero_favorable"] = explained(self.llf - favorable, figures["ll_zero"])
+        measures["rho2_zero_favorable"] = pooled._adjusted_measures(self.llf, favorable)["rho2_zero_adjusted"]
         return measures
 
     def _across(self, member: str, by: Sequence[str], lost: Mapping[Any, list[str]]) -> pd.DataFrame:
@@ -111,7 +118,7 @@ class Segmentation(Report):
 
     def _test_pooling(self) -> HypothesisTest:
         pooled = self.pooled
-        statistic, df = 2 * (self.llf - pooled.llf), self.df_model - pooled.df_model
+        statistic, df = 2 * (self.llf - pooled.llf) / pooled._mean_weight, self.df_model - pooled.df_model
         doubts = sampling_doubts(pooled, "Fit the interactions in one model, and use wald_test().")
         fits = {"pooled": pooled} | {f"segment {show(key)}": fit for key, fit in self.fits.items()}
         if failed := [name for name, fit in fits.items() if not fit.converged]:
@@ -131,6 +138,7 @@ class Segmentation(Report):
                 ("Log-likelihood, pooled", f"{pooled.llf:.3f}"),
                 ("Log-likelihood, segments", f"{self.llf:.3f}"),
             ],
+            notes=sampling_notes(pooled),
             doubts=doubts,
         )
 
@@ -149,7 +157,13 @@ def fit_segments(model: Model, data: ChoiceData, by: str | Sequence[str], **opti
         For `model.fit`.
     """
     check_study(model, data, options)
-    keys = group_keys(data, by)
+    with each_doubt_once():
+        segmentation = _segment(model, data, group_keys(data, by), options)
+    announce(segmentation.test)
+    return segmentation
+
+
+def _segment(model: Model, data: ChoiceData, keys: Keys, options: dict[str, Any]) -> Segmentation:
     pooled = model.fit(data, **options)
     data = pooled._read(None)
     groups = groups_in(data, keys, _MOST_SEGMENTS)
@@ -164,9 +178,7 @@ def fit_segments(model: Model, data: ChoiceData, by: str | Sequence[str], **opti
         held = _unidentified(pooled, segment, options.get("threads"))
         own, lost[key] = options | {"fixed": pooled._record.options["fixed"] | held}, list(held)
         fits[key] = fit_part(model, segment, own, f"segment {show(key)}")
-    segmentation = Segmentation(pooled, fits, list(keys), lost)
-    announce(segmentation.test)
-    return segmentation
+    return Segmentation(pooled, fits, list(keys), lost)
 
 
 def _members(table: Table, keys: Keys, group: tuple[Any, ...]) -> Table:

@@ -16,7 +16,7 @@ from hevfast.data._choice_data import ChoiceData
 from hevfast.data._fingerprint import label_hashes, mix
 from hevfast.data._table import Table
 from hevfast.likelihood._values import check_seed, whole_number
-from hevfast.models._model import Model
+from hevfast.models._model import Model, each_doubt_once
 from hevfast.results._report import Grid, Report, decimals
 from hevfast.results._results import Results
 from hevfast.results._success_table import SuccessTable
@@ -143,10 +143,11 @@ def validate(
     hashes = np.sort(np.concatenate(list(data._parts.map(split.counted_hashes))))
     split.cuts = hashes[_cut_points(len(hashes), folds, holdout, _UNITS[split.unit])]
     fits, held = [], []
-    for fold in range(1, 2 if holdout is not None else len(split.cuts) + 2):
-        rest = data._derive(split.select, fold, False)
-        fits.append(fit_part(model, rest, options | {"seed": seed}, f"the fit without fold {fold}"))
-        held.append(data._derive(split.select, fold, True))
+    with each_doubt_once():
+        for fold in range(1, 2 if holdout is not None else len(split.cuts) + 2):
+            rest = data._derive(split.select, fold, False)
+            fits.append(fit_part(model, rest, options | {"seed": seed}, f"the fit without fold {fold}"))
+            held.append(data._derive(split.select, fold, True))
     return Validation(fits, held, split, data)
 
 
@@ -188,12 +189,14 @@ def _score(fit: Results, held: ChoiceData, fold: int) -> dict[str, Any]:
         llf, nobs = log_likelihood(predictor)
     except DataError as error:
         raise DataError(f"The fit without fold {fold} cannot predict it. {error}") from None
+    # Held-out cases have every alternative, so after sampling the fitted ones need them too.
+    whole = fit._on(None) if held._layout.sampled else None
     return {
         "nobs": nobs,
         "llf": llf,
-        "ll_zero": benchmarks(held).ll_zero,
-        "llf_fitted": fit.llf,
-        "ll_zero_fitted": fit._benchmarks["ll_zero"],
+        "ll_zero": benchmarks(predictor.data).ll_zero,
+        "llf_fitted": fit.llf if whole is None else log_likelihood(whole)[0],
+        "ll_zero_fitted": fit._benchmarks["ll_zero"] if whole is None else benchmarks(whole.data).ll_zero,
         **{rule: success_counts(predictor, rule) for rule in RULES},
     }
 

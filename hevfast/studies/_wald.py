@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, suggest
+from hevfast.estimation._linalg import eigh, inverse
 from hevfast.expressions import Expression, parse
 from hevfast.likelihood._values import by_position
 from hevfast.results._report import Grid, number
@@ -18,7 +19,8 @@ from hevfast.studies._hypothesis import (
     HypothesisTest,
     announce,
     check_fit,
-    chi_squared_tail,
+    cluster_doubts,
+    cluster_notes,
     convergence_doubts,
     on_edge,
 )
@@ -45,6 +47,7 @@ def wald_test(
     -------
     HypothesisTest
         Chi-squared, with a degree of freedom for each restriction. Non-linear ones use the delta method.
+        With errors by cluster or person, the p-value allows for their number.
     """
     check_fit(fit, "fit")
     texts = _as_equations(fit, hypotheses)
@@ -52,20 +55,25 @@ def wald_test(
     gap, slopes = np.array(gaps), np.array(rows)
     used = np.asarray(slopes.any(axis=0))
     matrix = fit._covariance(cov)[np.ix_(used, used)]
+    clusters = fit._clusters(cov)
+    notes = cluster_notes(clusters, len(gap))
     _check_errors(fit, used, matrix, cov)
     spread = slopes[:, used] @ matrix @ slopes[:, used].T
     errors = np.sqrt(np.abs(spread.diagonal()))
     _check_testable(labels, errors, np.abs(slopes[:, used]) @ np.sqrt(np.abs(matrix.diagonal())), spread)
     standard = gap / errors
-    statistic = standard @ np.linalg.solve(spread / np.outer(errors, errors), standard)
+    statistic = standard @ inverse(spread / np.outer(errors, errors)) @ standard
     table = [[label, number(g), number(e)] for label, g, e in zip(labels, gap, errors, strict=True)]
+    doubts = [*cluster_doubts(clusters, len(gap)), *fit._covariance_doubts(cov)]
+    doubts += _doubts(fit, cov or fit.cov_type, gap, slopes)
     test = HypothesisTest(
         "Wald test",
         statistic,
         len(gap),
-        chi_squared_tail(statistic, len(gap)),
+        clusters.tail(statistic, len(gap)),
         grids=[Grid(table, ["Null hypothesis", "left - right", "std. error"])],
-        doubts=convergence_doubts({"tested": fit}) + _doubts(fit, cov or fit.cov_type, gap, slopes),
+        notes=[note for note in (*notes, fit._assumption(cov)) if note and note not in doubts],
+        doubts=convergence_doubts({"tested": fit}) + list(dict.fromkeys(doubts)),
     )
     announce(test)
     return test
@@ -113,7 +121,12 @@ def _code_names(text: str, names: tuple[str, ...]) -> tuple[str, dict[str, str]]
     # Spaces inside a name are forgiven.
     spellings = (r"\s*".join(map(re.escape, names[position].replace(" ", ""))) for position in order)
     pattern = r"(?<![\w.])`?(?:" + "|".join(f"({spelling})" for spelling in spellings) + r")`?(?![\w.\[(])"
-    coded = re.sub(pattern, lambda found: f"_p{order[(found.lastindex or 0) - 1]}_", text)
+
+    def code(found: re.Match[str]) -> str:
+        typed = found[found.lastindex or 0]  # names may differ in their spaces alone
+        return f"_p{names.index(typed) if typed in names else order[(found.lastindex or 0) - 1]}_"
+
+    coded = re.sub(pattern, code, text)
     return coded, {f"_p{position}_": name for position, name in enumerate(names)}
 
 
@@ -161,7 +174,7 @@ def _check_testable(
             f"{listing(certain)} cannot be tested: the fit leaves it no variance, because its parameters are "
             "fixed, equal or on a bound. Free them, or compare two fits with lr_test()."
         )
-    if np.linalg.eigvalsh(spread / np.outer(errors, errors))[0] < _DEPENDENT:
+    if eigh(spread / np.outer(errors, errors))[0][0] < _DEPENDENT:
         raise SpecificationError(
             "The restrictions are not independent: one follows from the others or contradicts them, or there "
             "are more of them than clusters. Remove one."

@@ -37,6 +37,7 @@ def test_measures_follow_their_definitions(make):
         (((counts - f.predict().mul(sizes, axis=0)) ** 2).sum(axis=1) / sizes * weight).sum()
         for f in (fit, constants)
     )
+    mean = (weight * sizes).sum() / sizes.sum()
     expected = {
         "nobs": sizes.sum(),
         "df_model": 7,
@@ -44,9 +45,9 @@ def test_measures_follow_their_definitions(make):
         "ll_zero": zero,
         "ll_constants": constants.llf,
         "rho2_zero": 1 - fit.llf / zero,
-        "rho2_zero_adjusted": 1 - (fit.llf - 7) / zero,
+        "rho2_zero_adjusted": 1 - (fit.llf - 7 * mean) / zero,
         "rho2_constants": 1 - fit.llf / constants.llf,
-        "rho2_constants_adjusted": 1 - (fit.llf - 5) / constants.llf,
+        "rho2_constants_adjusted": 1 - (fit.llf - 5 * mean) / constants.llf,
         "sum_of_squares": ss,
         "r2": 1 - ss / ss0,
         "aic": fit.aic,
