@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hevfast._errors import SpecificationError, suggest
+from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
 from hevfast.analysis._follow import follow, made_from, model_columns, no_slope
-from hevfast.analysis._predictor import Predictor, find_column
+from hevfast.analysis._predictor import Predictor, class_labels, find_column
+from hevfast.analysis._random_tastes import SHIFTING, random_coefficients
+from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._layout import Assign, Layout
 from hevfast.data._source import find_name
 from hevfast.data._table import Table
@@ -72,6 +75,53 @@ def class_coefficients(structure: Structure, x: np.ndarray) -> np.ndarray:
     return np.append(x, 0.0)[np.array(structure.copies)]
 
 
+def distances_from_zero(utility: MarginalUtility, loadings: np.ndarray, precision: Uncertainty) -> np.ndarray:
+    """(rows, classes): a marginal utility's size in its standard errors; of its mean, if it is random.
+
+    It is infinite where nothing is estimated, and for a lognormal, which no estimate can bring to 0.
+    """
+    structure, laws = precision.structure, random_coefficients(precision.structure)
+    distances = np.full((len(loadings), len(structure.copies)), np.inf)
+    if any(k in laws and laws[k] not in SHIFTING for k in utility.coefficients):
+        return distances
+    sizes = np.abs(loadings @ utility.tastes(class_coefficients(structure, precision.x)).T)
+    covariance = np.pad(precision.covariance, (0, 1))
+    for column, copies in enumerate(structure.copies):
+        own = np.append(copies, -1)[utility.coefficients]
+        variance = (loadings @ covariance[np.ix_(own, own)] * loadings).sum(axis=1)
+        known = variance > 0
+        distances[known, column] = sizes[known, column] / np.sqrt(variance[known])
+    return distances
+
+
+def denominator_doubts(
+    utility: MarginalUtility, figure: str, distances: np.ndarray, precision: Uncertainty
+) -> list[str]:
+    """Why a `figure` that divides by this marginal utility cannot be trusted, from `distances_from_zero`."""
+
+    def subject(near: np.ndarray) -> str:
+        labels = class_labels(precision.structure)
+        place = "" if labels is None else f" in {listing(labels[near.any(axis=0)])}"
+        rows = "" if near.any(axis=1).all() else "For some of the data, the"
+        return (
+            f"{rows or 'The'} marginal utility of {utility.name!r}{place} is as little as {distances.min():.2f} "
+            "standard errors from 0"
+        )
+
+    doubts = []
+    if (near := distances < precision.reach).any():
+        doubts.append(
+            f"{subject(near)}, so the data sets no bound on {figure}, whatever its error and interval say. "
+            "Estimate that coefficient from more data or a simpler model, or fix it."
+        )
+    if (near := precision.may_cross(distances)).any():
+        doubts.append(
+            f"{subject(near)}. Krinsky-Robb draws of it can come near 0, so those of {figure} have no "
+            "settled deviation, and std_error is NaN. Go by the interval, if there is one."
+        )
+    return doubts
+
+
 def marginal_utility(
     name: Any, structure: Structure, predictor: Predictor | None, layout: Layout | None
 ) -> tuple[MarginalUtility, Predictor | None]:
@@ -86,6 +136,13 @@ def marginal_utility(
     multiplied = {entry.variable.factors for entry in in_utility if entry.coefficient == coefficient}
     is_bare_column = all(len(f) == 1 and getattr(f[0], "column", None) == name for f in multiplied)
     if coefficient is not None and not is_bare_column:
+        if name in columns:
+            warnings.warn(
+                f"{name!r} is both a coefficient and a column, and is taken for the coefficient, so the result "
+                "is in the units of its term. For the column's units, give the coefficient another name.",
+                HevfastWarning,
+                stacklevel=5,
+            )
         return MarginalUtility(name, (Slope(coefficient, EVERY, ONE, ONE),), width), predictor
 
     rates: Mapping[str, str | None] = {}

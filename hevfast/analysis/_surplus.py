@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import SpecificationError, show
+from hevfast._errors import HevfastWarning, SpecificationError, show
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._forecast import paired
-from hevfast.analysis._marginal_utility import MarginalUtility, class_coefficients, marginal_utility
+from hevfast.analysis._marginal_utility import (
+    MarginalUtility,
+    class_coefficients,
+    denominator_doubts,
+    distances_from_zero,
+    marginal_utility,
+)
 from hevfast.analysis._mean_case import ratio
 from hevfast.analysis._predictor import (
     Evaluator,
@@ -20,20 +27,26 @@ from hevfast.analysis._predictor import (
     product_index,
     weighted_groups,
 )
-from hevfast.analysis._random_tastes import inverse_has_mean, random_coefficients, taste_draws
-from hevfast.analysis._uncertainty import Uncertainty
+from hevfast.analysis._random_tastes import SHIFTING, Sum, Tastes, random_coefficients
+from hevfast.analysis._uncertainty import Statistic, Uncertainty
 from hevfast.data._table import Table
 from hevfast.likelihood._classes import ClassStructure
 from hevfast.likelihood._single import predict_block
 
-# The draws over which surplus is averaged when the marginal utility of money is itself random.
-SURPLUS_DRAWS = 1 << 11
+# By the number of random coefficients, the points in each shifted copy of the rule that averages surplus.
+SURPLUS_POINTS = (1, 128, 1024, 2048)
 
 
 def consumer_surplus(
-    base: Predictor, scenario: Predictor, cost: str, at: str | None, by: Any, uncertainty: Uncertainty | None
+    base: Predictor,
+    scenario: Predictor,
+    cost: str,
+    at: str | None,
+    by: Any,
+    uncertainty: Uncertainty | None,
+    precision: Uncertainty | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """`AppliedModel.consumer_surplus` describes the arguments."""
+    """`AppliedModel.consumer_surplus` describes the arguments, and `Ratio.table` the `precision`."""
     check_place(at, by)
     if at == "mean":
         raise SpecificationError('Surplus is summed over the cases, or given for each with at="cases".')
@@ -45,10 +58,21 @@ def consumer_surplus(
     def by_case(x: np.ndarray) -> np.ndarray:
         return np.concatenate(list(_gains(before.at(x), after.at(x), money, counted=False)))
 
-    x = base.evaluator.x
+    x, precision = base.evaluator.x, uncertainty or precision
+
+    def review() -> bool:
+        """Warn if money's marginal utility may be 0, and tell whether that spoils the error."""
+        if precision is None:
+            return False
+        distances = np.concatenate(list(before.map_counted(_distances, money, precision)))
+        for doubt in denominator_doubts(money, "surplus", distances, precision):
+            warnings.warn(doubt, HevfastWarning, stacklevel=4)
+        return bool(precision.may_cross(distances).any())
+
     if at == "cases":
         if uncertainty is not None:
-            return uncertainty.table(by_case, base.data.cases)
+            return _with_errors(by_case, base.data.cases, uncertainty, review())
+        review()
         return pd.Series(by_case(x), base.data.cases, name="surplus")
 
     for _ in _gains(before, after, money, counted=True):
@@ -75,21 +99,52 @@ def consumer_surplus(
 
     quantities = pd.Index(["mean", "total"], name="surplus")
     if uncertainty is not None:
-        return uncertainty.table(summed, product_index(weights.index if by else None, quantities))
+        index = product_index(weights.index if by else None, quantities)
+        return _with_errors(summed, index, uncertainty, review())
+    review()
     table = pd.DataFrame(summed(x), weights.index, quantities)
     return table if by else table.iloc[0].rename(None)
+
+
+def _with_errors(
+    statistic: Statistic, index: pd.Index, uncertainty: Uncertainty, unsteady: bool
+) -> pd.DataFrame:
+    def where_it_exists(x: np.ndarray) -> np.ndarray:
+        try:
+            return statistic(x)
+        except SpecificationError:
+            if np.array_equal(x, uncertainty.x):
+                raise
+            return np.full(len(index), np.nan)
+
+    table = uncertainty.table(where_it_exists, index)
+    return table.assign(std_error=np.nan) if unsteady else table
+
+
+def _distances(
+    table: Table, evaluator: Evaluator, money: MarginalUtility, precision: Uncertainty
+) -> np.ndarray:
+    """The least and the greatest of the cases' `distances_from_zero`, for each class."""
+    distances = distances_from_zero(money, _case_loadings(table, money), precision)
+    return np.array([distances.min(axis=0), distances.max(axis=0)])
 
 
 def _gains(
     base: Predictor, scenario: Predictor, money: MarginalUtility, counted: bool
 ) -> Iterator[np.ndarray]:
     for cases, before, after in paired(base, scenario, _surplus, money, counted=counted):
-        differs = ~np.isclose(before[:, 1:], after[:, 1:], rtol=1e-9, atol=0).all(axis=1)
+        differs = ~np.isclose(before[:, 2:], after[:, 2:], rtol=1e-9, atol=0).all(axis=1)
         if differs.any():
             raise SpecificationError(
                 f"The scenario changes the marginal utility of {money.name!r}, or class membership, for case "
                 f"{show(cases[differs.argmax()])}. Its logsums are then in other units than the base's. "
                 "Change only the alternatives."
+            )
+        if not np.allclose(before[:, 1], after[:, 1], rtol=1e-10, atol=1e-10):
+            raise SpecificationError(
+                f"The uniform coefficient of {money.name!r} reaches 0, and the scenario changes more than that "
+                "cost, so the mean of surplus is infinite. Make the coefficient fixed, triangular or negative "
+                "lognormal, or compare logsums() in units of utility."
             )
         yield after[:, 0] - before[:, 0]
 
@@ -103,37 +158,70 @@ def _weighted_surplus(table: Table, evaluator: Evaluator, money: MarginalUtility
 
 
 def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.ndarray:
-    """Each case's surplus, up to a constant, and then the figures that must hold still for that to cancel."""
+    """Each case's surplus up to a constant, `_logsums_at_zero`, and what must hold still for that to cancel."""
     structure = evaluator.structure
     x, loadings = evaluator.x, _case_loadings(table, money)
-    if set(money.coefficients) & set(random_coefficients(structure)):
-        return np.column_stack([_under_random_money(table, evaluator, money, loadings), loadings])
+    # The model's own draws serve unless they would divide, or miss a lognormal's tail.
+    if any(
+        k in money.coefficients or law not in SHIFTING for k, law in random_coefficients(structure).items()
+    ):
+        return np.column_stack([_over_tastes(table, evaluator, money, loadings), loadings])
     if not isinstance(structure, ClassStructure):
         membership, logsums = np.ones((table.n_cases, 1)), evaluator(table).logsum[:, None]
     else:
         membership, _, predictions = structure.predict_by_class(table, x, None)
         logsums = np.column_stack([prediction.logsum for prediction in predictions])
     slopes = _negative(loadings @ money.tastes(class_coefficients(structure, x)).T, table, money)
-    return np.column_stack([(membership * logsums / -slopes).sum(axis=1), loadings, membership])
+    surplus = (membership * logsums / -slopes).sum(axis=1)
+    return np.column_stack([surplus, np.zeros_like(surplus), loadings, membership])
 
 
-def _under_random_money(
+def _over_tastes(
     table: Table, evaluator: Evaluator, money: MarginalUtility, loadings: np.ndarray
 ) -> np.ndarray:
+    """(cases, 2): the mean of logsum / marginal utility, and `_logsums_at_zero`."""
     structure = evaluator.structure
-    draws = taste_draws(structure, evaluator.x, SURPLUS_DRAWS)
-    tastes = money.tastes(draws)
-    if not inverse_has_mean(structure, money.coefficients, tastes @ loadings[0]):
+    tastes = Tastes.of(structure, evaluator.x)
+    slopes = tastes.sum_of(money.coefficients, loadings)
+    sign, order = tastes.support(slopes)
+    if not sign.all():
         raise SpecificationError(
-            f"The random coefficient of {money.name!r} reaches 0, so the mean of surplus is not finite. "
+            f"The random coefficient of {money.name!r} reaches 0 and passes it, so surplus has no mean. "
             "Make it fixed, or give it a distribution that keeps one sign, such as the negative lognormal."
         )
+    _negative(sign, table, money)
+    # Sobol's first dimensions are its best, and surplus varies most with money's tastes.
+    in_money = np.isin(tastes.positions, money.coefficients)
+    ranked = np.argsort(~in_money, kind="stable").tolist()
+    tilts = tastes.tilts(np.ones_like(in_money), in_money)
+    count = SURPLUS_POINTS[min(len(ranked), len(SURPLUS_POINTS) - 1)]
+    latent, weights = tastes.points(ranked, count, tilts, ranked[: in_money.sum()])
     block = structure.kernel.block(table, None)
-    total = np.zeros(table.n_cases)
-    for coefficients, taste in zip(draws, tastes, strict=True):
-        logsum = predict_block(block, coefficients, None, table.n_cases, None).logsum
-        total -= logsum / _negative(loadings @ taste, table, money)
-    return total / len(draws)
+
+    def logsums(coefficients: np.ndarray) -> np.ndarray:
+        return predict_block(block, coefficients, None, table.n_cases, None).logsum
+
+    total, draws = np.zeros(table.n_cases), tastes.coefficients(latent)
+    for coefficients, taste, weight in zip(draws, money.tastes(draws), weights, strict=True):
+        total -= weight * logsums(coefficients) / (loadings @ taste)
+    return np.column_stack([total, _logsums_at_zero(tastes, slopes, order <= 1, logsums)])
+
+
+def _logsums_at_zero(
+    tastes: Tastes, slopes: Sum, touching: np.ndarray, logsums: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The logsums of someone to whom money means nothing, in the cases where 1 / its utility has no mean.
+
+    Surplus is finite there only if a scenario leaves these alone, as one that changes nothing but costs does.
+    """
+    found, pattern = np.zeros(len(touching)), np.sign(slopes.loadings)
+    # Away from their centres, so that no other taste is 0.
+    others = tastes.centre + np.sqrt(tastes.covariance.diagonal() / np.pi)
+    for signs in np.unique(pattern[touching], axis=0):
+        cases = touching & (pattern == signs).all(axis=1)
+        latent = np.where(signs != 0, tastes.nearest_zero(slopes.row(int(cases.argmax()))), others)
+        found[cases] = logsums(tastes.coefficients(latent[None])[0])[cases]
+    return found
 
 
 def _case_loadings(table: Table, money: MarginalUtility) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from hevfast._errors import HevfastWarning, SpecificationError, suggest
+from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
+from hevfast.estimation._linalg import eigh
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import check_range, check_seed, whole_number
 
@@ -20,6 +21,8 @@ COLUMNS = ["estimate", "std_error", "lower", "upper"]
 STEP = 1e-4
 # Krinsky-Robb intervals get a warning if more than this share of draws falls outside the parameters' range.
 MOST_REJECTED = 0.01
+# A ratio's draws give no deviation if one of them has this chance to change the denominator's sign.
+CROSSING_CHANCE = 0.05
 
 Statistic = Callable[[np.ndarray], np.ndarray]
 
@@ -52,6 +55,15 @@ class Uncertainty:
         whole_number(self.draws, "draws", 2, 10**7)
         check_seed(self.seed)
 
+    @property
+    def reach(self) -> float:
+        """How many standard errors each side an interval reaches."""
+        return normal_reach(self.alpha)
+
+    def may_cross(self, distances: np.ndarray) -> np.ndarray:
+        """Whether any Krinsky-Robb draw is liable to pass a point that is so many standard errors away."""
+        return (self.method == "krinsky-robb") & (distances < -ndtri(CROSSING_CHANCE / self.draws))
+
     def table(self, statistic: Statistic, index: pd.Index) -> pd.DataFrame:
         """A row for each of the statistic's values, flattened."""
 
@@ -61,6 +73,13 @@ class Uncertainty:
         estimate = flat(self.x)
         spread = self._delta(flat, estimate) if self.method == "delta" else self._krinsky_robb(flat)
         values = np.column_stack([estimate, *spread])
+        if (lost := np.isfinite(estimate) & np.isnan(spread[0])).any():
+            warnings.warn(
+                f"The errors and intervals of {listing(index[lost], 3)} are NaN. Within the uncertainty of the "
+                "estimates lie values at which the figure does not exist, as where a cost's coefficient reaches 0.",
+                HevfastWarning,
+                stacklevel=4,
+            )
         for position in np.flatnonzero(np.isnan(self.covariance.diagonal())):
             moved = self.x.copy()
             moved[position] -= STEP * (moved[position] or -1)
@@ -72,7 +91,7 @@ class Uncertainty:
         """Rows whose outer products add up to the covariance. Along them, equal parameters stay equal."""
         varying = np.flatnonzero(self.covariance.diagonal() > 0)
         error = np.sqrt(self.covariance.diagonal()[varying])
-        variances, axes = np.linalg.eigh(self.covariance[np.ix_(varying, varying)] / np.outer(error, error))
+        variances, axes = eigh(self.covariance[np.ix_(varying, varying)] / np.outer(error, error))
         kept = variances > 1e-14 * len(varying)
         factors = np.zeros((np.count_nonzero(kept), len(self.x)))
         factors[:, varying] = (axes[:, kept] * np.sqrt(variances[kept])).T * error
@@ -88,7 +107,7 @@ class Uncertainty:
                 (statistic(self.x + step * factor) - statistic(self.x - step * factor)) / (2 * step)
             ) ** 2
         error = np.sqrt(variance)
-        reach = normal_reach(self.alpha) * error
+        reach = self.reach * error
         return error, estimate - reach, estimate + reach
 
     def _krinsky_robb(self, statistic: Statistic) -> tuple[np.ndarray, ...]:

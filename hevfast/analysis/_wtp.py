@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,18 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError, listing, suggest
+from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing, suggest
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._follow import NO_COLUMNS, check_used, model_columns, setting
 from hevfast.analysis._marginal_utility import (
     MarginalUtility,
     Slope,
     class_coefficients,
+    denominator_doubts,
+    distances_from_zero,
     marginal_utility,
 )
 from hevfast.analysis._mean_case import Means, ratio
 from hevfast.analysis._predictor import Evaluator, Predictor, class_labels, product_index
-from hevfast.analysis._random_tastes import TASTE_DRAWS, inverse_has_mean, random_coefficients, taste_draws
+from hevfast.analysis._random_tastes import TasteRatio, Tastes, random_coefficients, taste_draws
 from hevfast.analysis._uncertainty import COLUMNS, Uncertainty
 from hevfast.data._edit import known_alternatives
 from hevfast.data._layout import Layout
@@ -54,19 +57,32 @@ class Ratio:
         )
         return ratio(above, below)
 
-    def table(self, x: np.ndarray, uncertainty: Uncertainty | None) -> pd.Series | pd.DataFrame:
-        """A series if there is one ratio."""
+    def table(
+        self, x: np.ndarray, uncertainty: Uncertainty | None, precision: Uncertainty | None
+    ) -> pd.Series | pd.DataFrame:
+        """A series if there is one ratio. `precision` judges the denominator, even if no errors are wanted."""
         used = {k for utility in self.utilities for k in utility.coefficients}
         if used & set(random_coefficients(self.structure)):
             statistic, inner = self._distribution, pd.Index(["mean", "sd", *QUANTILES], name="statistic")
+            doubts = self._missing_moments(x)
         else:
             statistic, inner = self._by_class, class_labels(self.structure)
+            doubts = self._opposed_classes(x)
         single = self.rows is None and inner is None
         index = pd.Index([self.name]) if single else product_index(self.rows, inner)
         if uncertainty is None:
             table = pd.DataFrame({"estimate": statistic(x).ravel()}, index).reindex(columns=COLUMNS)
         else:
             table = uncertainty.table(statistic, index)
+        if precision := uncertainty or precision:
+            distances = distances_from_zero(self.utilities[1], self.loadings[1], precision)
+            doubts += denominator_doubts(self.utilities[1], self.name, distances, precision)
+            unsteady = np.broadcast_to(
+                precision.may_cross(distances), (len(distances), len(table) // len(distances))
+            )
+            table.loc[unsteady.ravel(), "std_error"] = np.nan
+        for doubt in doubts:
+            warnings.warn(doubt, HevfastWarning, stacklevel=3)
         return table.iloc[0] if single else table
 
     def draws(self, x: np.ndarray, count: int) -> pd.Series | pd.DataFrame:
@@ -81,18 +97,47 @@ class Ratio:
     def _by_class(self, x: np.ndarray) -> np.ndarray:
         return self.values(class_coefficients(self.structure, x))
 
+    def _among_people(self, x: np.ndarray) -> tuple[list[TasteRatio], np.ndarray]:
+        """The distinct ratios, and which of them each row has."""
+        tastes = Tastes.of(self.structure, x)
+        _, first, which = np.unique(np.hstack(self.loadings), axis=0, return_index=True, return_inverse=True)
+        above, below = (
+            tastes.sum_of(utility.coefficients, loadings[first])
+            for utility, loadings in zip(self.utilities, self.loadings, strict=True)
+        )
+        return [TasteRatio(tastes, above.row(k), below.row(k)) for k in range(len(first))], which.ravel()
+
     def _distribution(self, x: np.ndarray) -> np.ndarray:
-        draws = taste_draws(self.structure, x, TASTE_DRAWS)
-        rows = []
-        for row in range(len(self.loadings[0])):
-            above, below = (
-                u.tastes(draws) @ a[row] for u, a in zip(self.utilities, self.loadings, strict=True)
-            )
-            values = ratio(above, below)
-            finite = inverse_has_mean(self.structure, self.utilities[1].coefficients, below)
-            moments = [values.mean(), values.std()] if finite else [np.nan, np.nan]
-            rows.append([*moments, *np.quantile(values, list(QUANTILES.values()))])
-        return np.array(rows)
+        ratios, which = self._among_people(x)
+        shares = np.array(list(QUANTILES.values()))
+        return np.array([[*one.moments(), *one.percentiles(shares)] for one in ratios])[which]
+
+    def _missing_moments(self, x: np.ndarray) -> list[str]:
+        orders = [one.order for one in self._among_people(x)[0]]
+        reasons = {
+            0: ("takes both signs", "has no mean or deviation"),
+            1: ("reaches 0", "has no finite mean or deviation"),
+            2: ("reaches 0", "has a mean, but no finite deviation"),
+        }
+        return [
+            f"The marginal utility of {self.utilities[1].name!r} {cause} among people"
+            f"{'' if set(orders) == {order} else ' in some rows'}, so {self.name} {effect}. NaN stands for that. "
+            "Use the percentiles, or a distribution that keeps clear of 0, such as the negative lognormal."
+            for order, (cause, effect) in reasons.items()
+            if order in orders
+        ]
+
+    def _opposed_classes(self, x: np.ndarray) -> list[str]:
+        below, labels = self.utilities[1], class_labels(self.structure)
+        slopes = self.loadings[1] @ below.tastes(class_coefficients(self.structure, x)).T
+        opposed = (slopes > 0) & (slopes < 0).any(axis=1, keepdims=True)
+        if labels is None or not opposed.any():
+            return []
+        return [
+            f"Utility rises with {below.name!r} in {listing(labels[opposed.any(axis=0)])} and falls with it in "
+            f"another class. If it is a cost, {self.name} is no willingness to pay where it rises. Bound the "
+            "coefficient below 0, or fit fewer classes."
+        ]
 
 
 def ratio_of(

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from hevfast._limits import MAX_DRAWS
-from hevfast._native._types import Distribution
 from hevfast.analysis._predictor import Evaluator
+from hevfast.analysis._random_tastes import share_below
 from hevfast.data._table import Table
 from hevfast.likelihood._draws import Generated
 from hevfast.likelihood._mixed import MixedStructure
@@ -201,9 +200,4 @@ class MixedLogitResults(AppliedMixedLogit, Results):
 def _share_positive(distribution: np.ndarray, centre: np.ndarray, deviation: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         z = np.where(deviation > 0, centre / deviation, np.where(centre > 0, np.inf, -np.inf))
-    uniform, triangular = (np.clip(z / np.sqrt(ratio), -1, 1) for ratio in (3, 6))
-    return np.select(
-        [distribution == Distribution.NORMAL, distribution == Distribution.UNIFORM],
-        [ndtr(z), (1 + uniform) / 2],
-        0.5 + triangular * (1 - np.abs(triangular) / 2),
-    )
+    return np.array([share_below(base, one) for base, one in zip(distribution, z, strict=True)])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hevfast.analysis._elasticities import responses
 from hevfast.analysis._predictor import Evaluator
+from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.analysis._wtp import Ratio, ratio_of
 from hevfast.likelihood._values import whole_number
 from hevfast.results._predicting import Predicting
@@ -135,12 +136,13 @@ class Sensitivity(Predicting):
         pandas.Series or pandas.DataFrame
             `estimate`, `std_error`, `lower` and `upper`. If there are several ratios, they are the columns of
             a frame with a row for each group or case, alternative and latent class. Random coefficients give
-            rows for the `mean`, `sd` and percentiles among people; the first two are NaN where the denominator
-            can reach 0, since they do not exist.
+            rows for the `mean`, `sd` and percentiles among people; a moment that is infinite or does not
+            exist, as where the denominator can reach 0, is NaN, and a warning says why.
         """
         ratio, evaluator = self._ratio((numerator, denominator), data, at, by, alt, times)
         errors = None if errors == "delta" and not self._has_errors else errors
-        return ratio.table(evaluator.x, self._uncertainty(evaluator, errors, alpha, draws, seed))
+        uncertainty = self._uncertainty(evaluator, errors, alpha, draws, seed)
+        return ratio.table(evaluator.x, uncertainty, self._precision(evaluator))
 
     def wtp_draws(
         self,
@@ -161,6 +163,10 @@ class Sensitivity(Predicting):
         """
         ratio, evaluator = self._ratio((numerator, denominator), data, at, by, alt, times)
         return ratio.draws(evaluator.x, whole_number(draws, "draws", 1, 10**7))
+
+    def _precision(self, evaluator: Evaluator) -> Uncertainty | None:
+        """What tells whether a denominator differs from 0, if there is a covariance."""
+        return self._uncertainty(evaluator, "delta" if self._has_errors else None, 0.05, 2, 0)
 
     def _ratio(
         self, names: tuple[str, str], data: Any, at: Any, by: Any, alt: Any, times: float
