@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from hevfast._errors import DataError
 from hevfast.data._keys import sort_labels
 from hevfast.data._source import Source
 from hevfast.expressions import Labels, Value
+from hevfast.expressions._values import as_float, spelled_numbers
 
 Selection = slice | np.ndarray
 
@@ -81,6 +82,9 @@ def common_levels(name: str, values: Sequence[Value]) -> tuple[list[np.ndarray],
     texts = [value for value in values if isinstance(value, Labels)]
     if not texts:
         return [numbers_of(value) for value in values], None
+    is_mixed = any(not isinstance(value, Labels) and not np.isnan(value).all() for value in values)
+    if is_mixed and all(spelled_numbers(text.levels) is not None and text.codes.ndim for text in texts):
+        return [as_float(value) for value in values], None
     levels = tuple(texts[0].levels)
     if any(not set(text.levels) <= set(levels) for text in texts):
         levels = tuple(sort_labels({level for text in texts for level in text.levels}))
@@ -102,6 +106,21 @@ class Column(ABC):
     @abstractmethod
     def at(self, cells: Cells) -> Value:
         """The values, shaped (n, S), or with 1 for an axis along which they cannot change."""
+
+    def _parents(self) -> Iterable[Column | None]:
+        return ()
+
+    def origins(self) -> list[Stored]:
+        """The columns of the user's frames that it is made from."""
+        found, seen, stack = [], {id(self)}, [self]
+        while stack:
+            column = stack.pop()
+            if isinstance(fetch := getattr(column, "fetch", None), Stored):
+                found.append(fetch)
+            fresh = {id(x): x for x in column._parents() if x is not None and id(x) not in seen}
+            seen.update(fresh)
+            stack.extend(fresh.values())
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +224,9 @@ class Stacked(Column):
             matrix[:, j] = array[:, 0]
         matrix = pick(matrix, slice(None), cells.codes)
         return matrix if levels is None else Labels(matrix, levels)
+
+    def _parents(self) -> Iterable[Column | None]:
+        return self.members
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +13,7 @@ from hevfast._errors import DataError, show
 from hevfast._native._rows import code_objects, code_strings
 from hevfast.data._keys import Keys, label_index, plain, sort_labels
 from hevfast.expressions import Labels, Value
+from hevfast.expressions._values import number_in, spelled_numbers, spelling
 
 _NUMBERS = (int, float, Decimal, np.bool_, np.number)
 _LONGEST_PERIOD = 256
@@ -31,7 +33,19 @@ def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
         codes, levels = _factorize_objects(column)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"Column {name!r} holds neither numbers nor labels: its type is {dtype}.") from error
+    if levels.dtype.kind == "O" and len(levels) and isinstance(levels[0], Decimal):
+        return Keys(codes, _levels(levels.tolist()))
     return Keys(codes, levels.infer_objects() if levels.dtype == object else levels)
+
+
+def _levels(labels: list[Any]) -> pd.Index:
+    """Decimals become the integers or floats that they equal, unless that would run two together."""
+    if labels and all(isinstance(label, Decimal) and label.is_finite() for label in labels):
+        whole = all(label == int(label) for label in labels)
+        numbers = [int(label) if whole else float(label) for label in labels]
+        if len(set(numbers)) == len(labels):
+            return label_index(numbers)
+    return label_index(labels)
 
 
 def _factorize_objects(column: pd.Series | pd.Index) -> tuple[np.ndarray, pd.Index]:
@@ -62,6 +76,9 @@ def narwhals_keys(name: str, column: Any) -> Keys:
     import narwhals as nw
 
     dtype, complete = column.dtype, not column.null_count()
+    if _is_wide_number(column):
+        text = narwhals_keys(name, column.cast(nw.String))
+        return text if text.levels is None else Keys(text.array, _levels(list(map(Decimal, text.levels))))
     if dtype.is_float() or (complete and (dtype.is_integer() or dtype == nw.Boolean)):
         return Keys(column.to_numpy())
     if dtype.is_nested() or dtype == nw.Object:
@@ -81,6 +98,11 @@ def narwhals_keys(name: str, column: Any) -> Keys:
     filled = column.fill_null(levels[0]) if not complete else column
     codes = filled.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64).to_numpy()
     return Keys(np.where(column.is_null().to_numpy(), -1, codes), label_index(levels))
+
+
+def _is_wide_number(column: Any) -> bool:
+    """Whether a column holds decimals or 128-bit integers. NumPy has neither, and their text is exact."""
+    return bool(column.dtype.is_decimal()) or str(column.dtype) in ("Int128", "UInt128")
 
 
 def _polars_text_keys(column: Any) -> Keys:
@@ -120,7 +142,7 @@ def arrow_keys(column: Any) -> Keys:
     dictionary = encoded.dictionary
     if len(dictionary) > _LONGEST_PERIOD and dictionary.type in (pa.string(), pa.large_string()):
         return Keys(array, pd.Index(dictionary.to_pandas()), ordered=encoded.type.ordered)
-    return Keys(array, label_index(dictionary.to_pylist()), ordered=encoded.type.ordered)
+    return Keys(array, _levels(dictionary.to_pylist()), ordered=encoded.type.ordered)
 
 
 def _few_strings(column: Any) -> Keys | None:
@@ -159,9 +181,34 @@ def narwhals_values(column: Any) -> Value | None:
     dtype = column.dtype
     if not (dtype.is_numeric() or dtype == nw.Boolean):
         return None
-    if column.null_count() or dtype.is_decimal():
+    if _is_wide_number(column):
+        numbers = column.cast(nw.String).cast(nw.Float64).to_numpy()
+        # Long ids must compare exactly.
+        return None if (np.abs(numbers) >= 2**53).any() else numbers
+    if column.null_count():
         column = column.cast(nw.Float64)
     return column.to_numpy()
+
+
+def without_numbers(value: Value, codes: Sequence[str]) -> Value:
+    """Numbers with NaN in place of those that some codes spell."""
+    numbers = [number for number in map(number_in, codes) if number is not None]
+    if not numbers or isinstance(value, Labels) or value.dtype == bool:
+        return value
+    coded = np.isin(value, np.array(numbers, value.dtype if value.dtype.kind == "f" else None))
+    return np.where(coded, np.nan, value) if coded.any() else value
+
+
+def without_labels(keys: Keys, codes: Sequence[str]) -> Keys:
+    """Keys that are missing where their label is one of some codes."""
+    if not codes or keys.levels is None:
+        return keys
+    numbers, words = set(map(number_in, codes)) - {None}, set(map(spelling, codes))
+    kept = np.array(
+        [number_in(x) not in numbers and spelling(x).strip() not in words for x in keys.levels], bool
+    )
+    positions = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
+    return Keys(positions[keys.array], keys.levels[kept], keys.ordered)
 
 
 def values_from_keys(name: str, keys: Keys) -> Value:
@@ -172,12 +219,17 @@ def values_from_keys(name: str, keys: Keys) -> Value:
         raise DataError(f"Column {name!r} holds durations; convert it to a number, such as minutes.")
     levels = [plain(level) for level in keys.levels.tolist()]
     if not keys.ordered and all(isinstance(level, _NUMBERS) for level in levels):
+        if keys.levels.dtype.kind in "iu" and keys.missing() is None:
+            return keys.levels.to_numpy()[keys.array]
         return np.array([*levels, np.nan], np.float64)[keys.array]
     if not keys.ordered and any(isinstance(level, float) for level in levels):
-        text = next(level for level in levels if not isinstance(level, _NUMBERS))
+        numbers = spelled_numbers(tuple(levels))
+        if numbers is not None and not np.isnan(numbers[:-1]).any():
+            return numbers[keys.array]
+        text = next((x for x in levels if not isinstance(x, _NUMBERS) and number_in(x) is None), levels[0])
         raise DataError(
             f"Column {name!r} mixes numbers with text such as {show(text)}. "
-            "Replace the text with a number or a missing value."
+            f"Replace the text with a number, or declare it missing with read={{'missing': [{show(text)}]}}."
         )
     if keys.levels.dtype.kind == "M":
         levels = keys.levels.astype(str).tolist()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._native._rows import code_dense
+from hevfast.expressions._values import number_in, spelling
 
 # Direct addressing pays while its table is at most this many times the number of values.
 _DIRECT_SPAN = 4
@@ -207,3 +210,29 @@ def match_labels(found: Sequence[Any], known: Sequence[Any]) -> np.ndarray:
         for i in unmatched.tolist():
             positions[i] = next((loose[form] for form in _loose_forms(found[i], False) if form in loose), -1)
     return positions
+
+
+@functools.lru_cache(maxsize=64)
+def level_positions(found: tuple[Any, ...], known: tuple[Any, ...]) -> np.ndarray:
+    """The position among a category's `known` levels of each label in `found`, or -1; and a last -1.
+
+    A level is recognised in each form that another source may give it: with stray spaces, as yes or Yes,
+    as True or 'true', and as a number or the text that spells it. Two candidates are none.
+    """
+    exact = {label: position for position, label in enumerate(known)}
+    positions = [exact.get(label, -1) for label in found]
+    if -1 in positions:
+        forms: dict[Any, int] = {}
+        for position, label in enumerate(known):
+            for form in {_level_form(label), (isinstance(label, str), number_in(label))}:
+                forms[form] = -1 if form in forms else position
+        for i, label in enumerate(found):
+            if positions[i] < 0:
+                number = number_in(label)
+                as_number = -1 if number is None else forms.get((not isinstance(label, str), number), -1)
+                positions[i] = forms.get(_level_form(label), as_number)
+    return np.array([*positions, -1], np.intp)
+
+
+def _level_form(label: Any) -> str:
+    return unicodedata.normalize("NFC", spelling(label).strip())

@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
-import inspect
 import os
+import sys
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, listing, suggest
+from hevfast._errors import DataError, HevfastError, HevfastWarning, listing, suggest
 from hevfast.data import _convert
 from hevfast.data._keys import Keys
+from hevfast.data.files._options import as_names
+from hevfast.data.files._read import read_for_model
 from hevfast.expressions import Value
+
+T = TypeVar("T")
+
+
+class Declared(NamedTuple):
+    """The user's codes for a missing value, and the columns, in lower case, that stay as typed."""
+
+    missing: tuple[str, ...] = ()
+    spared: frozenset[str] = frozenset()
+
+
+def warn_of(doubts: Iterable[str]) -> None:
+    """Warn at the user's own line, however deep in the package a column is first used."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("hevfast.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    for doubt in doubts:
+        warnings.warn(doubt, HevfastWarning, stacklevel=level)
 
 
 def find_name(name: str, names: Mapping[str, Any], loose: bool) -> str | None:
@@ -38,7 +60,8 @@ class Source(ABC):
     """A snapshot of a frame.
 
     `names` maps each column's name to whatever the subclass fetches it by. `loose` is set for
-    tables read from a file, whose headers match in any letter case.
+    tables read from a file, whose headers match in any letter case. By column, `doubts` holds the guesses
+    made in reading it, and `faults` the reason that it cannot be used.
     """
 
     # A part of a frame leaves warnings to whoever joins the parts: on a worker they would reach only a log.
@@ -53,6 +76,10 @@ class Source(ABC):
             self.names[str(name)] = handle
         self.n_rows = n_rows
         self.loose = loose
+        self.declared = Declared()
+        self.doubts: Mapping[str, Sequence[str]] = {}
+        self.faults: Mapping[str, str] = {}
+        self._told: set[str] = set()
         self._values: dict[str, Value] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,19 +97,55 @@ class Source(ABC):
             raise DataError(f"The data has more than one column named {found!r}; rename or drop the others.")
         return found
 
+    def declare(self, read: Mapping[str, Any] | None, labels: Iterable[str | None] = ()) -> Self:
+        """Take up the codes that `read` calls missing, which hold in a frame as in a file."""
+        codes = as_names((read or {}).get("missing"))
+        spared = [
+            *filter(None, labels),
+            *(x for key in ("text", "labels") for x in as_names((read or {}).get(key))),
+        ]
+        self.declared = Declared(codes, frozenset(name.casefold() for name in spared))
+        return self
+
     def keys(self, name: str) -> Keys:
         """A column of ids or labels."""
-        return self._keys(self.resolve(name))
+        return self._converted(self.resolve(name), self._keys)
 
     def values(self, name: str) -> Value:
         """A column as expressions see it."""
         if name not in self._values:
-            found = self.resolve(name)
-            numbers = self._numbers(found)
-            self._values[name] = (
-                _convert.values_from_keys(found, self._keys(found)) if numbers is None else numbers
-            )
+            self._values[name] = self._converted(self.resolve(name), self._value)
         return self._values[name]
+
+    def _value(self, name: str) -> Value:
+        codes = () if name.casefold() in self.declared.spared else self.declared.missing
+        numbers = self._numbers(name)
+        if numbers is None:
+            return _convert.values_from_keys(name, _convert.without_labels(self._keys(name), codes))
+        return _convert.without_numbers(numbers, codes)
+
+    def _converted(self, name: str, convert: Callable[[str], T]) -> T:
+        """What is wrong or doubtful about a column comes out here, when it is used, and not before."""
+        if name in self.faults:
+            raise DataError(self.faults[name])
+        doubts = self.doubts.get(name, ())
+        try:
+            column = convert(name)
+        except DataError as error:
+            if not doubts:
+                raise
+            raise DataError(" ".join([str(error), *doubts])) from None
+        except (HevfastError, MemoryError, OSError):
+            raise
+        except Exception as error:  # Each library has errors of its own for the types that it cannot convert.
+            raise DataError(
+                f"Column {name!r} cannot be read as numbers or labels ({error}). "
+                "Cast it to floats, integers or text."
+            ) from error
+        if self.is_whole and name not in self._told:
+            self._told.add(name)
+            warn_of(doubts)
+        return column
 
     def row_labels(self) -> pd.Index:
         return pd.RangeIndex(self.n_rows)
@@ -147,51 +210,50 @@ class NarwhalsSource(Source):
 
 
 def open_source(
-    frame: Any, labels: Iterable[str | None] = (), read: Mapping[str, Any] | None = None
+    frame: Any, labels: Iterable[str | None] = (), read: Mapping[str, Any] | None = None, strict: bool = True
 ) -> Source:
-    """Wrap a frame, or read a file, in which the columns named in `labels` stay as typed."""
-    if isinstance(frame, str | os.PathLike):
-        return PandasSource(
-            _read_file(frame, [name for name in labels if name is not None], read), loose=True
-        )
+    """Wrap a frame, or read a file, in which the columns named in `labels` stay as typed.
+
+    Unless `strict`, the options in `read` were given for another file.
+    """
+    names = [name for name in labels if name is not None]
     if isinstance(frame, Source):
         return frame
+    if isinstance(frame, str | os.PathLike):
+        return _read_file(frame, names, read, strict).declare(read, names)
     if isinstance(frame, pd.DataFrame):
-        return PandasSource(frame)
-    if isinstance(frame, Mapping):
-        return PandasSource(_frame_of_arrays(frame))
+        return PandasSource(frame).declare(read, names)
     if isinstance(frame, np.ndarray) and frame.dtype.names:
-        return PandasSource(_frame_of_arrays({name: frame[name] for name in frame.dtype.names}))
-    return NarwhalsSource(_narwhals_frame(frame))
+        frame = {name: frame[name] for name in frame.dtype.names}
+    source = _arrays_source(frame) if isinstance(frame, Mapping) else _narwhals_source(frame)
+    return source.declare(read, names)
 
 
 def _read_file(
-    path: str | os.PathLike[str], labels: list[str], read: Mapping[str, Any] | None
-) -> pd.DataFrame:
-    from hevfast.data.files import read_table
-    from hevfast.data.files._options import as_tuple
-
-    options, known = dict(read or {}), list(inspect.signature(read_table).parameters)[1:]
-    for key in options:
-        if key not in known:
-            raise DataError(f"The file reader has no option {key!r}. {suggest(key, known)}")
-    options["labels"] = [*labels, *as_tuple(options.get("labels"))]
-    return read_table(path, **options)
+    path: str | os.PathLike[str], labels: list[str], read: Mapping[str, Any] | None, strict: bool
+) -> Source:
+    options = dict(read or {})
+    options["labels"] = [*labels, *as_names(options.get("labels"))]
+    frame, findings = read_for_model(path, options, inherited=not strict)
+    source = PandasSource(frame, loose=True)
+    source.doubts, source.faults = findings.doubts, findings.faults
+    return source
 
 
-def _frame_of_arrays(arrays: Mapping[Any, Any]) -> pd.DataFrame:
+def _arrays_source(arrays: Mapping[Any, Any]) -> Source:
     """Columns side by side, by position: the index of a series plays no part."""
-    columns = {}
+    columns, faults = {}, {}
     for name, column in arrays.items():
         if isinstance(column, pd.Series | pd.Index):
             column = column.array
-        elif isinstance(column, np.ma.MaskedArray):
+        elif isinstance(column, np.ma.MaskedArray) and column.ndim == 1:
             column = pd.Series(column).array
         elif not isinstance(column, list | tuple | range | pd.api.extensions.ExtensionArray):
             column = np.asarray(column)
-        if getattr(column, "ndim", 1) != 1:
-            raise DataError(f"Column {name!r} must be one-dimensional, but has shape {np.shape(column)}.")
-        columns[name] = column
+        if getattr(column, "ndim", 1) == 1:
+            columns[name] = column
+        else:
+            faults[str(name)] = f"Column {name!r} must be one-dimensional, but has shape {np.shape(column)}."
     first = next(iter(columns), None)
     for name, column in columns.items():
         if len(column) != len(columns[first]):
@@ -199,16 +261,28 @@ def _frame_of_arrays(arrays: Mapping[Any, Any]) -> pd.DataFrame:
                 f"Columns must be equally long, but {first!r} has {len(columns[first])} values "
                 f"and {name!r} has {len(column)}."
             )
-    return pd.DataFrame(columns, copy=False)
+    source = PandasSource(pd.DataFrame(columns, copy=False))
+    source.names |= dict.fromkeys(faults)
+    source.faults = faults
+    return source
 
 
-def _narwhals_frame(frame: Any) -> Any:
+def _narwhals_source(frame: Any) -> Source:
     import narwhals as nw
 
     if type(frame).__name__ == "RecordBatch":
         import pyarrow as pa
 
         frame = pa.Table.from_batches([frame])
+    # Arrow allows a name twice, and narwhals does not.
+    names = (
+        frame.column_names
+        if type(frame).__module__.startswith("pyarrow") and hasattr(frame, "select")
+        else []
+    )
+    repeated = {name for name, count in Counter(names).items() if count > 1}
+    if repeated:
+        frame = frame.select([names.index(name) for name in dict.fromkeys(names)])
     try:
         wrapped = nw.from_native(frame)
     except TypeError:
@@ -218,4 +292,6 @@ def _narwhals_frame(frame: Any) -> Any:
         ) from None
     except nw.exceptions.DuplicateError as error:
         raise DataError(f"Column names must differ. {error}") from None
-    return wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped
+    source = NarwhalsSource(wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped)
+    source._repeated = repeated
+    return source

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import sys
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from hevfast.expressions._logic import compare, logical_and, member_of
 from hevfast.expressions._parser import Parser
 from hevfast.expressions._render import render
 from hevfast.expressions._tokens import compact
-from hevfast.expressions._tree import Node, columns_of, fold
+from hevfast.expressions._tree import Node, columns_of, fold, walk
 from hevfast.expressions._values import Labels, OperandError, Value, as_float, constant
 
 
@@ -44,6 +45,20 @@ class Expression:
     def column(self) -> str | None:
         """The column's name, if the expression is one column and nothing else."""
         return self._root.detail if self._root.op == "column" else None
+
+    @functools.cached_property
+    def tests(self) -> tuple[tuple[Expression, tuple[Any, ...]], ...]:
+        """Each part that ==, != or `in` holds against literals, with those; and what `isna` tests, with none."""
+        found: list[tuple[Node, tuple[Any, ...]]] = []
+        for node in walk(self._root):
+            if node.op in ("in", "isna"):
+                found.append((node.args[0], tuple(node.detail or ())))
+            elif node.op == "compare":
+                for sign, pair in zip(node.detail, itertools.pairwise(node.args), strict=True):
+                    for subject, other in (pair, pair[::-1]):
+                        if sign in ("==", "!=") and other.op == "literal":
+                            found.append((subject, (other.detail,)))
+        return tuple((Expression(node, render(node)), labels) for node, labels in found if columns_of(node))
 
     def evaluate(self, lookup: Callable[[str], Value]) -> Value:
         """The value, broadcast from the columns that `lookup` gives.

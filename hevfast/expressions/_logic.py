@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +17,9 @@ from hevfast.expressions._values import (
     constant,
     is_number,
     keep_missing,
+    number_in,
+    spelling,
+    without_gaps,
 )
 
 _TESTS: dict[str, Callable[[Any, Any], Any]] = {
@@ -29,7 +31,6 @@ _TESTS: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
 }
 _MIRRORED = {"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_SPELLED_NUMBER = re.compile(r"[-+]?(?:([0-9]{1,300})|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)")
 _EXACT_IN_FLOAT = 2**53
 
 
@@ -70,6 +71,8 @@ def choose(condition: Value, if_true: Value, if_false: Value) -> Value:
 
 
 def compare(sign: str, left: Value, right: Value) -> np.ndarray:
+    if sign not in ("==", "!=") or isinstance(left, Labels) != isinstance(right, Labels):
+        left, right = without_gaps(left), without_gaps(right)
     if isinstance(left, Labels):
         if isinstance(right, Labels):
             result = _compare_labels(sign, left, right)
@@ -84,6 +87,8 @@ def compare(sign: str, left: Value, right: Value) -> np.ndarray:
 
 def member_of(value: Value, members: Sequence[Any]) -> np.ndarray:
     """`in`: equal to any of `members`, by the rules of ==."""
+    if not any(isinstance(member, str) for member in members):
+        value = without_gaps(value)
     # For labels it is enough to test each level once.
     subject = Labels(np.arange(len(value.levels)), value.levels) if isinstance(value, Labels) else value
     found = np.zeros(subject.codes.shape if isinstance(subject, Labels) else subject.shape, dtype=bool)
@@ -120,19 +125,9 @@ def _as_stored_in(value: np.ndarray, other: np.ndarray) -> np.ndarray:
     return as_float(value)
 
 
-def _number_in(level: Any) -> int | float | None:
-    """The number that a label is or spells."""
-    if is_number(level):
-        return level.item() if isinstance(level, np.generic) else level
-    match = _SPELLED_NUMBER.fullmatch(level) if isinstance(level, str) else None
-    if match is None:
-        return None
-    return int(level) if match[1] else float(level)
-
-
 def _numbers_in(labels: Labels, sign: str, other: Value) -> list[int | float]:
     """A number for each level. NaN stands for other text, which equals no number and has no order."""
-    numbers = [_number_in(level) for level in labels.levels]
+    numbers = [number_in(level) for level in labels.levels]
     text = [str(level) for level, number in zip(labels.levels, numbers, strict=True) if number is None]
     if text and sign not in ("==", "!="):
         raise OperandError(f"text such as {text[0]!r} has no order. Use ==, != or 'in'", labels, other)
@@ -147,10 +142,13 @@ def _numbers_in(labels: Labels, sign: str, other: Value) -> list[int | float]:
 
 def _compare_labels_with_numbers(sign: str, labels: Labels, numbers: np.ndarray) -> np.ndarray:
     if labels.codes.ndim == 0 and numbers.ndim and not all(map(is_number, labels.levels)):
-        raise OperandError(
-            f"numbers are compared with the text {labels.levels[0]!r}. Write a number, without quotes",
-            numbers,
-        )
+        # A file's true and false are read as booleans, where a frame may hold them as text.
+        is_truth = spelling(labels.levels[0]) in ("true", "false")
+        if not (is_truth and ((numbers == 0) | (numbers == 1) | (numbers != numbers)).all()):
+            raise OperandError(
+                f"numbers are compared with the text {labels.levels[0]!r}. Write a number, without quotes",
+                numbers,
+            )
     levels = _numbers_in(labels, sign, numbers)
     if any(isinstance(level, int) and abs(level) >= _EXACT_IN_FLOAT for level in levels):
         return np.asarray(_TESTS[sign](by_code(labels, levels, np.nan, object), numbers.astype(object)), bool)
@@ -178,5 +176,5 @@ def _equality_keys(labels: Labels, other: Labels) -> list[Any]:
     if other.levels and all(map(is_number, other.levels)):
         return _numbers_in(labels, "==", other)
     if labels.levels and all(map(is_number, labels.levels)):
-        return [_number_in(level) for level in labels.levels]
-    return [str(level) for level in labels.levels]
+        return [number_in(level) for level in labels.levels]
+    return [spelling(level) for level in labels.levels]

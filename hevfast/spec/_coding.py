@@ -11,9 +11,15 @@ import numpy as np
 from hevfast._errors import SpecificationError, show, suggest
 from hevfast._limits import MAX_PARAMETERS
 from hevfast.data._choice_data import ChoiceData
-from hevfast.data._keys import as_level, sort_labels
+from hevfast.data._keys import as_level, level_positions, sort_labels
+from hevfast.data._meaning import are_measurements, levels_in_table
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels
+from hevfast.expressions._values import spelling
+
+
+class Unasked(tuple[Any, ...]):
+    """The levels of a column that is a category by its type alone, with no C() to say so."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,9 @@ class Coding:
         # The same column may be a number in one term and, under C(), a category in another.
         key = f"C({name})" if categorical else name
         data = None if key in self.levels else self.data
-        if data is not None and (categorical or data._first(_is_text, expression)):
-            self.levels[key] = _merge(name, data._parts.map(_levels_in, expression))
+        if data is not None and (categorical or data._first(_is_category, expression)):
+            levels = _merge(name, data._parts.map(_levels_in, expression))
+            self.levels[key] = levels if categorical else Unasked(levels)
         if categorical and key not in self.levels:
             raise SpecificationError(f"The fit has no levels for {key}.")
         return self.levels.get(key)
@@ -73,11 +80,13 @@ def find_label(label: Any, labels: tuple[Any, ...]) -> int | None:
             return tuple(among).index(wanted)
         except ValueError:
             continue
-    return None
+    position = int(level_positions((label,), tuple(labels))[0]) if isinstance(label, str | int) else -1
+    return position if position >= 0 else None
 
 
-def _is_text(table: Table, expression: Expression) -> bool:
-    return isinstance(expression.evaluate(table.grid(slice(0, 1), compact=True).values), Labels)
+def _is_category(table: Table, expression: Expression) -> bool:
+    levels = levels_in_table(table, expression)
+    return levels is not None and not are_measurements(levels)
 
 
 def _levels_in(table: Table, expression: Expression) -> tuple[set[Any], tuple[Any, ...]]:
@@ -111,6 +120,10 @@ def _merge(name: str, parts: Iterable[tuple[set[Any], tuple[Any, ...]]]) -> tupl
             f"{name!r} has more than {MAX_PARAMETERS:,} levels, and each would get a parameter. "
             "If it is an id, leave it out; if it is a number stored as text, convert it; else merge its levels."
         )
+    words = [level for level in found if isinstance(level, str)]
+    if len(set(map(spelling, words))) < len(words):
+        # Yes and YES are one level, spelt as the file reader spells it.
+        return tuple(sort_labels({spelling(x) if isinstance(x, str) else x for x in found}))
     if found <= set(longest):
         return tuple(level for level in longest if level in found)
     return tuple(sort_labels(found))

@@ -2,12 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+from hevfast._limits import MAX_PARAMETERS
 from hevfast.data._choice_data import ChoiceData
+from hevfast.data._meaning import (
+    are_measurements,
+    category_doubts,
+    comparison_doubts,
+    levels_in_table,
+    reading_doubts,
+)
+from hevfast.data._table import Table
+from hevfast.expressions import Expression
+from hevfast.spec._coding import Unasked
 from hevfast.spec._design import Design
+from hevfast.spec._variable import Dummy
 
 
 def data_doubts(data: ChoiceData, designs: Sequence[Design]) -> tuple[str, ...]:
     """A sentence on each guess that these designs depend on, with the option that settles it."""
-    return data._doubts
+    factors = [factor for design in designs for entry in design.entries for factor in entry.variable.factors]
+    numbers = list(dict.fromkeys(factor for factor in factors if isinstance(factor, Expression)))
+    categories = {
+        (x.expression, isinstance(x.levels, Unasked)): x.levels for x in factors if isinstance(x, Dummy)
+    }
+    expressions = [*numbers, *(expression for expression, _ in categories)]
+    doubts = [
+        *data._doubts,
+        *reading_doubts(data._parts, expressions),
+        *comparison_doubts(data._parts, data._layout, expressions),
+        *_measurement_doubts(data._first(_levels_of, [x for x in numbers if x.column is not None])),
+    ]
+    for (expression, unasked), levels in categories.items():
+        doubts += category_doubts(expression.column or expression.text, levels, data._layout, not unasked)
+    return tuple(dict.fromkeys(doubts))
+
+
+def _levels_of(table: Table, columns: Sequence[Expression]) -> dict[str, tuple[Any, ...]]:
+    return {column.text: levels_in_table(table, column) or () for column in columns}
+
+
+def _measurement_doubts(columns: dict[str, tuple[Any, ...]]) -> Iterator[str]:
+    for name, levels in columns.items():
+        if len(levels) <= MAX_PARAMETERS and are_measurements(levels):
+            yield (
+                f"{name!r} holds many numbers as text, such as {levels[0]!r}, and is taken for a quantity. "
+                f"Convert it to numbers to confirm that, or write C({name}) for a dummy for each value."
+            )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError
+from hevfast.data._keys import level_positions
 from hevfast.expressions import Expression, Labels, Value, parse
 from hevfast.expressions._values import OperandError, as_float
 
@@ -94,8 +95,10 @@ class Reader:
         if dummy.expression not in self._codes:
             value = dummy.expression.evaluate(self.column)
             if isinstance(value, Labels):
-                known = {level: position for position, level in enumerate(dummy.levels)}
-                codes = np.array([*(known.get(level, -1) for level in value.levels), -1])[value.codes]
+                codes = level_positions(value.levels, dummy.levels)[value.codes]
+            elif any(isinstance(level, str) for level in dummy.levels):
+                inverse, found = pd.factorize(value.ravel())
+                codes = level_positions(tuple(found.tolist()), dummy.levels)[inverse].reshape(value.shape)
             else:
                 numbers = value.astype(np.int8) if value.dtype == bool else value
                 levels = pd.Index([int(x) if isinstance(x, bool) else x for x in dummy.levels])

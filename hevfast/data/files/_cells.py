@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError
-from hevfast.data.files._header import SAMPLE_ROWS
-from hevfast.data.files._numbers import MISSING, Notation, evidence, notations
-from hevfast.data.files._options import Options, tidy
+from hevfast.data.files._header import SAMPLE_ROWS, is_number
+from hevfast.data.files._numbers import Notation, evidence, notations
+from hevfast.data.files._options import Findings, Options, tidy
+from hevfast.expressions._values import MISSING, TRUTH_WORDS
 
 CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 # Three zeros may be thousands.
 _ZERO_DECIMALS = re.compile(r"-?[0-9]+([.,](?!000$)0+)")
 _WITH_UNIT = re.compile(r"(?P<before>[$€£¥₹]|[A-Z]{3} )? ?-?[0-9][0-9.,]* ?(?P<after>[^0-9]{1,8})?")
-_TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 # With more distinct values than these, a column holds measurements or ids rather than categories.
 _MOST_UNIT_LEVELS = 10
 _MOST_CATEGORIES = 200
@@ -51,61 +51,96 @@ class Cells:
 
 
 class Interpreter:
-    """Types the columns of one table. `place` turns a row's index into words, such as "line 7"."""
+    """Types the columns of one table. `place` turns a row's index into words, such as "line 7".
 
-    def __init__(self, options: Options, place: Callable[[int], str], warn: Callable[[str], None]) -> None:
-        self.place, self.warn = place, warn
+    `usual_mark` is the decimal mark that goes with the table's delimiter. If that is the point, 1.234 has
+    a decimal point unless disproved.
+    """
+
+    def __init__(
+        self, options: Options, place: Callable[[int], str], findings: Findings, usual_mark: str | None = None
+    ) -> None:
+        self.place, self.findings, self.usual_mark = place, findings, usual_mark
         self._declared_missing = frozenset(("", *options.missing))
         self.missing = self._declared_missing.union(MISSING)
         self._missing_codes = {float(code) for code in map(Notation(".").plain, options.missing) if code}
         self._notations = notations(options)
+        # Another file's decimal mark serves only where this one shows none.
+        self._fallback = self._notations[0] if options.inherited and len(self._notations) == 1 else None
+        if self._fallback:
+            self._notations = notations(Options())
         self._evidence: dict[str, tuple[Cells, str]] = {}
+        self._by_column: dict[str, tuple[dict[str, str], int]] = {}
 
     def observe(self, columns: Iterable[Cells]) -> None:
         """Collect what these columns say about the decimal mark, which holds for the whole table."""
         for cells in columns:
             if cells.kind == "any" and len(self._notations) > 1:
                 typed = (cell for cell in cells.values if isinstance(cell, str) and cell not in self.missing)
-                for sign, cell in evidence(typed, *self._notations).items():
+                found = evidence(typed, *self._notations)
+                self._by_column[cells.name] = (found, len(cells.values))
+                for sign, cell in found.items():
                     self._evidence.setdefault(sign, (cells, cell))
 
     @property
+    def is_divided(self) -> bool:
+        return "." in self._evidence and "," in self._evidence
+
+    @property
     def proven(self) -> Notation | None:
-        """The notation that the options or the columns seen so far prove."""
-        if "." in self._evidence and "," in self._evidence:
-            point, comma = self._evidence["."], self._evidence[","]
-            raise DataError(
-                f"It has decimal points ({self._quote(*point)}) and decimal commas ({self._quote(*comma)}). "
-                "Use one mark, choose it with decimal=, or name a column that holds no numbers in text=."
-            )
+        """The notation that the options or the columns seen so far prove, or else most of their values."""
+        if self.is_divided and not self.findings.deferred:
+            raise DataError(self._both_marks(self._evidence["."], self._evidence[","]))
         if len(self._notations) == 1:
             return self._notations[0]
-        return next((notation for notation in self._notations if notation.mark in self._evidence), None)
+        proofs = [notation for notation in self._notations if notation.mark in self._evidence]
+        shown = self._by_column.values()
+        return max(proofs, key=lambda x: sum(n for found, n in shown if x.mark in found), default=None)
 
     @property
     def saw_commas(self) -> bool:
         return "," in self._evidence or "?," in self._evidence
 
-    def notation(self, points_are_usual: bool) -> Notation:
-        """The table's notation. If `points_are_usual`, 1.234 has a decimal point unless disproved."""
-        if self.proven:
-            return self.proven
-        doubt = self._evidence.get("?,") or (None if points_are_usual else self._evidence.get("?."))
-        if doubt:
-            point, comma = (notation.plain(doubt[1]) for notation in self._notations)
-            raise DataError(
-                f"Nothing in it says whether {self._quote(*doubt)} is {point} or {comma}. "
-                "Give decimal='.' for the first, or decimal=',' for the second."
+    def _both_marks(self, point: tuple[Cells, str], comma: tuple[Cells, str]) -> str:
+        return (
+            f"It has decimal points ({self._quote(*point)}) and decimal commas ({self._quote(*comma)}). "
+            "Use one mark, choose it with decimal=, or name a column that holds no numbers in text=."
+        )
+
+    def _notation(self, cells: Cells) -> Notation:
+        """A column's notation: the one that it proves, or else the table's."""
+        found, _ = self._by_column.get(cells.name, ({}, 0))
+        table = self.proven or self._fallback
+        own = [notation for notation in self._notations if notation.mark in found]
+        if len(own) == 2:
+            self.findings.fault(cells.name, self._both_marks((cells, found["."]), (cells, found[","])))
+        elif own and table and own[0].mark != table.mark:
+            proofs = self._evidence | {own[0].mark: (cells, found[own[0].mark])}
+            self.findings.doubt(cells.name, self._both_marks(proofs["."], proofs[","]))
+        if own:
+            return own[0]
+        for sign in ("?,", "?."):
+            if sign in found:
+                self._check_ambiguous(cells, found[sign], sign[1], table)
+        return table or self._notations[0]
+
+    def _check_ambiguous(self, cells: Cells, cell: str, sign: str, table: Notation | None) -> None:
+        """Speak of a cell such as 1.234 if nothing settles it, or only columns that may hold no numbers."""
+        if sign == self.usual_mark == "." and (table is None or table.mark == "."):
+            return
+        point, comma = (notation.plain(cell) for notation in self._notations)
+        choice = f"{self._quote(cells, cell)} is {point} or {comma}"
+        remedy = "Give decimal='.' for the first, or decimal=',' for the second."
+        if table is None:
+            self.findings.fault(cells.name, f"Nothing in it says whether {choice}. {remedy}")
+        elif self.findings.deferred and table.mark != sign and (self.is_divided or sign == self.usual_mark):
+            self.findings.doubt(
+                cells.name, f"It is unclear whether {choice}. It was read as {table.plain(cell)}. {remedy}"
             )
-        return self._notations[0]
 
     def refuse_second_header(self, columns: Sequence[Cells], first_line: int) -> None:
         """Raise if the first row looks like units: no number, and text above columns of numbers."""
-        either, text_above_numbers = (Notation("."), Notation(",")), []
-
-        def is_number(cell: Any) -> bool:
-            return any(notation.plain(cell) for notation in either)
-
+        text_above_numbers = []
         for cells in columns:
             first, *rest = (cells.values[code] for code in cells.codes[:SAMPLE_ROWS])
             if is_number(first):
@@ -120,11 +155,12 @@ class Interpreter:
                 f"skip_rows=[{first_line}] if that row holds units, or header_row={first_line} if names."
             )
 
-    def typed(self, cells: Cells, notation: Notation) -> Any:
+    def typed(self, cells: Cells) -> Any:
         if cells.kind != "any":
             return self.as_label(cells)
         if self._holds_truths(cells):
             return self._as_truths(cells)
+        notation = self._notation(cells)
         if self._missing_codes:
             cells = self._without_missing_codes(cells, notation)
         present = [cell for cell in cells.values if cell not in self.missing]
@@ -160,12 +196,14 @@ class Interpreter:
         return replace(cells, values=["" if c else cell for c, cell in zip(coded, cells.values, strict=True)])
 
     def _holds_truths(self, cells: Cells) -> bool:
-        truths = {_TRUTHS.get(str(cell).lower()) for cell in cells.values if cell not in self.missing}
+        truths = {TRUTH_WORDS.get(str(cell).lower()) for cell in cells.values if cell not in self.missing}
         # NO and NA alone may be Norway and Namibia.
         return bool(truths) and None not in truths and (len(truths) == 2 or "NA" not in cells.values)
 
     def _as_text(self, cells: Cells) -> Any:
-        self._warn_of_near_twins(cells)
+        # A model judges the labels that it uses by one rule, whatever their source.
+        if not self.findings.deferred:
+            self._warn_of_near_twins(cells)
         return _strings(
             [None if cell in self._declared_missing else str(cell) for cell in cells.values], cells.codes
         )
@@ -184,7 +222,7 @@ class Interpreter:
         lowered = [None if cell in self.missing else cell.lower() for cell in cells.values]
         if set(lowered) <= {"yes", "no", None}:
             return _strings(lowered, cells.codes)
-        truths = [word and _TRUTHS[word] for word in lowered]
+        truths = [word and TRUTH_WORDS[word] for word in lowered]
         return (pd.array(truths, dtype="boolean") if None in truths else np.array(truths)).take(cells.codes)
 
     def _as_mostly(self, cells: Cells, numbers: dict[Any, str]) -> Any:
@@ -194,10 +232,11 @@ class Interpreter:
         if not numbers or np.array(votes)[cells.codes].sum() <= 0:
             self._warn_of_units(cells, text)
             return self._as_text(cells)
-        self.warn(
+        self.findings.doubt(
+            cells.name,
             f"Text stands among numbers ({self._quote(cells, text[0])}), so no model can use that column. "
             f"Correct it, declare it missing with missing=[{text[0]!r}], or read the column as categories "
-            f"with text=[{cells.name!r}]."
+            f"with text=[{cells.name!r}].",
         )
         mixed = [
             float(numbers.get(cell, "nan")) if cell in numbers or cell in self.missing else cell
@@ -206,12 +245,17 @@ class Interpreter:
         return np.array(mixed, dtype=object)[cells.codes]
 
     def _warn_of_units(self, cells: Cells, text: list[str]) -> None:
-        if len(text) > _MOST_UNIT_LEVELS and all(map(_WITH_UNIT.fullmatch, text)):
+        if (
+            not self.findings.deferred
+            and len(text) > _MOST_UNIT_LEVELS
+            and all(map(_WITH_UNIT.fullmatch, text))
+        ):
             units = {match.groups() for match in map(_WITH_UNIT.fullmatch, text) if match}
             if len(units) == 1:
-                self.warn(
+                self.findings.doubt(
+                    cells.name,
                     f"A column that looks like numbers was read as text ({self._quote(cells, text[0])}). "
-                    f"Remove any units and check decimal=, or confirm it with text=[{cells.name!r}]."
+                    f"Remove any units and check decimal=, or confirm it with text=[{cells.name!r}].",
                 )
 
     def _warn_of_near_twins(self, cells: Cells) -> None:
@@ -220,11 +264,12 @@ class Interpreter:
         first: dict[str, str] = {}
         for cell in map(str, cells.values):
             key = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
-            if key and key not in _TRUTHS and first.setdefault(key, cell) != cell:
-                self.warn(
+            if key and key not in TRUTH_WORDS and first.setdefault(key, cell) != cell:
+                self.findings.doubt(
+                    cells.name,
                     f"Two labels are nearly alike, but were kept apart: {self._quote(cells, first[key])} "
                     f"and {self._quote(cells, cell)}. Spell them the same, or confirm both with "
-                    f"text=[{cells.name!r}]."
+                    f"text=[{cells.name!r}].",
                 )
                 return
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 import functools
 import io
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,21 +16,47 @@ import pandas as pd
 
 from hevfast._errors import DataError
 from hevfast.data.files._cells import CANONICAL_INTEGER, Cells, Interpreter
-from hevfast.data.files._encoding import to_utf8
+from hevfast.data.files._encoding import shows_its_encoding, to_utf8
 from hevfast.data.files._header import build_frame, name_the_unnamed
 from hevfast.data.files._lines import Lines
-from hevfast.data.files._numbers import MISSING, Notation
-from hevfast.data.files._options import Options
+from hevfast.data.files._numbers import Notation
+from hevfast.data.files._options import Findings, Options
+from hevfast.expressions._values import MISSING
 
 _SCAN_BYTES = 2**17
 
 
-def read_delimited(data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
+def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     options.refuse("a text file", "sheet", "value_labels")
-    lines = Lines(to_utf8(data, options.encoding, warn), options)
+    encoding = options.encoding
+    if options.inherited and encoding and shows_its_encoding(data, encoding):
+        encoding = None
+    if not findings.deferred:
+        data = to_utf8(data, encoding, functools.partial(findings.doubt, ""))
+        return _typed_frame(Lines(data, options), options, findings)
+    doubts: list[str] = []
+    faults: list[str] = []
+    data = to_utf8(data, encoding, doubts.append, faults.append)
+    try:
+        frame = _typed_frame(Lines.suited_to(data, options), options, findings)
+    except DataError as error:
+        raise DataError(" ".join([*faults, str(error)])) from error.__cause__
+    # The encoding matters only to the columns that hold more than ASCII.
+    for name in frame.columns if doubts or faults else ():
+        words = name + "".join(map(str, frame[name].unique() if frame[name].dtype.kind in "OU" else ()))
+        if faults and "\ufffd" in words:
+            findings.fault(name, faults[0])
+        elif doubts and not words.isascii():
+            findings.doubt(name, doubts[0])
+    return frame
+
+
+def _typed_frame(lines: Lines, options: Options, findings: Findings) -> pd.DataFrame:
     names = name_the_unnamed(lines.names)
-    kinds = options.kinds(names)
-    interpreter = Interpreter(options, lines.place, warn)
+    kinds = options.kinds(names, findings)
+    interpreter = Interpreter(
+        options, lines.place, findings, {",": ".", " ": ".", ";": ","}.get(lines.delimiter)
+    )
     sample = {
         i: Cells.of(names[i], kind, [cells[i] for _, cells in lines.sample]) for i, kind in kinds.items()
     }
@@ -62,11 +87,10 @@ def read_delimited(data: bytes, options: Options, warn: Callable[[str], None]) -
     read_as_text(
         [i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], i in padded)]
     )
-    points_are_usual = lines.delimiter in ", "
-    if not proven and (interpreter.saw_commas or not points_are_usual) and b"." in body.data:
+    is_open = not proven and (interpreter.saw_commas or interpreter.usual_mark != ".") and b"." in body.data
+    if is_open or interpreter.is_divided:
         read_as_text([i for i, column in numbers.items() if column.dtype.kind == "f"])
-    notation = interpreter.notation(points_are_usual)
-    typed = {i: numbers[i] if i in numbers else interpreter.typed(text[i], notation) for i in kinds}
+    typed = {i: numbers[i] if i in numbers else interpreter.typed(text[i]) for i in kinds}
     return build_frame(lines.names, typed)
 
 

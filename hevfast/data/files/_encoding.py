@@ -33,12 +33,24 @@ _UNUSUAL = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}+(?![A-Za-z])|[\x8
 _HEAD_BYTES = 4096
 
 
-def to_utf8(data: bytes, encoding: str | None, warn: Callable[[str], None]) -> bytes:
+def to_utf8(
+    data: bytes,
+    encoding: str | None,
+    warn: Callable[[str], None],
+    refuse: Callable[[str], None] | None = None,
+) -> bytes:
+    """With `refuse`, bytes that cannot be decoded are reported to it, and become U+FFFD."""
     encoding = encoding or _marked_encoding(data)
     if encoding is None:
         _refuse_binary(data)
         if not data.isascii() and _decoded(data, "utf-8") is None:
-            data = _recode(data, _code_page(data, warn))
+            try:
+                data = _recode(data, _code_page(data, warn))
+            except DataError as error:
+                if refuse is None:
+                    raise
+                refuse(str(error))
+                data = data.decode(errors="replace").encode()
     else:
         data = _recode(data, encoding)
         _refuse_binary(data)
@@ -47,6 +59,13 @@ def to_utf8(data: bytes, encoding: str | None, warn: Callable[[str], None]) -> b
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return _without_padding(data) if b"\0" in data else data
+
+
+def shows_its_encoding(data: bytes, other: str) -> bool:
+    """Whether a file is surely not in the `other` encoding, or says itself that it is."""
+    if _marked_encoding(data):
+        return True
+    return _decoded(b"a,", other) != "a," if data.isascii() else _decoded(data, "utf-8") is not None
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -5,20 +5,30 @@ from __future__ import annotations
 import datetime
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from hevfast._errors import DataError, listing, suggest
 from hevfast.data.files._cells import Cells, Interpreter
-from hevfast.data.files._header import SAMPLE_ROWS, Row, build_frame, find_header, is_blank, name_the_unnamed
+from hevfast.data.files._header import (
+    SAMPLE_ROWS,
+    Row,
+    best_reading,
+    build_frame,
+    find_header,
+    is_blank,
+    name_the_unnamed,
+    stray_lines,
+)
 from hevfast.data.files._libraries import reading
-from hevfast.data.files._options import Options
+from hevfast.data.files._options import Findings, Options
 
 
-def read_excel(data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
+def read_excel(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     options.refuse("a workbook", "encoding", "delimiter", "value_labels")
     with reading("Excel"), warnings.catch_warnings():
         import openpyxl
@@ -26,25 +36,36 @@ def read_excel(data: bytes, options: Options, warn: Callable[[str], None]) -> pd
         # It warns of styles and extensions, which do not touch the values.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
-            skipped = set(options.skip_rows)
-            rows = [row for row in _rows(_choose_sheet(book, options.sheet)) if row[0] not in skipped]
-    width = max((len(cells) for _, cells in rows), default=0)
-    for _, cells in rows:
-        cells += [""] * (width - len(cells))
-    header_line, header = find_header(rows if options.header_row else rows[:SAMPLE_ROWS], options.header_row)
-    rows = [row for row in rows if row[0] > header_line]
-    if not rows:
-        raise DataError(f"It has no rows under the header on row {header_line}.")
+            sheet = options.sheet
+            if options.inherited and sheet not in (*book.sheetnames, *range(1, len(book.worksheets) + 1)):
+                sheet = None
+            every = list(_rows(_choose_sheet(book, sheet)))
+    header, rows = best_reading(options, partial(_split, every))
     names = name_the_unnamed(header)
     columns = {
         i: Cells.of(names[i], kind, [cells[i] for _, cells in rows])
-        for i, kind in options.kinds(names).items()
+        for i, kind in options.kinds(names, findings).items()
     }
-    interpreter = Interpreter(options, lambda row: f"row {rows[row][0]}", warn)
+    interpreter = Interpreter(options, lambda row: f"row {rows[row][0]}", findings)
     interpreter.refuse_second_header(list(columns.values()), rows[0][0])
     interpreter.observe(columns.values())
-    notation = interpreter.notation(points_are_usual=False)
-    return build_frame(header, {i: interpreter.typed(cells, notation) for i, cells in columns.items()})
+    return build_frame(header, {i: interpreter.typed(cells) for i, cells in columns.items()})
+
+
+def _split(every: list[Row], options: Options) -> tuple[list[str], tuple[list[str], list[Row]]]:
+    """The header, and the rows under it, all of one width."""
+    skipped = set(options.skip_rows)
+    width = max((len(cells) for line, cells in every if line not in skipped), default=0)
+    every = [(line, cells + [""] * (width - len(cells))) for line, cells in every]
+    rows = [row for row in every if row[0] not in skipped]
+    header_line, header = find_header(rows if options.header_row else rows[:SAMPLE_ROWS], options.header_row)
+    rows = [row for row in every if row[0] > header_line]
+    if options.inherited and skipped:
+        skipped = stray_lines(rows, options.skip_rows, header, options)
+    rows = [row for row in rows if row[0] not in skipped]
+    if not rows:
+        raise DataError(f"It has no rows under the header on row {header_line}.")
+    return header, (header, rows)
 
 
 def _choose_sheet(book: Any, wanted: str | int | None) -> Any:

@@ -8,10 +8,11 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, islice
 
 from hevfast._errors import DataError
-from hevfast.data.files._header import SAMPLE_ROWS, Row, find_header
+from hevfast.data.files._header import SAMPLE_ROWS, Row, best_reading, find_header, stray_lines
 from hevfast.data.files._options import Options
 
 # In order of preference: a file with semicolons is often full of decimal commas, but not the reverse.
@@ -36,6 +37,23 @@ class Lines:
         self.sample = list(islice(self._records(), SAMPLE_ROWS))
         if not self.sample:
             raise DataError(f"It has no rows under the header on line {self._header_line}.")
+
+    @classmethod
+    def suited_to(cls, data: bytes, options: Options) -> Lines:
+        """The rows, under those of the options that hold for this file."""
+
+        def read(candidate: Options) -> tuple[list[str], Lines]:
+            lines = cls(data, candidate)
+            suspects = [line for line in candidate.skip_rows if line > lines._header_line]
+            if candidate.inherited and suspects:
+                lines._skipped = lines._skipped.difference(suspects)
+                rows = (row for row in lines._rows(lines.delimiter) if row[0] > lines._header_line)
+                records = set(suspects) - stray_lines(rows, suspects, lines.names, candidate)
+                skipped = tuple(line for line in candidate.skip_rows if line not in records)
+                lines = cls(data, replace(candidate, skip_rows=skipped))
+            return lines.names, lines
+
+        return best_reading(options, read)
 
     def place(self, row: int) -> str:
         return f"line {next(islice(self._records(), row, None))[0]}"

@@ -7,27 +7,6 @@ from collections.abc import Iterable
 
 from hevfast.data.files._options import Options
 
-MISSING = (
-    *(
-        "",
-        ".",
-        "-",
-        "?",
-        "NA",
-        "na",
-        "N/A",
-        "n/a",
-        "n.a.",
-        "N.A.",
-        "<NA>",
-        "NaN",
-        "nan",
-        "NAN",
-        "-nan",
-        "NULL",
-    ),
-    *("null", "None", "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
-)
 OTHER_MARK = {".": ",", ",": "."}
 
 _TO_ASCII = {

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any
 
 import pandas as pd
 
 from hevfast._errors import DataError, HevfastWarning
 from hevfast.data.files._delimited import read_delimited
 from hevfast.data.files._excel import read_excel
-from hevfast.data.files._options import Options, as_tuple
+from hevfast.data.files._options import Findings, Options
 from hevfast.data.files._stored import read_stored, stored_format
 from hevfast.data.files._unpack import load
 
@@ -89,41 +92,47 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table needs the path of a file, not {type(path).__name__}.")
-    name = os.fsdecode(path)
-    doubts: list[str] = []
-    try:
-        options = Options(
-            columns=_names(columns) or None,
-            text=_names(text),
-            labels=_names(labels),
-            missing=_names(missing),
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            thousands=thousands,
-            header_row=header_row,
-            skip_rows=as_tuple(skip_rows),
-            sheet=sheet,
-            value_labels=value_labels,
-        )
-        frame = _read(*load(name, member), options, doubts.append)
-    except DataError as error:
-        raise DataError(f"Cannot read {name!r}. {error}") from error.__cause__
-    except MemoryError:
-        raise DataError(f"Cannot read {name!r}. It does not fit in memory. Split it into parts.") from None
-    for doubt in doubts:
-        warnings.warn(f"Check {name!r}. {doubt}", HevfastWarning, stacklevel=2)
+    given: dict[str, Any] = {
+        "columns": columns,
+        "text": text,
+        "labels": labels,
+        "missing": missing,
+        "encoding": encoding,
+    }
+    given |= {"delimiter": delimiter, "decimal": decimal, "thousands": thousands, "header_row": header_row}
+    given |= {"skip_rows": skip_rows, "sheet": sheet, "member": member, "value_labels": value_labels}
+    findings = Findings(os.fsdecode(path), deferred=False)
+    with _naming(findings.path):
+        frame = _read(Options.of(given), findings)
+    for doubt in dict.fromkeys(chain.from_iterable(findings.doubts.values())):
+        warnings.warn(doubt, HevfastWarning, stacklevel=2)
     return frame
 
 
-def _names(value: object) -> tuple[str, ...]:
-    return tuple(map(str, as_tuple(value)))
+def read_for_model(
+    path: str | os.PathLike[str], given: Mapping[str, Any], inherited: bool
+) -> tuple[pd.DataFrame, Findings]:
+    """A table, and what to say of each column if a model comes to use it."""
+    findings = Findings(os.fsdecode(path), deferred=True)
+    with _naming(findings.path):
+        return _read(Options.of(given, inherited), findings), findings
 
 
-def _read(suffix: str, data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Cannot read {path!r}. {error}") from error.__cause__
+    except MemoryError:
+        raise DataError(f"Cannot read {path!r}. It does not fit in memory. Split it into parts.") from None
+
+
+def _read(options: Options, findings: Findings) -> pd.DataFrame:
+    suffix, data = load(findings.path, options.member, options.inherited)
     if suffix == ".xlsx":
-        return read_excel(data, options, warn)
+        return read_excel(data, options, findings)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("It is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV.")
     kind = stored_format(suffix, data)
-    return read_stored(kind, data, options, warn) if kind else read_delimited(data, options, warn)
+    return read_stored(kind, data, options, findings) if kind else read_delimited(data, options, findings)

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import io
 import tempfile
-from collections.abc import Callable
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from hevfast._errors import DataError
+from hevfast._errors import DataError, listing
 from hevfast.data.files._cells import Cells, Interpreter
 from hevfast.data.files._header import name_the_unnamed
 from hevfast.data.files._libraries import reading
-from hevfast.data.files._options import Options, tidy
+from hevfast.data.files._options import Findings, Options, tidy
 from hevfast.data.files._unpack import check_size
+from hevfast.expressions._values import is_number, number_in
 
 
 def stored_format(suffix: str, data: bytes) -> str | None:
@@ -29,22 +31,24 @@ def stored_format(suffix: str, data: bytes) -> str | None:
     return "Stata" if data.startswith(b"<stata_dta>") or suffix == ".dta" else None
 
 
-def read_stored(kind: str, data: bytes, options: Options, warn: Callable[[str], None]) -> pd.DataFrame:
-    inapplicable = ["missing", "delimiter", "decimal", "thousands", "header_row", "skip_rows", "sheet"]
+def read_stored(kind: str, data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+    # For a model, `missing` holds in any source.
+    inapplicable = [] if findings.deferred else ["missing"]
+    inapplicable += ["delimiter", "decimal", "thousands", "header_row", "skip_rows", "sheet"]
     inapplicable += {"SPSS": [], "Stata": ["encoding"]}.get(kind, ["encoding", "value_labels"])
     options.refuse(f"a {kind} file", *inapplicable)
     with reading(kind):
-        frame = _READERS[kind](data, options)
+        frame = _READERS[kind](data, options, findings)
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True) if frame.index.name not in frame.columns else frame
     if not len(frame):
         raise DataError("It has no rows.")
     frame = frame.reset_index(drop=True)
     names = name_the_unnamed([tidy(str(name)) for name in frame.columns])
-    interpreter = Interpreter(options, lambda row: f"row {row + 1}", warn)
+    interpreter = Interpreter(options, lambda row: f"row {row + 1}", findings)
     columns = {
         names[i]: _typed(names[i], how, frame.iloc[:, i], interpreter)
-        for i, how in options.kinds(names).items()
+        for i, how in options.kinds(names, findings).items()
     }
     return pd.DataFrame(columns, copy=False)
 
@@ -66,17 +70,17 @@ def _check_cells(n_rows: int, n_columns: int) -> None:
     check_size(8 * n_rows * n_columns)
 
 
-def _parquet(data: bytes, options: Options) -> pd.DataFrame:
+def _parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import parquet
 
     file = parquet.ParquetFile(pa.BufferReader(data))
     check_size(sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups)))
     _check_cells(file.metadata.num_rows, file.metadata.num_columns)
-    return file.read().to_pandas()
+    return _arrow_frame(file.read(), options, findings)
 
 
-def _feather(data: bytes, options: Options) -> pd.DataFrame:
+def _feather(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import dataset
 
@@ -88,25 +92,97 @@ def _feather(data: bytes, options: Options) -> pd.DataFrame:
         batches.append(file.get_batch(position))
         size += batches[-1].nbytes
         check_size(size)
-    return pa.Table.from_batches(batches, file.schema).to_pandas()
+    return _arrow_frame(pa.Table.from_batches(batches, file.schema), options, findings)
 
 
-def _stata(data: bytes, options: Options) -> pd.DataFrame:
-    return pd.read_stata(io.BytesIO(data), convert_categoricals=options.value_labels)
+def _arrow_frame(table: Any, options: Options, findings: Findings) -> pd.DataFrame:
+    import pyarrow as pa
+
+    try:
+        frame = table.to_pandas()
+    except MemoryError:
+        raise
+    except Exception:  # Some type has no counterpart in pandas, which matters only if its column is used.
+        table = table.replace_schema_metadata()
+        for position, name in enumerate(table.column_names):
+            try:
+                table.select([position]).to_pandas()
+            except Exception as error:
+                findings.fault(
+                    tidy(name), f"The type of {name!r} cannot be read ({error}). Cast it to another."
+                )
+                table = table.set_column(position, name, pa.nulls(len(table)))
+        frame = table.to_pandas()
+    # With a gap among them, integers come as floats, in which long ids run together.
+    for position in options.label_positions(table.column_names):
+        name, column = table.column_names[position], table.column(position)
+        if pa.types.is_integer(column.type) and column.null_count and list(frame.columns).count(name) == 1:
+            nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
+            frame[name] = column.to_pandas(types_mapper={column.type: nullable}.get).array
+    return frame
 
 
-def _spss(data: bytes, options: Options) -> pd.DataFrame:
+def _stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+    codes = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
+
+    def labelled(names: list[str]) -> dict[str, pd.Series]:
+        try:
+            return dict(pd.read_stata(io.BytesIO(data), columns=names).items())
+        except ValueError:
+            if len(names) > 1:
+                return labelled(names[::2]) | labelled(names[1::2])
+            reason = f"Two codes of {names[0]!r} have one label. Correct that, or leave out value_labels."
+            findings.fault(names[0], reason)
+            return {}
+
+    if not options.value_labels:
+        return codes
+    wanted = [codes.columns[i] for i in options.kinds(list(codes.columns), findings)]
+    return _with_labels(codes, labelled(list(dict.fromkeys(wanted))), options, findings)
+
+
+def _with_labels(
+    codes: pd.DataFrame, labelled: Mapping[str, pd.Series], options: Options, findings: Findings
+) -> pd.DataFrame:
+    """The codes, with their labels in each column that has one for a value that occurs and is not missing."""
+    missing = [number for number in map(number_in, options.missing) if number is not None]
+    kinds = options.kinds(list(codes.columns), findings)
+    plain = {codes.columns[i] for i, kind in kinds.items() if kind == "any"}
+    for name, column in labelled.items():
+        if not isinstance(column.dtype, pd.CategoricalDtype):
+            continue
+        gaps = (codes[name].isin(missing) | column.isin(options.missing)) & (name in plain)
+        if gaps.any():
+            column = column.mask(gaps).cat.remove_unused_categories()
+        numbers = [level for level in column.cat.categories if is_number(level)]
+        words = [level for level in column.cat.categories if not is_number(level)]
+        codes[name] = column if words else codes[name].mask(gaps)
+        if words and numbers and name in plain:
+            findings.doubt(
+                tidy(name),
+                f"Column {name!r} has a label for some values ({listing(words, 3)}) but not for others "
+                f"({listing(numbers, 3)}), so it is read as categories. If it holds numbers, give "
+                f"ChoiceData missing={words[:3]!r} in read=, or leave out value_labels; or else confirm "
+                f"the categories with text=[{name!r}].",
+            )
+    return codes
+
+
+def _spss(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     import pyreadstat
 
     # Older versions read from a path only, and this content may have come out of an archive.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.sav")
         path.write_bytes(data)
-        declared = pyreadstat.read_sav(str(path), metadataonly=True, encoding=options.encoding)[1]
+        read = partial(pyreadstat.read_sav, str(path), encoding=options.encoding)
+        declared = read(metadataonly=True)[1]
         check_size((declared.number_rows or 0) * sum(declared.variable_storage_width.values()))
-        return pyreadstat.read_sav(
-            str(path), apply_value_formats=options.value_labels, encoding=options.encoding
-        )[0]
+        codes = read()[0]
+    if not options.value_labels:
+        return codes
+    labelled = pyreadstat.set_value_labels(codes, declared, formats_as_category=True)
+    return _with_labels(codes, dict(labelled.items()), options, findings)
 
 
 _READERS = {"Parquet": _parquet, "Feather": _feather, "Stata": _stata, "SPSS": _spss}

@@ -28,8 +28,11 @@ def check_size(size: int) -> None:
         )
 
 
-def load(path: str, member: str | None) -> tuple[str, bytes]:
-    """The suffix and content of the innermost file. A workbook stays packed, with the suffix ".xlsx"."""
+def load(path: str, member: str | None, inherited: bool = False) -> tuple[str, bytes]:
+    """The suffix and content of the innermost file. A workbook stays packed, with the suffix ".xlsx".
+
+    An `inherited` member was named for another archive, and this file need not have it.
+    """
     data, name = _read_local(path), PurePosixPath(os.path.basename(path))
     for _ in range(_MOST_LAYERS + 1):
         stream = next((module for module, magic in _STREAMS.items() if re.match(magic, data)), None)
@@ -38,12 +41,12 @@ def load(path: str, member: str | None) -> tuple[str, bytes]:
             continue
         if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             suffix = name.suffix.lower().replace(".xlsx", "")
-        elif inner := _unzip(data, member):
+        elif inner := _unzip(data, member, inherited):
             (name, data), member = inner, None
             continue
         else:
             suffix = ".xlsx"
-        if member is not None:
+        if member is not None and not inherited:
             raise DataError("member= applies to zip archives only. Leave it out.")
         return suffix, data
     raise DataError(f"It is packed more than {_MOST_LAYERS} times over. Unpack it first.")
@@ -84,7 +87,7 @@ def _decompress(module_name: str, data: bytes) -> bytes:
         raise DataError(f"It is damaged or cut short ({error}). Get a new copy.") from error
 
 
-def _unzip(data: bytes, member: str | None) -> tuple[PurePosixPath, bytes] | None:
+def _unzip(data: bytes, member: str | None, inherited: bool) -> tuple[PurePosixPath, bytes] | None:
     """The wanted member's name and content, or None if the archive is a workbook."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -95,6 +98,8 @@ def _unzip(data: bytes, member: str | None) -> tuple[PurePosixPath, bytes] | Non
                 return None
             if "mimetype" in names and "content.xml" in names:
                 raise DataError("It is an OpenDocument file. Save it as .xlsx or CSV.")
+            if inherited and not any(f"/{name}".endswith(f"/{member}") for name in names):
+                member = None
             info = archive.getinfo(_choose_member(names, member))
             check_size(info.file_size)
             if info.flag_bits & 1:

@@ -1,0 +1,286 @@
+"""The guesses about what labels mean. They are judged where a column is used, and alike for every source."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hevfast._errors import DataError, SpecificationError, show, suggest
+from hevfast.data._keys import sort_labels
+from hevfast.data._layout import Layout
+from hevfast.data._parts import Parts
+from hevfast.data._source import Source, warn_of
+from hevfast.data._table import DOUBT, Table
+from hevfast.data.files._options import as_names
+from hevfast.expressions import Expression, Labels, Value, parse
+from hevfast.expressions._values import MISSING, is_number, number_in, spelled_numbers, spelling
+
+# "None" is too often a real answer. Stata and SAS write their other missing values as .a to .z.
+_GAPS = (
+    frozenset(MISSING)
+    .difference(["None"])
+    .union(["NaT", "\\N"], (f".{x}" for x in "abcdefghijklmnopqrstuvwxyz"))
+)
+_TIME = re.compile(
+    r"(-?\d+ days?,? \+?)?\d+:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?"
+    r"|(\d{4}-\d\d-\d\d|\d\d?[/.]\d\d?[/.]\d{4})([ T]\d\d?:\d\d.*)?"
+)
+_WRITTEN_NUMBER = re.compile(r"[-+]?\d[\d.,' \xa0]*")
+_WITH_UNIT = re.compile(r"([$€£¥₹]|[A-Z]{3} )? ?-?\d[\d.,]* ?(\D{1,8})?")
+# With more distinct values than these, a column holds measurements or ids rather than categories.
+_FEW_LEVELS = 10
+_MOST_CATEGORIES = 200
+
+# The labels that each of some expressions can take, or None for one that gives numbers.
+Survey = list[tuple[Any, ...] | None]
+
+
+def levels_in_table(table: Table, expression: Expression) -> tuple[Any, ...] | None:
+    """The labels that an expression has in the table's source, filtered out or not; None for numbers."""
+    return _levels(expression, table.grid(slice(0, 1), compact=True).values)
+
+
+def _levels(expression: Expression, lookup: Callable[[str], Value]) -> tuple[Any, ...] | None:
+    value = expression.evaluate(lookup)
+    return value.levels if isinstance(value, Labels) else None
+
+
+def are_measurements(levels: tuple[Any, ...]) -> bool:
+    """Whether text spells so many numbers, fractions among them, that it can hardly be a category."""
+    if len(levels) <= _MOST_CATEGORIES or all(map(is_number, levels)):
+        return False
+    numbers = spelled_numbers(levels)
+    return numbers is not None and bool((np.modf(numbers)[0] ** 2 > 0).any())
+
+
+def with_doubts(table: Table, doubts: Iterable[str]) -> Table:
+    for doubt in doubts:
+        table = table.noting(DOUBT, doubt)
+    return table
+
+
+def layout_doubts(sources: Parts[Any], tables: Parts[Table], layout: Layout) -> list[str]:
+    """Warn of, and return, the guesses behind a constructor's filter, availability and roles.
+
+    The filter is judged on the `sources`, which still hold the rows that it removed.
+    """
+    conditions = [layout.available, *layout.available_columns]
+    on_rows = _parsed([layout.where, *(() if layout.kind == "tables" else conditions)])
+    on_cells = _parsed([layout.available, layout.importance] if layout.kind == "tables" else [])
+    doubts = [*_label_doubts(sources, layout, on_rows), *_label_doubts(tables, layout, on_cells)]
+    names = [*layout.fixed_columns(), *layout.label_columns(), *(x for e in on_rows for x in e.columns)]
+    noted = sources.first(_source_doubts, names)
+    if layout.kind == "long" and not noted:
+        doubts += _twin_doubts(str(layout.alt), layout.listed, layout)
+    warn_of(doubts)
+    return [*noted, *reading_doubts(tables, on_cells), *doubts]
+
+
+def expression_doubts(
+    tables: Parts[Table],
+    layout: Layout,
+    texts: Iterable[str | None],
+    known: Mapping[str, Sequence[Any]] | None = None,
+) -> list[str]:
+    """Warn of, and return, the guesses behind some expressions. `known` has a fit's levels, by factor."""
+    expressions = _parsed(texts)
+    doubts = list(_label_doubts(tables, layout, expressions, known))
+    warn_of(doubts)
+    return [*reading_doubts(tables, expressions), *doubts]
+
+
+def comparison_doubts(tables: Parts[Table], layout: Layout, expressions: Sequence[Expression]) -> list[str]:
+    return list(_label_doubts(tables, layout, expressions))
+
+
+def reading_doubts(tables: Parts[Table], expressions: Sequence[Expression]) -> list[str]:
+    """The reader's guesses about the columns that these expressions rest on."""
+    names = list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+    return tables.first(_table_doubts, names) if names else []
+
+
+def _source_doubts(source: Source, names: Sequence[str]) -> list[str]:
+    if not source.doubts:
+        return []
+    return [doubt for name in names for doubt in source.doubts.get(source.find(name) or name, ())]
+
+
+def _table_doubts(table: Table, names: Sequence[str]) -> list[str]:
+    origins = (origin for name in names if table.store.find(name) for origin in table.store[name].origins())
+    return [doubt for origin in origins for doubt in _source_doubts(origin.source, [origin.name])]
+
+
+def _parsed(texts: Iterable[str | None]) -> list[Expression]:
+    """The expressions. Availability may also be the name of a column, which need not parse."""
+    expressions = []
+    for text in dict.fromkeys(texts):
+        try:
+            expressions += [] if text is None else [parse(text)]
+        except SpecificationError:
+            continue
+    return expressions
+
+
+def _survey(part: Source | Table, subjects: Sequence[Expression]) -> Survey:
+    lookup = part.values if isinstance(part, Source) else part.grid(slice(0, 1), compact=True).values
+    found: Survey = []
+    for subject in subjects:
+        try:
+            found.append(_levels(subject, lookup))
+        except DataError:  # Whoever evaluates it in earnest explains.
+            found.append(None)
+    return found
+
+
+def _label_doubts(
+    parts: Parts[Any],
+    layout: Layout,
+    expressions: Sequence[Expression],
+    known: Mapping[str, Sequence[Any]] | None = None,
+) -> Iterator[str]:
+    """Sentences on comparisons that may not pick the rows that were meant, over the whole sample."""
+    tests: dict[Expression, dict[Any, None]] = {}
+    for subject, labels in (test for expression in expressions for test in expression.tests):
+        tests.setdefault(subject, {}).update(dict.fromkeys(labels))
+    first = parts.first(_survey, list(tests)) if tests else []
+    subjects = [subject for subject, levels in zip(tests, first, strict=True) if levels is not None]
+    surveys = list(parts.map(_survey, subjects)) if subjects else []
+    for position, subject in enumerate(subjects):
+        name, named = subject.column or subject.text, list(tests[subject])
+        levels = list(dict.fromkeys(level for survey in surveys for level in survey[position] or ()))
+        elsewhere = [x for key in (name, f"C({name})") for x in (known or {}).get(key, ())]
+        if name.casefold() == (layout.alt if layout.kind != "wide" and layout.alt else "alt").casefold():
+            elsewhere += layout.listed
+        for label in _absent(named, [*levels, *elsewhere]):
+            yield (
+                f"{name!r} is compared with {show(label)}, which never occurs in it. "
+                f"{suggest(label, sort_labels(levels))} Correct the label, or leave it out."
+            )
+        words = [label for label in named if isinstance(label, str)]
+        yield from _twin_doubts(name, levels, layout, words)
+        if words or not named:
+            gaps = [level for level in levels if _is_gap(level) and level not in words]
+            if gaps and any(parts.map(_occurs, subject, gaps)):
+                yield from _gap_doubts(name, gaps, layout)
+
+
+def _absent(labels: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
+    """The labels that == would match with no level."""
+    words = set(map(spelling, levels))
+    by_number = all(map(is_number, levels))
+    numbers = set(map(number_in, levels)) - {None} if by_number or any(map(is_number, labels)) else set()
+    return [
+        label
+        for label in labels
+        if not (number_in(label) in numbers if by_number or is_number(label) else spelling(label) in words)
+    ]
+
+
+def _occurs(part: Source | Table, subject: Expression, labels: Sequence[Any]) -> bool:
+    """Whether some row of a source, or some available cell of a table, has one of these labels."""
+
+    def marks(lookup: Callable[[str], Value]) -> np.ndarray:
+        value = subject.evaluate(lookup)
+        if not isinstance(value, Labels):
+            return np.asarray(False)
+        return np.isin(value.codes, [code for code, level in enumerate(value.levels) if level in labels])
+
+    if isinstance(part, Source):
+        return bool(marks(part.values).any())
+    return any((marks(grid.values) & grid.mask()).any() for grid in part.scan())
+
+
+def _is_gap(label: Any) -> bool:
+    return isinstance(label, str) and label.strip() in _GAPS
+
+
+def _is_confirmed(name: str, layout: Layout) -> bool:
+    """Whether the user has said that a column, or those that make up an attribute, hold text as typed."""
+    confirmed = {x.casefold() for x in as_names(layout.read_options.get("text"))}
+    members = [member.casefold() for member in dict(layout.attributes).get(name, ()) if member]
+    return name.casefold() in confirmed or (bool(members) and confirmed.issuperset(members))
+
+
+def _confirmation(name: str, layout: Layout) -> str:
+    members = [member for member in dict(layout.attributes).get(name, ()) if member]
+    return f"read={{'text': {members or [name]!r}}}"
+
+
+def _gap_doubts(name: str, levels: Sequence[Any], layout: Layout) -> Iterator[str]:
+    gaps = [level for level in levels if _is_gap(level)]
+    if gaps and not _is_confirmed(name, layout):
+        yield (
+            f"{name!r} holds {gaps[0]!r}, which is taken for a label. If it stands for a missing value, give "
+            f"read={{'missing': {gaps!r}}}; if not, confirm it with {_confirmation(name, layout)}."
+        )
+
+
+def _twin_doubts(
+    name: str, levels: Sequence[Any], layout: Layout, only: Sequence[str] | None = None
+) -> Iterator[str]:
+    """A sentence on two labels that differ only in letter case or spaces; with `only`, if it names one."""
+    if (only is None and len(levels) > _MOST_CATEGORIES) or only == [] or _is_confirmed(name, layout):
+        return
+    wanted = None if only is None else set(map(_outline, only))
+    twins: dict[str, dict[str, Any]] = {}
+    for level in levels:
+        if isinstance(level, str) and (key := _outline(level)) and (wanted is None or key in wanted):
+            twins.setdefault(key, {})[spelling(level)] = level
+    for alike in twins.values():
+        if len(alike) > 1 and not set(alike.values()) <= set(only or ()):
+            one, other, *_ = alike.values()
+            yield (
+                f"Two labels of {name!r} are nearly alike, but are kept apart: {one!r} and {other!r}. "
+                f"Spell them the same, or confirm both with {_confirmation(name, layout)}."
+            )
+            return
+
+
+def _outline(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).strip().casefold().rstrip(".")
+
+
+def category_doubts(name: str, levels: Sequence[Any], layout: Layout, asked: bool) -> Iterator[str]:
+    """Sentences on the levels that get dummies. Unless C() `asked` for those, they may be numbers."""
+    yield from _gap_doubts(name, levels, layout)
+    yield from _twin_doubts(name, levels, layout)
+    likeness = None if asked or _is_confirmed(name, layout) else _likeness(name, levels)
+    if likeness:
+        yield f"{name!r} gets a dummy for each value, as it {likeness}; if it is a category, write C({name})."
+
+
+def _likeness(name: str, levels: Sequence[Any]) -> str | None:
+    """How some levels look like quantities, and what to do if they are."""
+    present = [level for level in levels if str(level).strip() not in MISSING and not _is_gap(level)]
+    # Categories that are stored as numbers were made categories on purpose.
+    if not present or all(map(is_number, levels)):
+        return None
+    texts = [str(level).strip() for level in present]
+    numbers = [text for text in texts if _WRITTEN_NUMBER.fullmatch(text) or _is_spelled(text)]
+    words = sorted(set(texts).difference(numbers))
+    if all(map(_is_spelled, texts)):
+        return f"holds numbers as text, such as {texts[0]!r}. If they are quantities, write I({name} * 1)"
+    if all(map(_TIME.fullmatch, texts)):
+        return f"holds dates or times, such as {texts[0]!r}. If they are quantities, convert them to numbers"
+    # A few numbers beside a range, as in 1, 2 and 3+, are an ordinary category.
+    has_ranges = any(re.search(r"\d", word) for word in words)
+    mostly = len(numbers) > len(words) and (len(numbers) > _FEW_LEVELS or not has_ranges)
+    if mostly or (len(texts) > _FEW_LEVELS and _share_a_unit(texts)):
+        return (
+            f"looks like numbers but holds text such as {(words or texts)[0]!r}. If they are quantities, "
+            "convert them, or name the codes for a missing value in read={'missing': [...]}"
+        )
+    return None
+
+
+def _is_spelled(text: str) -> bool:
+    return spelling(text) not in ("true", "false") and number_in(text) is not None
+
+
+def _share_a_unit(texts: Sequence[str]) -> bool:
+    units = {match and match.groups() for match in map(_WITH_UNIT.fullmatch, texts)}
+    return len(units) == 1 and None not in units
