@@ -24,7 +24,8 @@ from hevfast.data._edit import select_alternatives
 from hevfast.data._layout import Layout
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, check_seed, finite_number, vector_from
-from hevfast.results._new_alternatives import Extension, disguise
+from hevfast.results._completion import completed
+from hevfast.results._new_alternatives import Extension, disguise, likes_in
 from hevfast.spec._coding import Coding
 from hevfast.spec._doubts import data_doubts
 
@@ -90,9 +91,10 @@ class Predicting:
 
     def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
         """The data with choices drawn from the model."""
-        predictor = self._on(data)
-        warn_caller(self._unsaid(predictor.data._choice_doubts))  # counts say how many choices to draw
-        return simulate(predictor, check_seed(seed))
+        data = self._read(data)
+        warn_caller(self._unsaid(data._choice_doubts))  # counts say how many choices to draw
+        drawn = simulate(self._on_each([data])[0], check_seed(seed))
+        return _over(drawn, data.alternatives) if self._coding_of_fit is None else drawn
 
     def _read(self, data: Any) -> ChoiceData:
         """The data as the fit would have had it, from whichever form it comes in."""
@@ -180,16 +182,13 @@ class Predicting:
         given, datasets = datasets, [data._unsampled() for data in datasets]
         labels = tuple(dict.fromkeys(label for data in datasets for label in data.alternatives))
         known = () if self._coding_of_fit is None else self._coding_of_fit.alternatives
-        likes = {
-            label: like
-            for data in datasets
-            for label, like in data._layout.copies.items()
-            if label in labels and label not in known and like in (*known, *labels)
-        }
+        likes = likes_in(datasets, known)
         first = _over(datasets[0], labels)
         extension = Extension(likes, dict(self._values), self._first_names)
-        coding = self._coding_for(first)
-        structure = extension.resolve(self._model, coding) if likes else self._structure_for(first)
+        if likes:
+            structure = extension.resolve(self._model, self._coding_for(first, likes), first)
+        else:
+            structure = self._structure_for(first)
         x = self._vector(structure, extension.values)
         evaluator = Evaluator(structure, x, conditional, extension.sources)
         for data in datasets if conditional else ():
@@ -200,14 +199,26 @@ class Predicting:
             datasets = [data._derive(disguise, disguised) for data in datasets]
         return [Predictor(evaluator, *pair) for pair in zip(datasets, caveats, strict=True)]
 
-    def _coding_for(self, data: ChoiceData) -> Coding:
+    def _coding_for(self, data: ChoiceData, likes: Mapping[Any, Any] | None = None) -> Coding:
         """The fitted alternatives keep their places, and new ones follow."""
         coding = self._coding_of_fit
         if coding is None:
-            return Coding.learning_from(data)
+            mismatch = partial(self._mismatch, data, likes or {})
+            return completed(self._model._arguments(), Coding.learning_from(data), self._values, mismatch)
         fitted = set(coding.alternatives)
         added = tuple(label for label in data.alternatives if label not in fitted)
         return replace(coding, alternatives=coding.alternatives + added)
+
+    def _mismatch(
+        self, data: ChoiceData, likes: Mapping[Any, Any], coding: Coding
+    ) -> tuple[list[str], list[str]]:
+        """Under a coding, the values that have no parameter, and the parameters that have no value."""
+        extension = Extension(likes, dict(self._values), self._first_names)
+        structure = extension.resolve(self._model, coding, data) if likes else self._model._resolve(coding)
+        names = set(structure.names)
+        given = {name if name in names else str(name).replace(" ", ""): name for name in extension.values}
+        spare = [name for spelling, name in given.items() if spelling not in names]
+        return spare, [name for name in structure.names if name not in given]
 
     def _structure_for(self, data: ChoiceData) -> Structure:
         return self._model._resolve(self._coding_for(data))
