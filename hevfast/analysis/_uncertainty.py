@@ -38,7 +38,10 @@ def normal_reach(alpha: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """How to find errors. `covariance` is 0 for parameters that are held, and NaN where it is not known."""
+    """How to find errors. `covariance` is 0 for parameters that are held, and NaN where it is not known.
+
+    `widening` is how many times as wide as the normal law's the intervals are, for few clusters.
+    """
 
     structure: Structure
     x: np.ndarray
@@ -47,6 +50,7 @@ class Uncertainty:
     alpha: float
     draws: int
     seed: int
+    widening: float = 1.0
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -58,7 +62,7 @@ class Uncertainty:
     @property
     def reach(self) -> float:
         """How many standard errors each side an interval reaches."""
-        return normal_reach(self.alpha)
+        return self.widening * normal_reach(self.alpha)
 
     def may_cross(self, distances: np.ndarray) -> np.ndarray:
         """Whether any Krinsky-Robb draw is liable to pass a point that is so many standard errors away."""
@@ -73,6 +77,8 @@ class Uncertainty:
         estimate = flat(self.x)
         spread = self._delta(flat, estimate) if self.method == "delta" else self._krinsky_robb(flat)
         values = np.column_stack([estimate, *spread])
+        if self.widening != 1:
+            values[:, 2:] = values[:, :1] + self.widening * (values[:, 2:] - values[:, :1])
         if (lost := np.isfinite(estimate) & np.isnan(spread[0])).any():
             warnings.warn(
                 f"The errors and intervals of {listing(index[lost], 3)} are NaN. Within the uncertainty of the "
@@ -107,7 +113,7 @@ class Uncertainty:
                 (statistic(self.x + step * factor) - statistic(self.x - step * factor)) / (2 * step)
             ) ** 2
         error = np.sqrt(variance)
-        reach = self.reach * error
+        reach = normal_reach(self.alpha) * error
         return error, estimate - reach, estimate + reach
 
     def _krinsky_robb(self, statistic: Statistic) -> tuple[np.ndarray, ...]:
