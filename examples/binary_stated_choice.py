@@ -83,6 +83,11 @@ def forecast(plain: hf.Results, fit: hf.Results) -> hf.ForecastingStructure:
     for name, model in (("structure", structure.model), ("plain logit", plain)):
         shares |= {(name, "today"): model.shares(today), (name, "with hsr"): model.shares(future)}
     print(structure, "Market shares", pd.DataFrame(shares).round(3), sep="\n\n")
+    print(
+        "\nShares with hsr, and what merging the scales does to them",
+        structure.shares(future).round(3),
+        sep="\n\n",
+    )
     return structure
 
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
-from hevfast._errors import SpecificationError
+from hevfast._errors import SpecificationError, listing
+from hevfast.models._model import each_doubt_once
 from hevfast.results._results import Results
 from hevfast.spec._variable import parse_column
 from hevfast.studies._hypothesis import check_same_data
@@ -18,7 +18,13 @@ def group_scales(fit: Results) -> dict[Any, float]:
     """Each group's scale, the base's too."""
     column = parse_column(fit.model._arguments()["scale"].column)
     groups = fit._coding.levels_of(column, categorical=True) or ()
-    return {group: fit._values.get(_name(group), 1.0) for group in groups}
+    names = _names(fit)
+    return {group: fit._values[names[group]] if group in names else 1.0 for group in groups}
+
+
+def tiers_of(scales: dict[Any, float]) -> list[list[Any]]:
+    """The groups that share each scale, from the lowest up."""
+    return [[group for group in scales if scales[group] == value] for value in sorted(set(scales.values()))]
 
 
 def merge_scales(fit: Results, alpha: float | None, data: Any) -> tuple[list[list[Any]], Results]:
@@ -29,10 +35,7 @@ def merge_scales(fit: Results, alpha: float | None, data: Any) -> tuple[list[lis
     """
     while True:
         _check_converged(fit)
-        scales = group_scales(fit)
-        tiers = [
-            [group for group in scales if scales[group] == value] for value in sorted(set(scales.values()))
-        ]
+        tiers = tiers_of(group_scales(fit))
         if alpha is None or len(tiers) == 1:
             return tiers, fit
         pvalues = [_pvalue(fit, low[0], high[0]) for low, high in pairwise(tiers)]
@@ -42,8 +45,9 @@ def merge_scales(fit: Results, alpha: float | None, data: Any) -> tuple[list[lis
         fit = _fit_with_one_scale(fit, tiers[nearest] + tiers[nearest + 1], data)
 
 
-def _name(group: Any) -> str:
-    return f"scale[{group}]"
+def _names(fit: Results) -> dict[Any, str]:
+    """The parameter of each group but the base."""
+    return {p.group: p.name for p in fit._structure.parameters if p.role == "scale"}
 
 
 def _check_converged(fit: Results) -> None:
@@ -59,20 +63,33 @@ def _pvalue(fit: Results, low: Any, high: Any) -> float:
         raise SpecificationError(
             'A fit with cov="none" cannot test its scales. Fit it with errors, or pass alpha=None.'
         )
-    scales, names = group_scales(fit), np.array(fit._structure.names)
-    slopes = (names == _name(high)) / scales[high] - (names == _name(low)) / scales[low]
-    variance = slopes @ fit._covariance() @ slopes
-    return float(2 * ndtr(-np.log(scales[high] / scales[low]) / np.sqrt(variance))) if variance > 0 else 0.0
+    scales, own, names = group_scales(fit), _names(fit), fit._structure.names
+    slopes = {own[group]: sign / scales[group] for group, sign in ((high, 1), (low, -1)) if group in own}
+    used, slope = [names.index(name) for name in slopes], np.array(list(slopes.values()))
+    variance = slope @ fit._covariance()[np.ix_(used, used)] @ slope
+    if np.isnan(variance):
+        raise SpecificationError(
+            f"The scales of {listing([low, high])} have no errors, so they cannot be tested. Pass alpha=None."
+        )
+    if variance <= 0:
+        return 0.0
+    return float(fit._clusters().pvalues(np.log(scales[high] / scales[low]) / np.sqrt(variance)))
 
 
 def _fit_with_one_scale(fit: Results, groups: list[Any], data: Any) -> Results:
     options = dict(fit._record.options)
-    names = [_name(group) for group in groups if _name(group) in fit._values]
+    own, start = _names(fit), dict(fit._values)
+    names = [own[group] for group in groups if group in own]
     if len(names) < len(groups):  # the base is among them
         options["fixed"] = options["fixed"] | dict.fromkeys(names, 1.0)
+        start |= dict.fromkeys(names, 1.0)
     else:
         options["equal"] = [*options["equal"], names]
-    merged = fit.model.fit(fit._read(data), start=fit.params, cov=fit.cov_type, **options)
+        held = [options["fixed"][name] for name in names if name in options["fixed"]]
+        start |= dict.fromkeys(names, held[0] if held else np.mean([start[name] for name in names]))
+    with each_doubt_once() as issued:
+        issued += fit.warnings
+        merged = fit.model.fit(fit._read(data), start=start, cov=fit.cov_type, **options)
     if data is not None:
         check_same_data({"given": fit, "merged": merged})
     return merged

@@ -8,6 +8,7 @@ from support.samples import from_long
 from support.stated_choice import COEFFICIENTS, MODES, UTILITY, pooled_data, pooled_frame
 
 CASE_4 = {"car": 1, "train": 2, "air": 3}
+MARKET = pd.DataFrame({"case": 0, "alt": MODES, "cost": 0.0, "time": 0.0})
 
 
 def pooled_model(base="car", utility=UTILITY):
@@ -81,6 +82,7 @@ def test_it_predicts_for_full_choice_sets_without_groups(case_4):
     assert_allclose(model.predict(frame)["car"], y["car"] / total, rtol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The scales of")
 def test_without_a_level_no_scales_merge():
     fit = pooled_model().fit(pooled_data({"car": 1, "train": 1, "air": 1}, 900), cov="none")
     found = hf.forecasting_structure(fit, "hsr", alpha=None)
@@ -99,6 +101,95 @@ def test_revealed_choices_set_the_upper_scale():
         hf.forecasting_structure(fit, "hsr")
     with pytest.raises(hf.SpecificationError, match="above 1"):
         hf.forecasting_structure(fit_at({"rp": 2, "car": 1, "train": 3, "air": 3}), "hsr", upper="rp")
+
+
+def test_close_scales_are_warned_of_and_shown_merged_and_unmerged():
+    fit = fit_at({"rp": 1 / 3, "car": 1, "train": 0.997, "air": 1.003})
+    with pytest.warns(hf.HevfastWarning, match="are close"):
+        found = hf.forecasting_structure(fit, "hsr", upper="rp")
+    shares = found.shares(MARKET)
+    worth = np.exp([fit.params.get(f"asc[{mode}]", 0) for mode in MODES])
+    assert_allclose(shares["merged"], worth / worth.sum(), rtol=1e-5)
+    assert_allclose(shares["unmerged"], found.model.shares(MARKET))
+    assert shares.loc["hsr", "unmerged"] < shares.loc["hsr", "merged"] / 2
+    assert f"{found.shares().loc['hsr', 'merged']:.3f}" in str(found)
+
+
+@pytest.mark.filterwarnings("ignore:The scales of")
+def test_unmerged_shares_are_those_without_a_test():
+    fit = pooled_model().fit(pooled_data({"car": 1, "train": 3, "air": 3}, 3000))
+    found, untested = (hf.forecasting_structure(fit, "hsr", alpha=alpha) for alpha in (0.01, None))
+    shares = found.shares(MARKET)
+    assert_allclose(shares["unmerged"], untested.model.shares(MARKET))
+    assert_allclose(shares["merged"], found.model.shares(MARKET))
+    assert len(untested.nests) == 2 > len(found.nests)
+
+
+def joint_fit(utility):
+    """Revealed and stated choices with one scale, so that the structure is a plain logit."""
+    frame = pooled_frame({"rp": 1, "car": 1, "train": 1, "air": 1}, 1500)
+    frame["sp"], frame["zone"] = (frame.group != "rp") * 1, np.where(frame.case % 3, "north", "south")
+    frame["source"] = frame.sp.map({0: "revealed", 1: "stated"})
+    for mode in MODES:
+        frame[f"{mode}_sp"], frame[f"{mode}_rp"] = (
+            (frame.alt == mode) * frame.sp,
+            (frame.alt == mode) * (1 - frame.sp),
+        )
+    fixed = {f"scale[{group}]": 1 for group in ("rp", "train", "air")}
+    return pooled_model(utility=utility).fit(from_long(frame), fixed=fixed), frame
+
+
+def by_source(stated, revealed):
+    utility = {
+        mode: {"cost": "cost", f"{mode}_sp": stated, f"{mode}_rp": revealed} for mode in ("air", "train")
+    }
+    return utility | {"car": {"cost": "cost"}, "hsr": {"cost": "cost", "hsr_sp": stated}}
+
+
+@pytest.mark.filterwarnings("error::hevfast.HevfastWarning")
+@pytest.mark.parametrize(
+    "utility",
+    [
+        by_source("sp", "1 - sp"),
+        by_source("group != 'rp'", "group == 'rp'"),
+        by_source("source == 'stated'", "source == 'revealed'"),
+        "cost + air_sp + train_sp + hsr_sp + air_rp + train_rp | 0",
+    ],
+)
+def test_the_choice_of_constants(utility):
+    fit, _ = joint_fit(utility)
+    for constants, source in (("revealed", "rp"), ("stated", "sp")):
+        found = hf.forecasting_structure(fit, "hsr", upper="rp", constants=constants)
+        worth = np.exp([fit.params[f"air_{source}"], 0, fit.params["hsr_sp"], fit.params[f"train_{source}"]])
+        assert_allclose(found.model.shares(MARKET), worth / worth.sum())
+    with pytest.warns(hf.HevfastWarning, match="'hsr_sp'.*loses the stated constant"):
+        found = hf.forecasting_structure(fit, "hsr", upper="rp")
+    assert_allclose(found.model.predict(fit._data), fit.predict())
+
+
+@pytest.mark.filterwarnings("ignore:.*never occurs")
+def test_chosen_constants_leave_the_other_terms_alone():
+    fit, frame = joint_fit("cost:zone + offset(-time / 3) + time:sp + air_sp + train_sp")
+    found = hf.forecasting_structure(fit, "hsr", upper="rp", constants="stated")
+    stated = frame[frame.sp == 1]
+    assert_allclose(found.model.predict(stated), fit.predict(stated), atol=1e-12)
+    assert "'time:sp' read 'sp'" in " ".join(found.assumptions)
+    with pytest.raises(hf.DataError, match="zone"):
+        found.model.predict(stated.assign(zone="east"))
+
+
+def test_a_loaded_fit_needs_its_data_to_choose_constants(tmp_path):
+    fit, frame = joint_fit(by_source("sp", "1 - sp"))
+    fit.save(tmp_path / "fit.json")
+    loaded, options = hf.load(tmp_path / "fit.json"), {"new": "hsr", "upper": "rp"}
+    with pytest.warns(hf.HevfastWarning, match="may differ.*'hsr_sp'"):
+        hf.forecasting_structure(loaded, **options)
+    with pytest.raises(hf.DataError, match="Pass data"):
+        hf.forecasting_structure(loaded, **options, constants="stated")
+    one, other = (
+        hf.forecasting_structure(f, **options, constants="stated", data=frame) for f in (loaded, fit)
+    )
+    pd.testing.assert_series_equal(one.model.params, other.model.params)
 
 
 def test_groups_may_have_labels_of_their_own():
@@ -133,6 +224,8 @@ def test_a_loaded_fit_needs_its_data_to_merge_scales(tmp_path):
         ({"allocations": {"air": 0.5}}, "sum to 1"),
         ({"allocations": {"air": 1.5, "train": -0.5}}, "sum to 1"),
         ({"allocations": {"air": 0.5, "car": 0.5}}, "in no nest"),
+        ({"constants": "both"}, "Choose from 'revealed', 'stated'"),
+        ({"constants": "revealed"}, "upper="),
         ({"alpha": 5}, "between 0 and 1"),
     ],
 )
