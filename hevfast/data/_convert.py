@@ -17,6 +17,7 @@ from hevfast.expressions._values import number_in, spelled_numbers, spelling
 
 _NUMBERS = (int, float, Decimal, np.bool_, np.number)
 _LONGEST_PERIOD = 256
+_EXACT_IN_FLOAT = 2**53
 
 
 def pandas_keys(name: str, column: pd.Series | pd.Index) -> Keys:
@@ -69,7 +70,12 @@ def pandas_values(name: str, column: pd.Series | pd.Index) -> Value | None:
         return None
     if isinstance(dtype, np.dtype):
         return column.to_numpy()
-    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return _unless_rounded(column.to_numpy(dtype=np.float64, na_value=np.nan), dtype.kind in "iu")
+
+
+def _unless_rounded(numbers: np.ndarray, may_be_ids: bool) -> np.ndarray | None:
+    """Floats, or None if long ids may have run together in them."""
+    return None if may_be_ids and (np.abs(numbers) >= _EXACT_IN_FLOAT).any() else numbers
 
 
 def narwhals_keys(name: str, column: Any) -> Keys:
@@ -182,9 +188,9 @@ def narwhals_values(column: Any) -> Value | None:
     if not (dtype.is_numeric() or dtype == nw.Boolean):
         return None
     if _is_wide_number(column):
-        numbers = column.cast(nw.String).cast(nw.Float64).to_numpy()
-        # Long ids must compare exactly.
-        return None if (np.abs(numbers) >= 2**53).any() else numbers
+        return _unless_rounded(column.cast(nw.String).cast(nw.Float64).to_numpy(), True)
+    if column.null_count() and dtype.is_integer():
+        return _unless_rounded(column.to_numpy().astype(np.float64), True)
     if column.null_count():
         column = column.cast(nw.Float64)
     return column.to_numpy()
@@ -220,7 +226,10 @@ def values_from_keys(name: str, keys: Keys) -> Value:
     levels = [plain(level) for level in keys.levels.tolist()]
     if not keys.ordered and all(isinstance(level, _NUMBERS) for level in levels):
         if keys.levels.dtype.kind in "iu" and keys.missing() is None:
-            return keys.levels.to_numpy()[keys.array]
+            return np.array(levels, keys.levels.dtype.kind + "8")[keys.array]
+        if all(type(x) is int for x in levels) and max(map(abs, levels), default=0) >= _EXACT_IN_FLOAT:
+            # As in a text file, ids that no type of NumPy's holds are text, which compares exactly.
+            return Labels(keys.array, tuple(map(str, levels)))
         return np.array([*levels, np.nan], np.float64)[keys.array]
     if not keys.ordered and any(isinstance(level, float) for level in levels):
         numbers = spelled_numbers(tuple(levels))

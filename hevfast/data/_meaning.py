@@ -11,7 +11,7 @@ import numpy as np
 
 from hevfast._errors import DataError, SpecificationError, show, suggest
 from hevfast.data._keys import sort_labels
-from hevfast.data._layout import Layout
+from hevfast.data._layout import Assign, Layout
 from hevfast.data._parts import Parts
 from hevfast.data._source import Source, warn_of
 from hevfast.data._table import DOUBT, Table
@@ -93,8 +93,17 @@ def expression_doubts(
     return [*reading_doubts(tables, expressions), *doubts]
 
 
-def comparison_doubts(tables: Parts[Table], layout: Layout, expressions: Sequence[Expression]) -> list[str]:
-    return list(_label_doubts(tables, layout, expressions))
+def comparison_doubts(
+    tables: Parts[Table], layout: Layout, expressions: Sequence[Expression], may_lack: bool
+) -> list[str]:
+    """If the data `may_lack` labels that a fit has vouched for, only another spelling of one is in doubt.
+
+    That also holds for the expressions that the fit made the data repeat.
+    """
+    if may_lack:
+        assigned = [step.expression for step in layout.steps if isinstance(step, Assign)]
+        expressions = [*expressions, *_parsed([*assigned, layout.available, *layout.available_columns])]
+    return list(_label_doubts(tables, layout, expressions, may_lack=may_lack))
 
 
 def reading_doubts(tables: Parts[Table], expressions: Sequence[Expression]) -> list[str]:
@@ -141,6 +150,7 @@ def _label_doubts(
     layout: Layout,
     expressions: Sequence[Expression],
     known: Mapping[str, Sequence[Any]] | None = None,
+    may_lack: bool = False,
 ) -> Iterator[str]:
     """Sentences on comparisons that may not pick the rows that were meant, over the whole sample."""
     tests: dict[Expression, dict[Any, None]] = {}
@@ -156,6 +166,8 @@ def _label_doubts(
         if name.casefold() == (layout.alt if layout.kind != "wide" and layout.alt else "alt").casefold():
             elsewhere += layout.listed
         for label in _absent(named, [*levels, *elsewhere]):
+            if may_lack and _outline(str(label)) not in {_outline(str(level)) for level in levels}:
+                continue
             yield (
                 f"{name!r} is compared with {show(label)}, which never occurs in it. "
                 f"{suggest(label, sort_labels(levels))} Correct the label, or leave it out."

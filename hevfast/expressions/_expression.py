@@ -15,7 +15,7 @@ import numpy as np
 from hevfast._errors import DataError, SpecificationError, listing
 from hevfast.expressions._derivative import differentiate
 from hevfast.expressions._functions import FUNCTIONS, OPERATORS
-from hevfast.expressions._logic import compare, logical_and, member_of
+from hevfast.expressions._logic import comparand, compare, logical_and, member_of
 from hevfast.expressions._parser import Parser
 from hevfast.expressions._render import render
 from hevfast.expressions._tokens import compact
@@ -109,6 +109,10 @@ def _apply(node: Node, args: list[Value]) -> Value:
     if node.op == "literal":
         return constant(node.detail)
     if node.op == "compare":
+        args = [
+            comparand(x.detail, value) if x.op == "literal" else value
+            for x, value in zip(node.args, args, strict=True)
+        ]
         return functools.reduce(logical_and, map(compare, node.detail, args, args[1:]))
     if node.op == "in":
         return member_of(args[0], node.detail)

@@ -70,6 +70,12 @@ def choose(condition: Value, if_true: Value, if_false: Value) -> Value:
     return keep_missing(np.where(known == 1, as_float(if_true), as_float(if_false)), known)
 
 
+def comparand(literal: Any, value: Value) -> Value:
+    """The value of a literal in a comparison. An integer beyond 64 bits stays exact, as a label."""
+    is_rounded = isinstance(literal, int) and not isinstance(value, Labels) and value.dtype.kind == "f"
+    return Labels(np.asarray(0), (literal,)) if is_rounded else value
+
+
 def compare(sign: str, left: Value, right: Value) -> np.ndarray:
     if sign not in ("==", "!=") or isinstance(left, Labels) != isinstance(right, Labels):
         left, right = without_gaps(left), without_gaps(right)
@@ -94,7 +100,7 @@ def member_of(value: Value, members: Sequence[Any]) -> np.ndarray:
     found = np.zeros(subject.codes.shape if isinstance(subject, Labels) else subject.shape, dtype=bool)
     try:
         for member in members:
-            found |= compare("==", subject, constant(member)) == 1
+            found |= compare("==", subject, comparand(member, constant(member))) == 1
     except OperandError as error:
         raise OperandError(str(error), value) from None
     if isinstance(value, Labels):

@@ -21,8 +21,11 @@ from hevfast.spec._design import Design
 from hevfast.spec._variable import Dummy
 
 
-def data_doubts(data: ChoiceData, designs: Sequence[Design]) -> tuple[str, ...]:
-    """A sentence on each guess that these designs depend on, with the option that settles it."""
+def data_doubts(data: ChoiceData, designs: Sequence[Design], fitted: bool = False) -> tuple[str, ...]:
+    """A sentence on each guess that these designs depend on, with the option that settles it.
+
+    If the designs were `fitted` to other data, their categories are settled, and this data may lack a label.
+    """
     factors = [factor for design in designs for entry in design.entries for factor in entry.variable.factors]
     numbers = list(dict.fromkeys(factor for factor in factors if isinstance(factor, Expression)))
     categories = {
@@ -32,9 +35,11 @@ def data_doubts(data: ChoiceData, designs: Sequence[Design]) -> tuple[str, ...]:
     doubts = [
         *data._doubts,
         *reading_doubts(data._parts, expressions),
-        *comparison_doubts(data._parts, data._layout, expressions),
-        *_measurement_doubts(data._first(_levels_of, [x for x in numbers if x.column is not None])),
+        *comparison_doubts(data._parts, data._layout, expressions, may_lack=fitted),
     ]
+    if fitted:
+        return tuple(dict.fromkeys(doubts))
+    doubts += _measurement_doubts(data._first(_levels_of, [x for x in numbers if x.column is not None]))
     for (expression, unasked), levels in categories.items():
         doubts += category_doubts(expression.column or expression.text, levels, data._layout, not unasked)
     return tuple(dict.fromkeys(doubts))
