@@ -91,6 +91,8 @@ def narwhals_keys(name: str, column: Any) -> Keys:
         raise DataError(f"Column {name!r} holds neither numbers nor labels: its type is {dtype}.")
     if column.implementation.is_pyarrow():
         return arrow_keys(column.to_native())
+    if dtype == nw.Duration:
+        return pandas_keys(name, pd.Series(column.to_numpy()))
     if dtype == nw.Enum:
         return Keys(_polars_codes(column.to_native()), label_index(list(dtype.categories)), ordered=True)
     if dtype == nw.Categorical:
@@ -133,6 +135,8 @@ def arrow_keys(column: Any) -> Keys:
 
     if not len(column) or pa.types.is_null(column.type):
         return Keys(np.full(len(column), np.nan))
+    if pa.types.is_decimal(column.type) and column.type.bit_width < 128:
+        column = column.cast(pa.decimal128(column.type.precision, column.type.scale))
     period = _period(column)
     if period == len(column) and (keys := _few_strings(column)) is not None:
         return keys
@@ -207,8 +211,10 @@ def without_numbers(value: Value, codes: Sequence[str]) -> Value:
 
 def without_labels(keys: Keys, codes: Sequence[str]) -> Keys:
     """Keys that are missing where their label is one of some codes."""
-    if not codes or keys.levels is None:
+    if not codes:
         return keys
+    if keys.levels is None:
+        return Keys(np.asarray(without_numbers(keys.array, codes)))
     numbers, words = set(map(number_in, codes)) - {None}, set(map(spelling, codes))
     kept = np.array(
         [number_in(x) not in numbers and spelling(x).strip() not in words for x in keys.levels], bool
@@ -243,6 +249,10 @@ def values_from_keys(name: str, keys: Keys) -> Value:
     if keys.levels.dtype.kind == "M":
         levels = keys.levels.astype(str).tolist()
     levels = [level if isinstance(level, str | int | float) else str(level) for level in levels]
+    if len(set(levels)) < len(levels):
+        raise DataError(
+            f"Column {name!r} holds different values that print alike; convert it to numbers or text."
+        )
     in_order = levels if keys.ordered else sort_labels(levels)
     if in_order == levels:
         return Labels(keys.array, tuple(levels))

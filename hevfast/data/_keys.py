@@ -33,6 +33,10 @@ class Keys:
     levels: pd.Index | None = None
     ordered: bool = False
 
+    def __post_init__(self) -> None:
+        if self.array.dtype == np.float16:  # pandas has no index of these
+            object.__setattr__(self, "array", self.array.astype(np.float32))
+
     def take(self, rows: np.ndarray | None) -> Keys:
         return self if rows is None else Keys(self.array[rows], self.levels, self.ordered)
 

@@ -87,23 +87,46 @@ def expression_doubts(
     known: Mapping[str, Sequence[Any]] | None = None,
 ) -> list[str]:
     """Warn of, and return, the guesses behind some expressions. `known` has a fit's levels, by factor."""
+
+    def was_known(subject: Expression, label: Any, _: Sequence[Any]) -> bool:
+        name = subject.column or subject.text
+        return not _absent([label], [x for key in (name, f"C({name})") for x in (known or {}).get(key, ())])
+
     expressions = _parsed(texts)
-    doubts = list(_label_doubts(tables, layout, expressions, known))
+    doubts = list(_label_doubts(tables, layout, expressions, was_known))
     warn_of(doubts)
     return [*reading_doubts(tables, expressions), *doubts]
 
 
-def comparison_doubts(
-    tables: Parts[Table], layout: Layout, expressions: Sequence[Expression], may_lack: bool
-) -> list[str]:
-    """If the data `may_lack` labels that a fit has vouched for, only another spelling of one is in doubt.
+def comparison_doubts(tables: Parts[Table], layout: Layout, expressions: Sequence[Expression]) -> list[str]:
+    return list(_label_doubts(tables, layout, expressions))
 
-    That also holds for the expressions that the fit made the data repeat.
+
+def transfer_doubts(
+    tables: Parts[Table], layout: Layout, expressions: Sequence[Expression], fitted: Parts[Table] | None
+) -> list[str]:
+    """`comparison_doubts` for data that a fit is applied to, and for the changes that it repeats there.
+
+    Such data may lack a label. That is in doubt only if another may stand for it: one that is spelt nearly
+    alike, or one that the `fitted` data, if it is at hand, did not have.
     """
-    if may_lack:
-        assigned = [step.expression for step in layout.steps if isinstance(step, Assign)]
-        expressions = [*expressions, *_parsed([*assigned, layout.available, *layout.available_columns])]
-    return list(_label_doubts(tables, layout, expressions, may_lack=may_lack))
+
+    def is_innocent(subject: Expression, label: Any, levels: Sequence[Any]) -> bool:
+        if _outline(str(label)) in {_outline(str(level)) for level in levels}:
+            return False
+        try:
+            before = (
+                []
+                if fitted is None
+                else [x for (found,) in fitted.map(_survey, [subject]) for x in found or ()]
+            )
+        except DataError:  # Its files or its cluster are gone.
+            return True
+        return not before or not _absent(levels, [*before, *layout.alternatives])
+
+    assigned = [step.expression for step in layout.steps if isinstance(step, Assign)]
+    repeated = _parsed([*assigned, layout.available, *layout.available_columns])
+    return list(_label_doubts(tables, layout, [*expressions, *repeated], is_innocent))
 
 
 def reading_doubts(tables: Parts[Table], expressions: Sequence[Expression]) -> list[str]:
@@ -149,8 +172,7 @@ def _label_doubts(
     parts: Parts[Any],
     layout: Layout,
     expressions: Sequence[Expression],
-    known: Mapping[str, Sequence[Any]] | None = None,
-    may_lack: bool = False,
+    is_innocent: Callable[[Expression, Any, Sequence[Any]], bool] | None = None,
 ) -> Iterator[str]:
     """Sentences on comparisons that may not pick the rows that were meant, over the whole sample."""
     tests: dict[Expression, dict[Any, None]] = {}
@@ -162,11 +184,10 @@ def _label_doubts(
     for position, subject in enumerate(subjects):
         name, named = subject.column or subject.text, list(tests[subject])
         levels = list(dict.fromkeys(level for survey in surveys for level in survey[position] or ()))
-        elsewhere = [x for key in (name, f"C({name})") for x in (known or {}).get(key, ())]
-        if name.casefold() == (layout.alt if layout.kind != "wide" and layout.alt else "alt").casefold():
-            elsewhere += layout.listed
-        for label in _absent(named, [*levels, *elsewhere]):
-            if may_lack and _outline(str(label)) not in {_outline(str(level)) for level in levels}:
+        # A model may still mention an alternative that was dropped.
+        dropped = layout.listed if name.casefold() == (layout.alt or "alt").casefold() else ()
+        for label in _absent(named, [*levels, *dropped]):
+            if is_innocent and is_innocent(subject, label, levels):
                 continue
             yield (
                 f"{name!r} is compared with {show(label)}, which never occurs in it. "

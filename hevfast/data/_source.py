@@ -29,6 +29,9 @@ class Declared(NamedTuple):
     missing: tuple[str, ...] = ()
     spared: frozenset[str] = frozenset()
 
+    def codes_in(self, column: str) -> tuple[str, ...]:
+        return () if column.casefold() in self.spared else self.missing
+
 
 def warn_of(doubts: Iterable[str]) -> None:
     """Warn at the user's own line, however deep in the package a column is first used."""
@@ -109,7 +112,7 @@ class Source(ABC):
 
     def keys(self, name: str) -> Keys:
         """A column of ids or labels."""
-        return self._converted(self.resolve(name), self._keys)
+        return self._converted(self.resolve(name), self._declared_keys)
 
     def values(self, name: str) -> Value:
         """A column as expressions see it."""
@@ -117,12 +120,14 @@ class Source(ABC):
             self._values[name] = self._converted(self.resolve(name), self._value)
         return self._values[name]
 
+    def _declared_keys(self, name: str) -> Keys:
+        return _convert.without_labels(self._keys(name), self.declared.codes_in(name))
+
     def _value(self, name: str) -> Value:
-        codes = () if name.casefold() in self.declared.spared else self.declared.missing
         numbers = self._numbers(name)
         if numbers is None:
-            return _convert.values_from_keys(name, _convert.without_labels(self._keys(name), codes))
-        return _convert.without_numbers(numbers, codes)
+            return _convert.values_from_keys(name, self._declared_keys(name))
+        return _convert.without_numbers(numbers, self.declared.codes_in(name))
 
     def _converted(self, name: str, convert: Callable[[str], T]) -> T:
         """What is wrong or doubtful about a column comes out here, when it is used, and not before."""

@@ -13,6 +13,7 @@ from hevfast.data._meaning import (
     comparison_doubts,
     levels_in_table,
     reading_doubts,
+    transfer_doubts,
 )
 from hevfast.data._table import Table
 from hevfast.expressions import Expression
@@ -21,10 +22,12 @@ from hevfast.spec._design import Design
 from hevfast.spec._variable import Dummy
 
 
-def data_doubts(data: ChoiceData, designs: Sequence[Design], fitted: bool = False) -> tuple[str, ...]:
+def data_doubts(
+    data: ChoiceData, designs: Sequence[Design], fitted: bool = False, original: ChoiceData | None = None
+) -> tuple[str, ...]:
     """A sentence on each guess that these designs depend on, with the option that settles it.
 
-    If the designs were `fitted` to other data, their categories are settled, and this data may lack a label.
+    If they were `fitted` to other data, the `original`, their categories are settled, and `data` may lack a label.
     """
     factors = [factor for design in designs for entry in design.entries for factor in entry.variable.factors]
     numbers = list(dict.fromkeys(factor for factor in factors if isinstance(factor, Expression)))
@@ -32,16 +35,15 @@ def data_doubts(data: ChoiceData, designs: Sequence[Design], fitted: bool = Fals
         (x.expression, isinstance(x.levels, Unasked)): x.levels for x in factors if isinstance(x, Dummy)
     }
     expressions = [*numbers, *(expression for expression, _ in categories)]
-    doubts = [
-        *data._doubts,
-        *reading_doubts(data._parts, expressions),
-        *comparison_doubts(data._parts, data._layout, expressions, may_lack=fitted),
-    ]
+    parts, layout = data._parts, data._layout
+    doubts = [*data._doubts, *reading_doubts(parts, expressions)]
     if fitted:
-        return tuple(dict.fromkeys(doubts))
-    doubts += _measurement_doubts(data._first(_levels_of, [x for x in numbers if x.column is not None]))
-    for (expression, unasked), levels in categories.items():
-        doubts += category_doubts(expression.column or expression.text, levels, data._layout, not unasked)
+        doubts += transfer_doubts(parts, layout, expressions, None if original is None else original._parts)
+    else:
+        doubts += comparison_doubts(parts, layout, expressions)
+        doubts += _measurement_doubts(data._first(_levels_of, [x for x in numbers if x.column is not None]))
+        for (expression, unasked), levels in categories.items():
+            doubts += category_doubts(expression.column or expression.text, levels, layout, not unasked)
     return tuple(dict.fromkeys(doubts))
 
 
