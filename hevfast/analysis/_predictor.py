@@ -14,6 +14,7 @@ import pandas as pd
 
 from hevfast._errors import DataError, HevfastWarning, SpecificationError
 from hevfast.data._choice_data import ChoiceData
+from hevfast.data._meaning import expression_doubts
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
 from hevfast.likelihood._classes import ClassStructure
@@ -56,6 +57,7 @@ class Caveats:
 
     def __init__(self, find: Callable[[], Iterable[str]] = tuple) -> None:
         self._find = find
+        self.screened: set[str] = set()  # expressions whose labels were checked already
 
     def issue(self) -> None:
         find, self._find = self._find, tuple
@@ -138,7 +140,11 @@ class Predictor:
         """A column, whatever its name, or else an expression or a number."""
         if isinstance(text, str) and self.data._first(find_column, text):
             return parse_column(text)
-        return parse(text)
+        expression = parse(text)
+        if expression.text not in self.caveats.screened:
+            self.caveats.screened.add(expression.text)
+            expression_doubts(self.data._parts, self.data._layout, [expression.text])
+        return expression
 
     def totals(self, function: Callable[..., np.ndarray], by: Any, *args: Any) -> pd.DataFrame:
         """The column sums of `function(table, evaluator, *args)`, a row a case, within each group of `by`.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice
@@ -29,6 +29,7 @@ from hevfast.data._describe import (
 from hevfast.data._destinations import read_destinations
 from hevfast.data._export import as_exported, long_frame, mark_assigned, mark_counts, warn_if_assigned_twice
 from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
+from hevfast.data._meaning import expression_doubts, layout_doubts, with_doubts
 from hevfast.data._parts import MemoryParts, Parts
 from hevfast.data._sampling import check_sampling, with_full_sets
 from hevfast.data._shares import apply_factors, chosen_totals, share_factors
@@ -239,10 +240,13 @@ class ChoiceData:
     @classmethod
     def _build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> ChoiceData:
         if chunks is not None:
-            return cls(*fitting_tables(chunks, layout))._not_empty(layout.where)
-        table = build_table(source, layout)
-        layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
-        return cls(MemoryParts([table]), layout)._not_empty(layout.where)
+            data = cls(*fitting_tables(chunks, layout))
+        else:
+            table = build_table(source, layout)
+            layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
+            data = cls(MemoryParts([table]), layout)
+        doubts = layout_doubts(MemoryParts([source]) if chunks is None else chunks, data._parts, data._layout)
+        return data._doubting(doubts)._not_empty(layout.where)
 
     @classmethod
     @closing_on_failure()
@@ -273,6 +277,13 @@ class ChoiceData:
 
     def _with_parts(self, parts: Parts[Table]) -> ChoiceData:
         return type(self)(parts, self._layout)
+
+    def _doubting(self, doubts: Sequence[str]) -> ChoiceData:
+        return self._with_parts(self._parts.derive(with_doubts, doubts)) if doubts else self
+
+    def _screened(self, *texts: str | None) -> ChoiceData:
+        """The data with the guesses behind some expressions, which are issued too."""
+        return self._doubting(expression_doubts(self._parts, self._layout, texts))
 
     def _derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> ChoiceData:
         data = type(self)(self._parts.derive(function, *args), replace(self._layout, **changes))
@@ -346,7 +357,9 @@ class ChoiceData:
         case keeps is no longer listed.
         """
         text = _text(expression)
-        data = self._derive(_edit.where, text, self._layout.missing == "drop")._not_empty(text)
+        data = (
+            self._screened(text)._derive(_edit.where, text, self._layout.missing == "drop")._not_empty(text)
+        )
         if self._layout.sampled or (self._layout.kind != "long" and self._first(_edit.is_case_level, text)):
             return data
         offered = np.logical_or.reduce(list(data._parts.map(_edit.offered)))
@@ -381,7 +394,7 @@ class ChoiceData:
         self._first(_edit.check_assignable, self._layout, [column])
         labels = None if alt is None else _edit.known_alternatives(alt, self.alternatives)
         step = Assign(column, _text(expression), labels)
-        data = self._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
+        data = self._screened(step.expression)._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
         before = self._probe(column)
         after = None if before is None else data._probe(column)
         if before is None or after is None or before == after:
@@ -424,7 +437,7 @@ class ChoiceData:
         changes = {name: _text(value) for name, value in (attributes or {}).items()}
         self._first(_edit.check_assignable, self._layout, list(changes))
         condition = None if available is None else _text(available)
-        return self._derive(
+        return self._screened(*changes.values(), condition)._derive(
             _edit.add_alternative,
             *(label, like, changes, condition),
             alternatives=(*self.alternatives, label),

@@ -116,7 +116,7 @@ class AppliedModel(Sensitivity):
         """
         before, after = self._on_both(data, scenario)
         uncertainty = self._uncertainty(before.evaluator, errors, alpha, draws, seed)
-        return consumer_surplus(before, after, cost, at, by, uncertainty)
+        return consumer_surplus(before, after, cost, at, by, uncertainty, self._precision(before.evaluator))
 
     def calibrate(self, shares: Mapping[Any, float] | pd.Series, data: Any = None) -> AppliedModel:
         """The model with its constants shifted so that it predicts these shares on this data.
