@@ -43,7 +43,10 @@ class Means:
     def __init__(self, predictor: Predictor, by: Any = None) -> None:
         self._predictor, self._by = predictor, by
         self._columns: dict[str, np.ndarray] = {}
-        totals = weighted_groups(predictor.totals(_weighted_availability, by))
+        # Doubts about the weights wait until something is averaged: a ratio of two coefficients needs no mean.
+        totals = weighted_groups(
+            replace(predictor, caveats=predictor.caveats.muted()).totals(_weighted_availability, by)
+        )
         self.groups: pd.Index = totals.index
         self.weights = totals.to_numpy()[:, 0]
         self.available = totals.to_numpy()[:, 1:] > 0

@@ -59,6 +59,11 @@ class Caveats:
         self._find = find
         self.screened: set[str] = set()  # expressions whose labels were checked already
 
+    def muted(self) -> Caveats:
+        quiet = Caveats()
+        quiet.screened = self.screened
+        return quiet
+
     def issue(self) -> None:
         find, self._find = self._find, tuple
         warn_caller(find())

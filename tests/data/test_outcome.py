@@ -104,7 +104,7 @@ def test_outcome_in_model_files_and_saved_fits(tmp_path):
         'version = 1\n[data]\nfile = "t.csv"\nlayout = "long"\ncase = "case"\nalt = "mode"\nchoice = "choice"\n'
         'outcome = "counts"\n[model]\ntype = "mnl"\nutility = "cost | 0"\n'
     )
-    assert main(["fit", str(tmp_path / "m.toml"), "--save", str(tmp_path / "f.json")]) == 0
+    assert main(["fit", str(tmp_path / "m.toml"), "--out", str(tmp_path / "f.json")]) == 0
     assert json.loads((tmp_path / "f.json").read_text())["data"]["layout"]["outcome"] == "counts"
     loaded = hf.load(tmp_path / "f.json")
     assert loaded.warnings == []
