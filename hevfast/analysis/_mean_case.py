@@ -23,7 +23,7 @@ from hevfast.analysis._predictor import (
     weighted_groups,
     with_designs,
 )
-from hevfast.data._columns import ByCase, Column, Given, Pair
+from hevfast.data._columns import ByCase, Column, Given, Pair, numbers_of
 from hevfast.data._parts import MemoryParts
 from hevfast.data._sets import MatrixSets, unless_all
 from hevfast.data._store import Columns
@@ -43,10 +43,9 @@ class Means:
     def __init__(self, predictor: Predictor, by: Any = None) -> None:
         self._predictor, self._by = predictor, by
         self._columns: dict[str, np.ndarray] = {}
-        # Doubts about the weights wait until something is averaged: a ratio of two coefficients needs no mean.
-        totals = weighted_groups(
-            replace(predictor, caveats=predictor.caveats.muted()).totals(_weighted_availability, by)
-        )
+        # Doubts about the weights wait until they matter: a ratio of two coefficients needs no mean.
+        self._muted = replace(predictor, caveats=predictor.caveats.muted())
+        totals = weighted_groups(self._muted.totals(_weighted_availability, by))
         self.groups: pd.Index = totals.index
         self.weights = totals.to_numpy()[:, 0]
         self.available = totals.to_numpy()[:, 1:] > 0
@@ -83,7 +82,10 @@ class Means:
             owners = [self._readers.get(name, set()) for name in like]
             among = next((min(own) for own in owners if len(own) == 1 and EVERY not in own), EVERY)
         lookup = (self._predictor.keys(self._by), self.groups)
-        totals = self._predictor.totals(_weighted_term, self._by, variable, held, among, *lookup)
+        predictor = (
+            self._muted if self._muted.data._first(_alike_in_all, variable.columns) else self._predictor
+        )
+        totals = predictor.totals(_weighted_term, self._by, variable, held, among, *lookup)
         total, weight = np.hsplit(totals.reindex(self.groups).to_numpy(), 2)
         return ratio(total, weight)
 
@@ -128,6 +130,12 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 def _as_column(values: np.ndarray) -> Column:
     values = np.ascontiguousarray(values)
     return ByCase(Given(values[:, 0])) if values.shape[1] == 1 else Pair(values)
+
+
+def _alike_in_all(table: Table, columns: Iterable[str]) -> bool:
+    """Whether columns are the same for every case by their making, and so have a row even where no case has."""
+    cells = table.grid(slice(0, 0)).cells
+    return all(len(numbers_of(table.store[name].at(cells))) for name in columns)
 
 
 def _weighted_availability(table: Table, evaluator: Evaluator) -> np.ndarray:

@@ -6,7 +6,8 @@ is made only where it is surely lacking. Elsewhere the data stays as given, with
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from hevfast.analysis._predictor import find_column
 from hevfast.data._build import replay
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._columns import common_levels
+from hevfast.data._edit import disguise
 from hevfast.data._layout import Add, Assign, Drop, Layout
 from hevfast.data._table import Table
 from hevfast.expressions import parse
@@ -42,11 +44,15 @@ def prepared(
     assigner = _Assigner(data, fitted, lacking, own)
     needed, doubts = _with_inputs(columns, fitted.steps), []
     closed = {label for step in own if isinstance(step, Drop) for label in step.alternatives}
+    likes: dict[Any, Any] = {}
+    for label, like in data._layout.copies.items():
+        if label not in fitted.alternatives and label not in fitted.copies:
+            likes[label] = likes.get(like, like)
     for position, step in lacking.items():
         if isinstance(step, Assign):
             verdict = assigner.lacks(data, position, step)
             if verdict:
-                data = data._derive(replay, step, steps=(*data._layout.steps, step))
+                data = data._derive(_replay_on_copies, step, likes, steps=(*data._layout.steps, step))
             elif verdict is None and column_key(step.column) in needed:
                 doubts.append(_column_doubt(step))
         elif isinstance(step, Add):
@@ -60,6 +66,18 @@ def prepared(
             if 0 < len(back) < len(data.alternatives):
                 data = _without(data, back, can_value, doubts)
     return data, doubts
+
+
+def _replay_on_copies(table: Table, step: Assign, likes: Mapping[Any, Any]) -> Table:
+    """An alternative that the fit has not met is assigned to as the one that it is like."""
+    if step.alternatives is not None:
+        copies = [label for label, like in likes.items() if like in step.alternatives]
+        step = step._replace(alternatives=(*step.alternatives, *copies))
+    alt = table.store.alt
+    if alt is None or not likes:
+        return replay(table, step)
+    done = replay(disguise(table, likes), step)
+    return replace(done, store=done.store.with_column(alt, table.store[alt]))
 
 
 def _without(
@@ -93,6 +111,9 @@ class _Assigner:
         self._verdicts: dict[str, bool | None] = {}
         made = [step for step in data._layout.steps if isinstance(step, Assign)]
         self._read_by_others = set().union(*(_inputs(step) - {column_key(step.column)} for step in made))
+        # A copy's attribute may be in the column's units before the change, or after it.
+        added = (step for step in own if isinstance(step, Add))
+        self._set_for_copies = {column_key(name) for step in added for name, _ in step.attributes}
         self._ready = {column_key(step.column) for step in self._own if _is_identity(step)}
         last = {step.column: k for k, step in enumerate(fitted.steps) if isinstance(step, Assign)}
         after = {position: after for position, _, after in fitted.probes}
@@ -124,7 +145,7 @@ class _Assigner:
         own = [one for one in self._own if column_key(one.column) == column]
         if column not in _inputs(step) and (inputs_moved_on or any(map(_defines, own))):
             return False
-        untouched = not (own or inputs_moved_on or column in self._read_by_others)
+        untouched = not (own or inputs_moved_on or column in self._read_by_others | self._set_for_copies)
         if untouched and (
             self._verdicts.get(column)
             or self._kin

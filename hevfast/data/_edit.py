@@ -16,7 +16,7 @@ from hevfast.data._layout import Layout
 from hevfast.data._long import lost_choice_error, lost_choice_note
 from hevfast.data._sampling import with_full_sets
 from hevfast.data._screen import DROP_HINT, as_truth, unknown
-from hevfast.data._store import Columns, Patched
+from hevfast.data._store import Columns, Patched, Renumbered, label_column
 from hevfast.data._table import Table, filter_notes
 from hevfast.expressions import Labels, parse
 
@@ -135,6 +135,16 @@ def select_alternatives(table: Table, alternatives: Sequence[Any]) -> Table:
     return table.with_alternatives(
         alternatives, np.array([position.get(x, -1) for x in alternatives], np.intp)
     )
+
+
+def disguise(table: Table, labels: Mapping[Any, Any]) -> Table:
+    """A table whose column of alternatives shows these under other labels, for terms such as `alt == "train"`."""
+    if table.store.alt is None or not labels:
+        return table
+    shown = [labels.get(label, label) for label in table.alternatives]
+    position = {label: k for k, label in enumerate(dict.fromkeys(shown))}
+    column = Renumbered(label_column(list(position)), np.array([position[label] for label in shown]))
+    return replace(table, store=table.store.with_column(table.store.alt, column))
 
 
 def drop_alternatives(table: Table, labels: Sequence[Any]) -> Table:

@@ -20,12 +20,12 @@ from hevfast.analysis._simulate import simulate
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._counts import tells_of_counts
-from hevfast.data._edit import select_alternatives
+from hevfast.data._edit import disguise, select_alternatives
 from hevfast.data._layout import Layout
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, check_seed, finite_number, vector_from
 from hevfast.results._completion import completed
-from hevfast.results._new_alternatives import Extension, disguise, likes_in
+from hevfast.results._new_alternatives import Extension, likes_in
 from hevfast.spec._coding import Coding
 from hevfast.spec._doubts import data_doubts
 
@@ -140,7 +140,7 @@ class Predicting:
         """Issue the guesses about the model's columns, and return the doubts that touch only sums."""
         if data is self._data:
             return Caveats()
-        guesses = data_doubts(data, structure.designs)
+        guesses = data_doubts(data, structure.designs, fitted=self._coding_of_fit is not None)
         warn_caller(self._unsaid(x for x in guesses if conditional or x not in data._choice_doubts))
         caveats = Caveats(partial(self._doubts_of_sums, data, conditional))
         if conditional and self._layout is not None and self._layout.frequency and not data._layout.frequency:

@@ -101,8 +101,8 @@ def test_other_data_is_doubted_where_its_choices_count():
 def test_outcome_in_model_files_and_saved_fits(tmp_path):
     COUNTS.to_csv(tmp_path / "t.csv", index=False)
     (tmp_path / "m.toml").write_text(
-        'version = 1\n[data]\nfile = "t.csv"\nlayout = "long"\ncase = "case"\nalt = "mode"\nchoice = "choice"\n'
-        'outcome = "counts"\n[model]\ntype = "mnl"\nutility = "cost | 0"\n'
+        '[data]\nfile = "t.csv"\nlayout = "long"\ncase = "case"\nalt = "mode"\nchoice = "choice"\n'
+        'outcome = "counts"\n[model]\nkind = "mnl"\nutility = "cost | 0"\n'
     )
     assert main(["fit", str(tmp_path / "m.toml"), "--out", str(tmp_path / "f.json")]) == 0
     assert json.loads((tmp_path / "f.json").read_text())["data"]["layout"]["outcome"] == "counts"
