@@ -44,7 +44,7 @@ class Means:
         self._predictor, self._by = predictor, by
         self._columns: dict[str, np.ndarray] = {}
         # Doubts about the weights wait until they matter: a ratio of two coefficients needs no mean.
-        self._muted = replace(predictor, caveats=predictor.caveats.muted())
+        self._muted = predictor.muted()
         totals = weighted_groups(self._muted.totals(_weighted_availability, by))
         self.groups: pd.Index = totals.index
         self.weights = totals.to_numpy()[:, 0]

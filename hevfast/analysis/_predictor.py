@@ -59,11 +59,6 @@ class Caveats:
         self._find = find
         self.screened: set[str] = set()  # expressions whose labels were checked already
 
-    def muted(self) -> Caveats:
-        quiet = Caveats()
-        quiet.screened = self.screened
-        return quiet
-
     def issue(self) -> None:
         find, self._find = self._find, tuple
         warn_caller(find())
@@ -96,6 +91,12 @@ class Predictor:
 
     def at(self, x: np.ndarray) -> Predictor:
         return replace(self, evaluator=replace(self.evaluator, x=x))
+
+    def muted(self) -> Predictor:
+        """For passes whose result does not depend on the weights."""
+        quiet = Caveats()
+        quiet.screened = self.caveats.screened
+        return replace(self, caveats=quiet)
 
     def map(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`function(table, evaluator, *args)` for each piece of the data, in order. All of it must pickle."""

@@ -78,7 +78,7 @@ class AppliedModel(Sensitivity):
         changes, comes or goes, and is an assumption otherwise. The scenario must have the base's cases.
         """
         before, after = self._on_both(data, scenario)
-        return _forecast.diversion(before, replace(after, caveats=Caveats()))
+        return _forecast.diversion(before, after.muted())
 
     def consumer_surplus(
         self,
@@ -116,6 +116,8 @@ class AppliedModel(Sensitivity):
         """
         before, after = self._on_both(data, scenario)
         uncertainty = self._uncertainty(before.evaluator, errors, alpha, draws, seed)
+        if at == "cases":
+            before, after = before.muted(), after.muted()
         return consumer_surplus(before, after, cost, at, by, uncertainty, self._precision(before.evaluator))
 
     def calibrate(self, shares: Mapping[Any, float] | pd.Series, data: Any = None) -> AppliedModel:
