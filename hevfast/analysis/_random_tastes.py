@@ -382,8 +382,10 @@ class TasteRatio:
 
     @cached_property
     def _often_changes_sign(self) -> bool:
+        if self.order > 0:
+            return False
         mean, variance = self.tastes.mean_and_variance(self.below, self.tastes.centre)
-        return bool(self.order == 0 and mean**2 < 16 * variance)
+        return bool(mean**2 < 16 * variance)
 
     def _pivot(self, used: list[int]) -> tuple[int, float]:
         """The taste that moves the ratio most when the others are held, and its latent deviation then."""

@@ -35,6 +35,8 @@ from hevfast.likelihood._single import predict_block
 
 # By the number of random coefficients, the points in each shifted copy of the rule that averages surplus.
 SURPLUS_POINTS = (1, 128, 1024, 2048)
+# At this deviation of its logarithm, a lognormal's mean is 10^8 times its median.
+WIDEST_LOGNORMAL = 6
 
 
 def consumer_surplus(
@@ -190,6 +192,12 @@ def _over_tastes(
             "Make it fixed, or give it a distribution that keeps one sign, such as the negative lognormal."
         )
     _negative(sign, table, money)
+    if (tastes.covariance.diagonal()[tastes.lognormal] > WIDEST_LOGNORMAL**2).any():
+        raise SpecificationError(
+            f"A lognormal coefficient's logarithm has a deviation above {WIDEST_LOGNORMAL}, so a few extreme "
+            "people make all of the mean surplus, and rounding swamps the rest. Bound that spread, or give "
+            "the coefficient another distribution."
+        )
     # Sobol's first dimensions are its best, and surplus varies most with money's tastes.
     in_money = np.isin(tastes.positions, money.coefficients)
     ranked = np.argsort(~in_money, kind="stable").tolist()

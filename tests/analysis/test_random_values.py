@@ -296,6 +296,11 @@ def test_a_uniform_cost_that_reaches_zero_has_a_surplus_only_for_changes_of_cost
         surplus(given(cost=cost, time=-1), (0, -0.1))
 
 
+def test_a_runaway_lognormal_has_no_surplus():
+    with pytest.raises(hf.SpecificationError, match="deviation above 6"):
+        surplus(given(cost=("-lognormal", 0, 8), time=-1), (-1, 0))
+
+
 def test_every_case_must_keep_clear_of_zero():
     frame = pd.concat([FRAME.assign(rich=0.0), FRAME.assign(case=1)])
     data = hf.ChoiceData.from_long(frame, case="case", alt="alt")
