@@ -106,8 +106,8 @@ def test_a_file_that_changes_is_not_read(small_parts, tmp_path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda rows, path: rows.drop(columns="cost").to_parquet(path), "Only one of.*'cost'"),
-        (lambda rows, path: rows.astype({"cost": str}).to_parquet(path), "'cost' holds.*one type"),
+        (lambda rows, path: rows.drop(columns="cost").to_parquet(path), "'cost' is in.*not in.*part.4"),
+        (lambda rows, path: rows.astype({"cost": str}).to_parquet(path), "'cost' holds.*part.4.*one type"),
         (lambda rows, path: path.write_bytes(path.read_bytes()[:-9]), "part.4.*not a whole Parquet file"),
     ],
 )
@@ -115,7 +115,7 @@ def test_files_must_agree(small_parts, tmp_path, spoil, message):
     pieces = cut(sample())
     spoil(pieces[4], write(pieces, tmp_path) / "part.4.parquet")
     with pytest.raises(hf.DataError, match=message):
-        from_long(tmp_path, stream=True)
+        hf.MNL(UTILITY).fit(from_long(tmp_path, stream=True))
 
 
 def test_what_cannot_be_streamed_is_refused(small_parts, tmp_path):

@@ -141,7 +141,7 @@ def _facts(table: Table) -> _Facts:
 
 
 def _warn_of_counts(facts: Sequence[_Facts], layout: Layout) -> None:
-    if any(fact.marks_several for fact in facts):
+    if layout.outcome is None and any(fact.marks_several for fact in facts):
         warnings.warn(
             f"Some cases have more than one chosen alternative in column {layout.choice!r}. "
             "They are read as counts of choices.",
@@ -184,4 +184,4 @@ def _in_step(
 
 
 def _noting(tables: list[Table], notes: Mapping[Note, int]) -> Table:
-    return replace(tables[0], notes=dict(Counter(tables[0].notes) + Counter(notes)))
+    return tables[0].with_notes(notes)

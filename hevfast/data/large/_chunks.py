@@ -3,29 +3,70 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import union_categoricals
 
 from hevfast.data import _convert
-from hevfast.data._keys import Keys
-from hevfast.data._source import PandasSource, Source
-from hevfast.expressions import Labels, Value
+from hevfast.data._keys import Keys, label_index, sort_labels
+from hevfast.data._source import Declared, PandasSource, Source
+from hevfast.expressions import Value
+
+# Of a column with more labels than this, only some of each look are shared among the chunks.
+MOST_LABELS = 1 << 12
+_NUMBER = r"\s*[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*"
+
+
+class Levels(NamedTuple):
+    """A column's labels. `ordered` is as in `Keys`."""
+
+    labels: pd.Index
+    ordered: bool
+    is_complete: bool = True
+
+
+@dataclass(frozen=True)
+class Whole:
+    """What a chunk must know of the whole frame, if a column is to mean the same in every chunk.
+
+    Attributes
+    ----------
+    levels
+        Gives a column's labels, or None for numbers and for ids too many to share.
+    faults
+        For each column that cannot be used, the reason. It is no trouble until it is asked for.
+    floats
+        The columns that hold integers in some chunks and floats in others.
+    doubts
+        The guesses about which files hold the rows. They have been warned of, and bear on every column.
+    """
+
+    levels: Callable[[str], Levels | None] = dict[str, Any]().get
+    faults: Mapping[str, str] = field(default_factory=dict)
+    floats: frozenset[str] = frozenset()
+    declared: Declared = field(default_factory=Declared)
+    doubts: tuple[str, ...] = ()
+
+    def with_faults(self, faults: Mapping[str, str]) -> Whole:
+        return replace(self, faults={**faults, **self.faults})
 
 
 class Chunk(Source):
-    """A source that can be cut and joined. A column of text is text even where all of it is missing."""
+    """A source that can be cut and joined. A column has the whole frame's labels, whichever its rows hold."""
 
     is_whole = False
+    whole: Whole
 
     @abstractmethod
     def _column(self, name: str) -> pd.Series | pd.Index: ...
 
     @abstractmethod
-    def frame(self) -> pd.DataFrame:
-        """Every column, in memory."""
+    def in_memory(self) -> FrameChunk: ...
 
     @abstractmethod
     def cut(self, start: int, stop: int) -> Chunk: ...
@@ -33,45 +74,157 @@ class Chunk(Source):
     @abstractmethod
     def followed_by(self, others: Sequence) -> Chunk: ...
 
+    def _belong_to(self, whole: Whole) -> None:
+        self.whole, self.faults, self.declared = whole, whole.faults, whole.declared
+        if whole.doubts:
+            self.doubts, self._told = dict.fromkeys(self.names, whole.doubts), set(self.names)
+
     def _keys(self, name: str) -> Keys:
-        return _convert.pandas_keys(name, self._column(name))
+        keys = _convert.pandas_keys(name, self._column(name))
+        if (levels := self.whole.levels(name)) is not None:
+            return _among(keys, levels)
+        if name in self.whole.floats and keys.levels is None:
+            floats = keys.array.astype(np.float64)
+            # As floats, long ids would run together.
+            return Keys(floats) if np.abs(floats).max(initial=0) < 2**53 else keys
+        return keys
 
     def _numbers(self, name: str) -> Value | None:
-        column = self._column(name)
-        if isinstance(column.dtype, pd.StringDtype) and pd.isna(column).all():
-            return Labels(np.full(len(column), -1, np.int32), ())
-        return _convert.pandas_values(name, column)
+        return _convert.pandas_values(name, self._column(name)) if self.whole.levels(name) is None else None
 
 
-class FrameChunk(PandasSource, Chunk):
-    _numbers = Chunk._numbers
+class FrameChunk(Chunk, PandasSource):
+    def __init__(self, frame: pd.DataFrame, loose: bool = False, whole: Whole | None = None) -> None:
+        PandasSource.__init__(self, frame, loose)
+        self._belong_to(whole or Whole())
 
-    def frame(self) -> pd.DataFrame:
-        return self._frame
+    _column = PandasSource._column
+
+    def in_memory(self) -> FrameChunk:
+        return self
+
+    def as_whole(self, levels: Mapping[str, Levels | None] | None = None) -> FrameChunk:
+        """These rows as all that there are, perhaps with other `Whole.levels`."""
+        whole = self.whole if levels is None else replace(self.whole, levels=levels.get)
+        source = FrameChunk(self._frame, self.loose, whole)
+        source.is_whole = True
+        return source
+
+    def take(self, rows: np.ndarray) -> FrameChunk:
+        return FrameChunk(self._frame.take(rows), self.loose, self.whole)
 
     def cut(self, start: int, stop: int) -> FrameChunk:
-        return self if stop - start == self.n_rows else FrameChunk(self._frame.iloc[start:stop], self.loose)
+        if stop - start == self.n_rows:
+            return self
+        return FrameChunk(self._frame.iloc[start:stop], self.loose, self.whole)
 
     def followed_by(self, others: Sequence[FrameChunk]) -> FrameChunk:
-        return FrameChunk(concatenate([chunk._frame for chunk in (self, *others)]), self.loose)
+        if not others:
+            return self
+        whole = self.whole.with_faults({k: why for chunk in others for k, why in chunk.whole.faults.items()})
+        frames = [chunk._frame for chunk in (self, *others)]
+        return FrameChunk(_concatenate(frames, whole), self.loose, whole)
 
 
-def concatenate(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Frames end to end. Categories keep their order, though each frame may know only some."""
+def _among(keys: Keys, whole: Levels) -> Keys:
+    """The same labels, coded among the whole column's."""
+    if keys.levels is None:
+        # A chunk in which the column is all missing may hold it as floats.
+        codes, found = pd.factorize(keys.array)
+        keys = Keys(codes, pd.Index(found))
+    assert keys.levels is not None
+    if keys.levels.equals(whole.labels):
+        return replace(keys, ordered=whole.ordered)
+    positions = whole.labels.get_indexer(keys.levels)
+    new = np.flatnonzero(positions < 0)
+    positions[new] = len(whole.labels) + np.arange(len(new))
+    labels = whole.labels.append(keys.levels.take(new)) if len(new) else whole.labels
+    table = np.append(positions, -1).astype(np.min_scalar_type(-1 - len(labels)))
+    return Keys(table[keys.array], labels, whole.ordered)
+
+
+def levels_in(name: str, column: pd.Series | pd.Index) -> Levels | None:
+    """The labels in some rows of a column; None if they have none."""
+    if column.dtype.kind in "biufc":
+        return None
+    keys = _convert.pandas_keys(name, column)
+    if keys.levels is None or not len(keys.levels):
+        return None
+    return _thinned(Levels(keys.levels, keys.ordered))
+
+
+def merged_levels(parts: Iterable[Levels | None], are_ids: bool) -> Levels | None:
+    """The labels of a whole column, from those of its parts."""
+    merged: Levels | None = None
+    orders: dict[tuple[Any, ...], None] = {}
+    for part in filter(None, parts):
+        if part.ordered and part.is_complete:
+            orders[tuple(part.labels)] = None
+        if merged is not None:
+            labels = merged.labels.append(part.labels).unique()
+            both = merged.ordered and part.ordered, merged.is_complete and part.is_complete
+            part = _thinned(Levels(labels, *both))
+        merged = part
+        if are_ids and not merged.is_complete:
+            return None
+    if merged is not None and merged.ordered and merged.is_complete and len(orders) > 1:
+        return merged._replace(labels=label_index(_common_order(list(orders))))
+    return merged
+
+
+def _thinned(levels: Levels) -> Levels:
+    """Enough of many labels to show what the column holds: one word among numbers makes it text."""
+    labels = levels.labels
+    if len(labels) <= MOST_LABELS:
+        return levels
+    if isinstance(labels, pd.DatetimeIndex):
+        is_usual = labels == labels.normalize()
+    else:
+        is_usual = np.asarray(labels.astype(str).str.fullmatch(_NUMBER), bool)
+    some = [labels[rows][: MOST_LABELS // 4] for rows in (is_usual, ~is_usual)]
+    return Levels(some[0].append(some[1]), levels.ordered, False)
+
+
+def _common_order(orders: Sequence[Sequence[Any]]) -> list[Any]:
+    """An order of categories that agrees with each of these, if there is one; else that of first appearance."""
+    labels = list(dict.fromkeys(label for order in orders for label in order))
+    if all(list(order) == sort_labels(order) for order in orders):
+        return sort_labels(labels)
+    sorter: TopologicalSorter = TopologicalSorter(dict.fromkeys(labels, ()))
+    for earlier, later in (pair for order in orders for pair in pairwise(order)):
+        sorter.add(later, earlier)
+    try:
+        return list(sorter.static_order())
+    except CycleError:
+        return labels
+
+
+def _concatenate(frames: Sequence[pd.DataFrame], whole: Whole) -> pd.DataFrame:
+    """Frames end to end. Categories stay categories, though each frame may know only some."""
     frames = [frame for frame in frames if len(frame)] or frames[:1]
     if len(frames) == 1:
         return frames[0]
-    frames = [frame.copy(deep=False) for frame in frames]
-    for position in range(frames[0].shape[1]):
-        columns = [frame.iloc[:, position] for frame in frames]
-        if all(isinstance(column.dtype, pd.CategoricalDtype) for column in columns):
-            levels = _common_categories(columns)
-            for frame, column in zip(frames, columns, strict=True):
-                frame.isetitem(position, column.cat.as_unordered().cat.set_categories(levels))
-    return pd.concat(frames)
+    columns = []
+    for position, name in enumerate(frames[0].columns):
+        pieces = [frame.iloc[:, position].reset_index(drop=True) for frame in frames]
+        if str(name) in whole.faults:
+            pieces = [pd.Series(np.zeros(len(piece), bool)) for piece in pieces]
+        elif all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
+            pieces = _alike(pieces)
+        elif len({piece.dtype for piece in pieces}) > 1 and any(map(_has_long_integers, pieces)):
+            pieces = [piece.astype(object) for piece in pieces]
+        columns.append(pd.concat(pieces, ignore_index=True))
+    joined = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(frames[0].columns, axis=1)
+    return joined.set_axis(frames[0].index.append([frame.index for frame in frames[1:]]))
 
 
-def _common_categories(columns: list[pd.Series]) -> pd.Index:
-    known = [pd.Categorical([], column.cat.categories.astype(object)) for column in columns]
-    by_size = all(column.cat.categories.is_monotonic_increasing for column in columns)
-    return union_categoricals(known, sort_categories=by_size).categories.infer_objects()
+def _alike(pieces: list[pd.Series]) -> list[pd.Series]:
+    known = [piece.cat.categories for piece in pieces]
+    labels = known[0].append(known[1:]).unique()
+    if all(categories.is_monotonic_increasing for categories in known) and labels.dtype != object:
+        labels = labels.sort_values()
+    return [piece.cat.as_unordered().cat.set_categories(labels) for piece in pieces]
+
+
+def _has_long_integers(column: pd.Series) -> bool:
+    return column.dtype.kind in "iu" and bool((column.abs() >= 2**53).any())

@@ -2,45 +2,81 @@
 
 from __future__ import annotations
 
+import asyncio
+import os
 import pickle
 import sys
+import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any, cast
 
 import pandas as pd
 
-from hevfast._errors import DataError
+from hevfast._errors import DataError, HevfastError
 from hevfast._native._threads import at_most_threads
 from hevfast.data._parts import R, T
+from hevfast.data._source import Declared
 from hevfast.data.large._chunks import Chunk, FrameChunk
 from hevfast.data.large._outside import Job, OutsideParts, StreamedParts, itself
+from hevfast.data.large._partitions import Partition, as_first_seen, look_at, whole_of
 from hevfast.data.large._spill import Spill
 
 Step = tuple[Callable[..., Any], tuple[Any, ...]]
+
+# The seconds for which a cluster may be without workers.
+PATIENCE = 60
+_TIMEOUT_SETTING = "distributed.scheduler.no-workers-timeout"
+# With more parts than this, every thread is taken to have one.
+_MOST_PEERS = 128
+_OURS = "raised_by_hevfast"
+# A local cluster sets both of these in its client's environment too. The first alone is the user's own.
+_USER_LIMITS = "OMP_NUM_THREADS" in os.environ and "MALLOC_TRIM_THRESHOLD_" not in os.environ
 
 
 def is_dask_frame(frame: Any) -> bool:
     return isinstance(frame, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
 
 
-def dask_chunks(frame: Any) -> OutsideParts[Chunk]:
-    """The frame is computed once, so every later pass sees the same rows."""
+def dask_whole(frame: Any, labels: Collection[str], declared: Declared) -> FrameChunk:
+    """The frame in memory, joined by the rules that hold for its chunks."""
+    import dask
+
+    parts = [look_at(part, frame._meta.columns, False) for part in dask.compute(*frame.to_delayed())]
+    whole = whole_of([part.look for part in parts], labels, declared)
+    first, *rest = (FrameChunk(part.frame, whole=whole) for part in parts)
+    return first.followed_by(rest).as_whole()
+
+
+def dask_chunks(frame: Any, labels: Collection[str], declared: Declared) -> OutsideParts[Chunk]:
+    """The frame is computed once, and what a lost worker makes Dask compute again must come out the same."""
     import dask
 
     scheduler = dask.base.get_scheduler(collections=[frame])
     client = getattr(scheduler, "__self__", None)
-    partitions = frame.to_delayed()
+    partitions, columns = frame.to_delayed(), frame._meta.columns
+    seen: OutsideParts[Partition]
     if isinstance(client, getattr(sys.modules.get("distributed"), "Client", ())):
-        return ClusterParts(client, cast(Any, client).compute(partitions), ((FrameChunk, ()),))
-    spill = Spill()
+        _check_running(client)
+        seen = ClusterParts(client, cast(Any, client).compute(partitions)).keep(look_at, columns, True)
+        # A cluster may still be waiting for its first workers.
+        looks = _gather(client, seen._submit(_run, "look", (attrgetter("look"), ())), patient=True)
+    else:
+        spill = Spill()
 
-    def park(partition: pd.DataFrame) -> Any:
-        return spill.put(FrameChunk(partition))
+        def park(partition: pd.DataFrame) -> Any:
+            part = look_at(partition, columns, False)
+            return spill.put(part), part.look
 
-    # Other processes could not write to the file.
-    local = "sync" if scheduler is dask.local.get_sync else "threads"
-    return StreamedParts(dask.compute(*map(dask.delayed(park, pure=False), partitions), scheduler=local))
+        # Other processes could not write to the file.
+        local = "sync" if scheduler is dask.local.get_sync else "threads"
+        parked = dask.compute(*map(dask.delayed(park, pure=False), partitions), scheduler=local)
+        seen, looks = StreamedParts(maker for maker, _ in parked), [look for _, look in parked]
+    whole = whole_of(looks, labels, declared)
+    return seen.combine(as_first_seen, [([i], (i, look.digests, whole)) for i, look in enumerate(looks)])
 
 
 class ClusterParts(OutsideParts[T]):
@@ -53,19 +89,20 @@ class ClusterParts(OutsideParts[T]):
         return len(self._futures)
 
     def _submit(self, runner: Callable[..., Any], name: str, step: Step) -> list[Any]:
-        if self._client.status != "running":
-            raise DataError(
-                "The Dask client that holds this data is closed. Start one and build the data again."
-            )
         # As bytes, the arguments are pickled once, and Dask does not search them for its own keys.
         steps = _dumps((*self._steps, step))
         # Each pass is a group of its own. Dask would place one large group's tasks without regard to the data.
         group = f"hevfast-{name}-{uuid.uuid4().hex}"
         keys = [(group, position) for position in range(len(self))]
-        return self._client.map(runner, self._futures, key=keys, steps=steps, n_tasks=len(self))
+        are_placed = len(self) <= _MOST_PEERS and all(future.done() for future in self._futures)
+        peers = pickle.dumps([future.key for future in self._futures] if are_placed else len(self))
+        with _reaching(self._client, self._futures):
+            return self._client.map(
+                runner, self._futures, key=keys, steps=steps, peers=peers, offer=not _USER_LIMITS
+            )
 
     def map(self, function: Callable[..., R], *args: Any) -> Iterator[R]:
-        return iter(self._client.gather(self._submit(_run, _name(function), (function, args))))
+        return iter(_gather(self._client, self._submit(_run, _name(function), (function, args))))
 
     def first(self, function: Callable[..., R], *args: Any) -> R:
         return next(self.select([0]).map(function, *args))
@@ -83,15 +120,81 @@ class ClusterParts(OutsideParts[T]):
             strict=True,
         )
         key = f"hevfast-{_name(function)}"
-        return ClusterParts(
-            self._client, self._client.map(_run_on_several, inputs, steps, key=key, pure=False)
-        )
+        with _reaching(self._client, held):
+            futures = self._client.map(_run_on_several, inputs, steps, key=key, pure=False)
+        return ClusterParts(self._client, futures)
 
     def select(self, positions: Iterable[int]) -> ClusterParts[T]:
         return ClusterParts(self._client, [self._futures[i] for i in positions], self._steps)
 
     def close(self) -> None:
         self._futures = []
+
+
+def _check_running(client: Any) -> None:
+    if client.status != "running":
+        raise DataError("The Dask client that holds this data is closed. Start one and build the data again.")
+
+
+@contextmanager
+def _reaching(client: Any, futures: Sequence[Any]) -> Iterator[None]:
+    """Says what became of the cluster, in place of what Dask raises. What our own steps raise passes through."""
+    from distributed import KilledWorker
+
+    lost = (
+        "The Dask cluster has lost this data: it was restarted, or its futures were cancelled, or a worker died "
+        "with rows that cannot be computed again. Build the data again; checkpoint= lets a fit resume."
+    )
+    _check_running(client)
+    if any(future.status == "cancelled" for future in futures):
+        raise DataError(lost)
+    try:
+        yield
+    except (Exception, asyncio.CancelledError) as error:
+        if isinstance(error, HevfastError | MemoryError) or hasattr(error, _OURS):
+            raise
+        _check_running(client)
+        if isinstance(error, CancelledError | asyncio.CancelledError):
+            raise DataError(lost) from error
+        if isinstance(error, KilledWorker):
+            raise DataError(
+                "Dask's workers keep dying on one part of this data, most often for lack of memory. "
+                "Give them more, or make smaller partitions, and build the data again."
+            ) from error
+        raise DataError(
+            f"Dask could not compute or fetch this data ({type(error).__name__}: {error}). "
+            "Check the cluster and what the frame is read from, and build the data again."
+        ) from error
+
+
+def _gather(client: Any, futures: Sequence[Any], patient: bool = False) -> list[Any]:
+    """Dask itself would wait for ever on a cluster that has lost all its workers."""
+    import dask
+
+    scales_itself = getattr(client.cluster, "_adaptive", None) is not None
+    patient = patient or scales_itself or bool(dask.config.get(_TIMEOUT_SETTING, None))
+
+    async def watch() -> list[Any]:
+        results = asyncio.ensure_future(client.gather(futures, asynchronous=True))
+        last_worker = time.monotonic()
+        try:
+            while not (await asyncio.wait([results], timeout=1))[0]:
+                _check_running(client)
+                if patient or await client.nthreads(asynchronous=True):
+                    last_worker = time.monotonic()
+                elif time.monotonic() - last_worker > PATIENCE:
+                    raise DataError(
+                        f"The Dask cluster has had no worker for {PATIENCE} seconds. Start some and try again, "
+                        f"or wait longer with Dask's setting {_TIMEOUT_SETTING!r}."
+                    )
+            return results.result()
+        except asyncio.CancelledError as error:  # which `sync` would lose
+            raise CancelledError from error
+        finally:
+            results.cancel()
+
+    with _reaching(client, futures):
+        return client.sync(watch)
 
 
 class Held:
@@ -118,20 +221,29 @@ def _name(function: Callable[..., Any]) -> str:
     return "".join(filter(str.isalpha, getattr(function, "__name__", "read")))
 
 
-def _run(held: Any, steps: bytes, n_tasks: int) -> Any:
+def _run(held: Any, steps: bytes, peers: bytes, offer: bool) -> Any:
+    """`peers` has the keys of the pass's parts, or their number if it is not known where they are."""
     from distributed import get_worker
 
+    worker, keys = get_worker(), pickle.loads(peers)
     part = held.part if isinstance(held, Held) else held
-    # All of a pass's tasks may run on this worker at once.
-    with at_most_threads(max(1, get_worker().state.nthreads // n_tasks)):
-        for function, args in pickle.loads(steps):
-            part = function(part, *args)
+    # The tasks on all the parts that this worker holds may run at once.
+    at_once = keys if isinstance(keys, int) else sum(key in worker.data for key in keys)
+    # A nanny sets this to 1 unasked, as it expects a task for each thread.
+    offer = offer and bool(worker.nanny) and os.environ.get("OMP_NUM_THREADS") == "1"
+    try:
+        with at_most_threads(max(1, worker.state.nthreads // max(1, at_once))):
+            for function, args in pickle.loads(steps):
+                part = function(part, *args)
+    except Exception as error:
+        setattr(error, _OURS, True)
+        raise
     return part
 
 
-def _run_and_hold(held: Any, steps: bytes, n_tasks: int) -> Held:
-    return Held(_run(held, steps, n_tasks))
+def _run_and_hold(held: Any, steps: bytes, peers: bytes, offer: bool) -> Held:
+    return Held(_run(held, steps, peers, offer))
 
 
 def _run_on_several(several: list[Held], steps: bytes) -> Held:
-    return _run_and_hold([held.part for held in several], steps, sys.maxsize)
+    return _run_and_hold([held.part for held in several], steps, pickle.dumps(sys.maxsize), False)

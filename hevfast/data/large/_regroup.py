@@ -12,7 +12,7 @@ import pandas as pd
 
 from hevfast.data._fingerprint import label_hashes
 from hevfast.data._keys import Keys, all_distinct, factorize
-from hevfast.data.large._chunks import Chunk, FrameChunk, concatenate
+from hevfast.data.large._chunks import Chunk, FrameChunk
 from hevfast.data.large._outside import Job, OutsideParts, itself
 
 # The most hashes of ids that are compared at once.
@@ -132,9 +132,8 @@ def _repeats(pieces: list[np.ndarray]) -> bool:
 class _Routed(NamedTuple):
     """Rows, each with a number that says where it goes."""
 
-    frame: pd.DataFrame
+    chunk: FrameChunk
     route: np.ndarray
-    loose: bool
 
 
 def shuffle(chunks: OutsideParts[Chunk], route: Callable[..., np.ndarray], *args: Any) -> OutsideParts[Chunk]:
@@ -163,19 +162,19 @@ def _exchange(
 
 
 def _routed(chunk: Chunk, route: Callable[..., np.ndarray], args: tuple[Any, ...]) -> _Routed:
-    return _Routed(chunk.frame(), (route(chunk, *args) >> np.uint64(32)).astype(np.uint32), chunk.loose)
+    return _Routed(chunk.in_memory(), (route(chunk, *args) >> np.uint64(32)).astype(np.uint32))
 
 
 def _piece(parts: list[_Routed], divisor: int, ways: int, way: int) -> _Routed:
-    frame, route, loose = parts[0]
+    chunk, route = parts[0]
     rows = np.flatnonzero(route // divisor % ways == way)
-    return _Routed(frame.take(rows), route[rows], loose)
+    return _Routed(chunk.take(rows), route[rows])
 
 
 def _join_routed(pieces: list[_Routed]) -> _Routed:
-    frames, routes, loose = zip(*pieces, strict=True)
-    return _Routed(concatenate(frames), np.concatenate(routes), loose[0])
+    chunks, routes = zip(*pieces, strict=True)
+    return _Routed(chunks[0].followed_by(chunks[1:]), np.concatenate(routes))
 
 
 def _as_chunk(routed: _Routed) -> Chunk:
-    return FrameChunk(routed.frame, routed.loose)
+    return routed.chunk
