@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from hevfast._errors import SpecificationError, listing
 from hevfast.results._results import Results
+from hevfast.studies._containment import nesting_doubts
 from hevfast.studies._hypothesis import (
     HypothesisTest,
     announce,
@@ -28,13 +29,14 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     Parameters
     ----------
     restricted, full
-        Fits on the same data. That the first is a special case of the second is for you to know.
+        Fits on the same data. The first must be a special case of the second, under any names and bases.
 
     Returns
     -------
     HypothesisTest
         `statistic` is twice the gain in log-likelihood, and `df` the number of parameters added. Its
-        `warnings` say when weights, clusters or a boundary spoil the chi-squared law.
+        `warnings` say when the models are not nested, and when weights, clusters or a boundary spoil the
+        chi-squared law.
     """
     fits = {"restricted": restricted, "full": full}
     check_same_data(fits)
@@ -50,7 +52,7 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     fits = on_one_scale(fits)
     mean = fits["full"]._mean_weight
     gain = (full.llf - restricted.llf) / mean
-    doubts = convergence_doubts(fits) + scale_doubts(fits)
+    doubts = nesting_doubts(restricted, full) + convergence_doubts(fits) + scale_doubts(fits)
     if gain < -_ROUNDING * max(1, abs(full.llf) / mean):
         doubts.append(
             "The full model fits worse than the restricted one. Either it does not contain it, or its fit "
