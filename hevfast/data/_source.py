@@ -17,7 +17,7 @@ from hevfast._errors import DataError, HevfastError, HevfastWarning, listing, su
 from hevfast.data import _convert
 from hevfast.data._keys import Keys
 from hevfast.data.files._options import as_names
-from hevfast.data.files._read import read_for_model
+from hevfast.data.files._read import DIGEST, read_for_model
 from hevfast.expressions import Value
 
 T = TypeVar("T")
@@ -64,7 +64,8 @@ class Source(ABC):
 
     `names` maps each column's name to whatever the subclass fetches it by. `loose` is set for
     tables read from a file, whose headers match in any letter case. By column, `doubts` holds the guesses
-    made in reading it, and `faults` the reason that it cannot be used.
+    made in reading it, and `faults` the reason that it cannot be used. `identity` joins the reader's
+    options in a layout, so that they know their own file again.
     """
 
     # A part of a frame leaves warnings to whoever joins the parts: on a worker they would reach only a log.
@@ -82,6 +83,7 @@ class Source(ABC):
         self.declared = Declared()
         self.doubts: Mapping[str, Sequence[str]] = {}
         self.faults: Mapping[str, str] = {}
+        self.identity: Mapping[str, str] = {}
         self._told: set[str] = set()
         self._values: dict[str, Value] = {}
 
@@ -242,6 +244,7 @@ def _read_file(
     frame, findings = read_for_model(path, options, inherited=not strict)
     source = PandasSource(frame, loose=True)
     source.doubts, source.faults = findings.doubts, findings.faults
+    source.identity = {DIGEST: findings.digest} if findings.digest else {}
     return source
 
 

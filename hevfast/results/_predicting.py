@@ -140,7 +140,7 @@ class Predicting:
         """Issue the guesses about the model's columns, and return the doubts that touch only sums."""
         if data is self._data:
             return Caveats()
-        guesses = data_doubts(data, structure.designs, fitted=self._coding_of_fit is not None)
+        guesses = data_doubts(data, structure.designs, self._coding_of_fit is not None, self._data)
         warn_caller(self._unsaid(x for x in guesses if conditional or x not in data._choice_doubts))
         caveats = Caveats(partial(self._doubts_of_sums, data, conditional))
         if conditional and self._layout is not None and self._layout.frequency and not data._layout.frequency:

@@ -97,6 +97,10 @@ class Interpreter:
         shown = self._by_column.values()
         return max(proofs, key=lambda x: sum(n for found, n in shown if x.mark in found), default=None)
 
+    def disputes(self, mark: str) -> bool:
+        """Whether some column, or another file's options, may call for another mark than this."""
+        return self.is_divided or (self._fallback is not None and self._fallback.mark != mark)
+
     @property
     def saw_commas(self) -> bool:
         return "," in self._evidence or "?," in self._evidence
@@ -119,6 +123,8 @@ class Interpreter:
             self.findings.doubt(cells.name, self._both_marks(proofs["."], proofs[","]))
         if own:
             return own[0]
+        if self._fallback and self._fallback.mark == self.usual_mark:
+            table = self._fallback
         for sign in ("?,", "?."):
             if sign in found:
                 self._check_ambiguous(cells, found[sign], sign[1], table)
@@ -126,14 +132,17 @@ class Interpreter:
 
     def _check_ambiguous(self, cells: Cells, cell: str, sign: str, table: Notation | None) -> None:
         """Speak of a cell such as 1.234 if nothing settles it, or only columns that may hold no numbers."""
-        if sign == self.usual_mark == "." and (table is None or table.mark == "."):
+        is_disputed = len({x.mark for x in (self.proven, self._fallback) if x}) > 1
+        if sign == self.usual_mark == "." and (table is None or table.mark == ".") and not is_disputed:
             return
         point, comma = (notation.plain(cell) for notation in self._notations)
         choice = f"{self._quote(cells, cell)} is {point} or {comma}"
         remedy = "Give decimal='.' for the first, or decimal=',' for the second."
         if table is None:
             self.findings.fault(cells.name, f"Nothing in it says whether {choice}. {remedy}")
-        elif self.findings.deferred and table.mark != sign and (self.is_divided or sign == self.usual_mark):
+        elif is_disputed or (
+            self.findings.deferred and table.mark != sign and (self.is_divided or sign == self.usual_mark)
+        ):
             self.findings.doubt(
                 cells.name, f"It is unclear whether {choice}. It was read as {table.plain(cell)}. {remedy}"
             )

@@ -88,7 +88,7 @@ def _typed_frame(lines: Lines, options: Options, findings: Findings) -> pd.DataF
         [i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], i in padded)]
     )
     is_open = not proven and (interpreter.saw_commas or interpreter.usual_mark != ".") and b"." in body.data
-    if is_open or interpreter.is_divided:
+    if is_open or interpreter.disputes(mark):
         read_as_text([i for i, column in numbers.items() if column.dtype.kind == "f"])
     typed = {i: numbers[i] if i in numbers else interpreter.typed(text[i]) for i in kinds}
     return build_frame(lines.names, typed)

@@ -95,8 +95,8 @@ def best_reading(options: Options, read: Callable[[Options], tuple[list[str], T]
 def stray_lines(rows: Iterable[Row], suspects: Sequence[int], names: list[str], options: Options) -> set[int]:
     """Those of the lines that another file had to skip which are no records here either, like units or totals.
 
-    Such a line has another width than the header. Or it alone is blank, or has text, where every other row
-    has a value, or a number: in a column of labels, or in two others.
+    Such a line has another width than the header. Or it alone has text in a column of numbers, or it alone
+    is blank in a column of labels or in two others.
     """
     width, held, wanted = len(names), [], set(suspects)
     seen: list[set[Any]] = [set() for _ in names]
@@ -116,7 +116,8 @@ def stray_lines(rows: Iterable[Row], suspects: Sequence[int], names: list[str], 
     for line, cells in held:
         kinds = list(map(_kind, cells[:width]))
         odd = {i for i, kind in enumerate(kinds) if kind != "number" and not is_usual(i, kind)}
-        if len(cells) < named or not is_blank(cells[width:]) or len(odd) > 1 or odd & labels:
+        has_text = any(kinds[i] == "text" and is_usual(i, "number") for i in odd)
+        if len(cells) < named or not is_blank(cells[width:]) or len(odd) > 1 or odd & labels or has_text:
             strays.add(line)
     return strays
 

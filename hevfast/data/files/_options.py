@@ -20,6 +20,7 @@ class Findings:
 
     path: str
     deferred: bool
+    digest: str | None = None
     doubts: dict[str, list[str]] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
 

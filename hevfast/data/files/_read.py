@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -17,6 +19,11 @@ from hevfast.data.files._excel import read_excel
 from hevfast.data.files._options import Findings, Options
 from hevfast.data.files._stored import read_stored, stored_format
 from hevfast.data.files._unpack import load
+
+# The entry among a layout's reader options that identifies the file which they were given for.
+DIGEST = "file_digest"
+# As that entry: they were given for whichever file is read next.
+THIS_FILE = {DIGEST: "*"}
 
 
 def read_table(
@@ -103,7 +110,8 @@ def read_table(
     given |= {"skip_rows": skip_rows, "sheet": sheet, "member": member, "value_labels": value_labels}
     findings = Findings(os.fsdecode(path), deferred=False)
     with _naming(findings.path):
-        frame = _read(Options.of(given), findings)
+        options = Options.of(given)
+        frame = _read(*load(findings.path, member), options, findings)
     for doubt in dict.fromkeys(chain.from_iterable(findings.doubts.values())):
         warnings.warn(doubt, HevfastWarning, stacklevel=2)
     return frame
@@ -112,10 +120,22 @@ def read_table(
 def read_for_model(
     path: str | os.PathLike[str], given: Mapping[str, Any], inherited: bool
 ) -> tuple[pd.DataFrame, Findings]:
-    """A table, and what to say of each column if a model comes to use it."""
-    findings = Findings(os.fsdecode(path), deferred=True)
+    """A table, and what to say of each column if a model comes to use it.
+
+    Options that are `inherited` from a fit hold in full only for the file whose digest is among them.
+    """
+    findings, rest = Findings(os.fsdecode(path), deferred=True), dict(given)
+    fitted = rest.pop(DIGEST, None)
+    inherited = inherited and fitted != THIS_FILE[DIGEST]
     with _naming(findings.path):
-        return _read(Options.of(given, inherited), findings), findings
+        options = Options.of(rest, inherited)
+        suffix, data = load(findings.path, options.member, inherited)
+        if options.skip_rows or options.header_row or options.decimal or options.thousands:
+            digest = hashlib.sha256(os.fsencode(os.path.basename(findings.path)))
+            digest.update(data)
+            findings.digest = digest.hexdigest()[:16]
+            options = replace(options, inherited=inherited and findings.digest != fitted)
+        return _read(suffix, data, options, findings), findings
 
 
 @contextmanager
@@ -128,8 +148,7 @@ def _naming(path: str) -> Iterator[None]:
         raise DataError(f"Cannot read {path!r}. It does not fit in memory. Split it into parts.") from None
 
 
-def _read(options: Options, findings: Findings) -> pd.DataFrame:
-    suffix, data = load(findings.path, options.member, options.inherited)
+def _read(suffix: str, data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     if suffix == ".xlsx":
         return read_excel(data, options, findings)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
