@@ -1,17 +1,12 @@
 #include "runner.h"
 
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-#if defined(_OPENMP) && !defined(_WIN32)
-#include <stdatomic.h>
-#include <unistd.h>
-#define GUARD_FORKS
-#endif
+#include "team.h"
+
 #if defined(__x86_64__) || defined(_M_X64)
 #include <xmmintrin.h>
 #define HAS_MXCSR
@@ -19,6 +14,7 @@
 
 enum { MOST_CHUNKS = 256, MOST_PARTIAL_SUMS = 1 << 22 };
 static const double LEAST_CHUNK_COST = 4e4; /* below this, waking a thread costs more than it saves */
+static const double START_COST = 1e5;       /* of a new thread */
 static const double POLL_SECONDS = 0.05;
 
 struct hf_team {
@@ -26,6 +22,11 @@ struct hf_team {
     volatile int status; /* only ever leaves HF_OK, so a stale read costs a delay and no more */
     double last_poll;
     unsigned caller_mode;
+    const hf_work *work;
+    int n_chunks, next_chunk;
+    double *partial; /* each chunk's sums, `stride` apart */
+    int64_t stride;
+    char *leader_memory; /* taken before other threads can use up the room */
 };
 
 /* Subnormal products in the tails of integrals would cost 100 cycles each, so a pass flushes them to zero.
@@ -70,37 +71,6 @@ int hf_poll(hf_worker *worker) {
     return 0;
 }
 
-#ifdef GUARD_FORKS
-/* libgomp's pool does not survive a fork: a child that used it would wait for ever. */
-static atomic_long pool_owner;
-#endif
-
-static int pool_is_lost(void) {
-#ifdef GUARD_FORKS
-    const long owner = atomic_load(&pool_owner);
-    return owner != 0 && owner != (long)getpid();
-#else
-    return 0;
-#endif
-}
-
-int hf_max_threads(void) {
-    if (pool_is_lost()) return 1;
-#ifdef _OPENMP
-    return omp_get_max_threads();
-#else
-    return 1;
-#endif
-}
-
-int hf_openmp_version(void) {
-#ifdef _OPENMP
-    return _OPENMP;
-#else
-    return 0;
-#endif
-}
-
 static int count_chunks(const hf_work *work) {
     /* Clearing and reducing a chunk's sums must stay small beside its work. */
     double n = (double)work->n_items * work->item_cost / (LEAST_CHUNK_COST + 200.0 * (double)work->n_sums);
@@ -111,52 +81,35 @@ static int count_chunks(const hf_work *work) {
     return n < 2 ? 1 : (int)n / 2 * 2;
 }
 
-static int next_chunk(int *counter) {
-    int taken;
-#ifdef _OPENMP
-#pragma omp critical(hf_next_chunk)
-#endif
-    taken = (*counter)++;
-    return taken;
-}
-
-static void run_thread(struct hf_team *team, const hf_work *work, int leads, int n_chunks, int *counter,
-                       double *partial, int64_t stride) {
-    char *memory = malloc(work->scratch_bytes + 64);
-    if (!memory) {
-        team->status = HF_NO_MEMORY;
-        return;
-    }
+static void run_thread(void *shared, int leads) {
+    struct hf_team *team = shared;
+    const hf_work *work = team->work;
+    const int n_chunks = team->n_chunks;
+    char *memory = leads ? team->leader_memory : malloc(work->scratch_bytes + 64);
+    if (!memory) return; /* the others take its share */
     hf_worker worker = {team, leads, 0, memory + (64 - (uintptr_t)memory % 64)};
     const unsigned mode = flush_subnormals();
     if (leads) team->caller_mode = mode;
-    for (int c; team->status == HF_OK && (c = next_chunk(counter)) < n_chunks;)
+    for (int c; team->status == HF_OK && (c = hf_take_turn(&team->next_chunk)) < n_chunks;)
         work->chunk(work->job, work->n_items * c / n_chunks, work->n_items * (c + 1) / n_chunks, &worker,
-                    partial + c * stride);
+                    team->partial + c * team->stride);
     restore_mode(mode);
     free(memory);
 }
 
 hf_status hf_run_work(const hf_run *run, const hf_work *work, double *sums) {
-    const int n_chunks = count_chunks(work);
+    const int n_chunks = count_chunks(work), size = run->threads < n_chunks ? run->threads : n_chunks;
     const int64_t stride = (work->n_sums + 15) / 8 * 8; /* no two chunks share a cache line */
     double *partial = calloc((size_t)(n_chunks * stride), sizeof *partial);
-    if (!partial) return HF_NO_MEMORY;
-    struct hf_team team = {run, HF_OK, seconds(), 0};
-    int counter = 0;
-    if (run->threads > 1 && n_chunks > 1 && !pool_is_lost()) {
-#ifdef GUARD_FORKS
-        atomic_store(&pool_owner, (long)getpid());
-#endif
-#ifdef _OPENMP
-#pragma omp parallel num_threads(run->threads < n_chunks ? run->threads : n_chunks)
-        run_thread(&team, work, omp_get_thread_num() == 0, n_chunks, &counter, partial, stride);
-#else
-        run_thread(&team, work, 1, n_chunks, &counter, partial, stride);
-#endif
-    } else {
-        run_thread(&team, work, 1, n_chunks, &counter, partial, stride);
+    char *memory = partial ? malloc(work->scratch_bytes + 64) : NULL;
+    if (!memory) {
+        free(partial);
+        return HF_NO_MEMORY;
     }
+    struct hf_team team = {run, HF_OK, seconds(), 0, work, n_chunks, 0, partial, stride, memory};
+    /* Starting n threads in turn takes n x START_COST, and leaves each 1 / n of the work. */
+    const double worth = sqrt((double)work->n_items * work->item_cost / START_COST);
+    hf_run_team(size, worth < size ? (int)worth : size, run_thread, &team);
     for (int64_t i = 0; i < work->n_sums; i++) sums[i] = 0;
     for (int c = 0; c < n_chunks; c++)
         for (int64_t i = 0; i < work->n_sums; i++) sums[i] += partial[c * stride + i];

@@ -44,10 +44,4 @@ static inline void *hf_take(hf_arena *arena, size_t count, size_t size) {
     return start;
 }
 
-/* OpenMP's default team size; 1 without OpenMP, and in a child forked after threads ran. */
-int hf_max_threads(void);
-
-/* The date of the OpenMP standard in use, or 0. */
-int hf_openmp_version(void);
-
 #endif

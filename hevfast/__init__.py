@@ -4,10 +4,13 @@ The public interface is the names in `__all__`. They load on first use, so that
 `import hevfast.kernels` needs NumPy alone.
 """
 
+import os as _os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+# The variables that are set by now. Another library may set more before the kernels load.
+_ENVIRONMENT = frozenset(_os.environ)
 
 if TYPE_CHECKING:
     from hevfast._errors import DataError as DataError

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import errno
+import inspect
+import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 
 
 class HevfastError(Exception):
@@ -22,8 +26,47 @@ class OutOfRange(SpecificationError):
     """A kernel cannot compute at these parameters. An optimiser takes it as a step too far."""
 
 
+class OutOfMemory(HevfastError, MemoryError):
+    """The work does not fit in the memory that this process may use."""
+
+
+class DataTooLarge(DataError, OutOfMemory):
+    """The data alone does not fit in memory."""
+
+
 class HevfastWarning(UserWarning):
     """A result came back, but needs a look before it is trusted."""
+
+
+MEMORY_REMEDY = (
+    "Keep only the columns that the model uses, stream a large sample from Parquet files, use fewer draws, classes "
+    "or threads, or give the process more memory."
+)
+# How Python and the dynamic loader say that a thread's stack, or a library, found no room.
+_NO_ROOM = ("can't start new thread", "failed to map segment", "cannot allocate memory")
+
+
+def as_out_of_memory(error: BaseException | None) -> OutOfMemory | None:
+    """The error to show in place of this one, if it comes from a lack of memory."""
+    if isinstance(error, HevfastError):
+        return error if isinstance(error, OutOfMemory) else None
+    if not (
+        isinstance(error, MemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, RuntimeError | ImportError) and any(s in str(error).lower() for s in _NO_ROOM))
+    ):
+        return None
+    detail = f" ({str(error).strip().rstrip('.')})" if str(error) else ""
+    return OutOfMemory(f"There is not enough memory{detail}. {MEMORY_REMEDY}")
+
+
+def warn(message: str) -> None:
+    """Issue a `HevfastWarning` at the user's own line, from any depth."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("hevfast."):
+        frame, level = frame.f_back, level + 1
+    with suppress(ValueError):  # from a closed standard error
+        warnings.warn(message, HevfastWarning, stacklevel=level)
 
 
 def show(label: object) -> str:

@@ -7,7 +7,7 @@ import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -33,24 +33,61 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is complete. Until then, the old one stays as it was."""
     path = as_path(path)
     try:
-        if path.exists() and not path.is_file():
-            with path.open("wb") as stream:  # a pipe or a device cannot be replaced
-                yield stream
-            return
-        target = Path(os.path.realpath(path))
-        draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
-        try:
-            with draft.open("xb") as stream:
-                if target.exists():
-                    shutil.copymode(target, draft)
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with _replacing(path) as stream:
+            yield stream
     except OSError as error:
         raise file_error("write", path, error) from None
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Whole or not at all, for a caller that deals with the `OSError` itself."""
+    with _replacing(path) as stream:
+        stream.write(content)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    if path.exists() and not path.is_file():
+        with path.open("wb") as stream:  # a pipe or a device cannot be replaced
+            yield stream
+        return
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            if target.exists():
+                shutil.copymode(target, draft)
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+class Forgiving:
+    """A stream for progress and remarks. If it is closed, full or missing, the work goes on without them."""
+
+    def __init__(self, stream: IO[str] | None) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> None:
+        self._try("write", text)
+
+    def flush(self) -> None:
+        self._try("flush")
+
+    def isatty(self) -> bool:
+        return bool(self._try("isatty"))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def _try(self, method: str, *args: Any) -> Any:
+        with suppress(AttributeError, OSError, ValueError):
+            return getattr(self._stream, method)(*args)
+        return None
 
 
 def write_text(path: Any, text: str) -> None:

@@ -1,9 +1,40 @@
 """The binding to the compiled kernels. It needs NumPy alone."""
 
+import os
+from importlib import import_module
 from importlib.util import find_spec
+
+import hevfast
 
 if find_spec("hevfast._native._core") is None:
     raise ImportError(
         f"hevfast's compiled kernels are missing from {__path__[0]}. If that is a source checkout, "
         "build them with `pip install -e .`, or start Python in another folder to use an installed hevfast."
     )
+
+
+def affinity() -> set[int] | None:
+    """The processors on which this thread may run, where the system says."""
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+
+
+def _load() -> None:
+    """OpenMP reads its settings as it loads, and if told to bind threads, pins the one that loads it."""
+    # A local Dask cluster leaves its workers' settings, these two among them, in the client's environment too.
+    from_dask = os.environ.get("OMP_NUM_THREADS") == "1" and all(
+        name in os.environ and name not in hevfast._ENVIRONMENT
+        for name in ("MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS")
+    )
+    try:
+        if from_dask:
+            del os.environ["OMP_NUM_THREADS"]
+        import_module("hevfast._native._core")
+    finally:
+        if from_dask:
+            os.environ["OMP_NUM_THREADS"] = "1"
+        if FIRST_AFFINITY is not None and affinity() != FIRST_AFFINITY:
+            os.sched_setaffinity(0, FIRST_AFFINITY)
+
+
+FIRST_AFFINITY = affinity()
+_load()

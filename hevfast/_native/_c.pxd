@@ -138,7 +138,10 @@ cdef extern from "dispatch.h" nogil:
     const hevfast_api hf_public_api
     const char *hf_compiler()
 
-cdef extern from "runner.h" nogil:
+cdef extern from "team.h" nogil:
+    enum: HF_MOST_PROCESSORS
+    void hf_meet_host()
+    int hf_place_of(int processor)
     int hf_max_threads()
     int hf_openmp_version()
 

@@ -1,4 +1,5 @@
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -6,6 +7,7 @@ from hevfast._native._types import Block, Kernel, Mixture
 
 # The value, then the gradient and Hessian, each None below its order.
 _Sums = tuple[float, Any, Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _Optional = np.ndarray | None
 
 C_API: object
@@ -16,6 +18,8 @@ def instruction_set() -> str: ...
 def compiler() -> str: ...
 def openmp_version() -> int: ...
 def max_threads() -> int: ...
+def places() -> tuple[frozenset[int], frozenset[int]]: ...
+def within_memory(function: _Function) -> _Function: ...
 def pack(
     sources: list[tuple[np.ndarray, int, int, int, int]],
     available: _Optional,

@@ -1,4 +1,4 @@
-# cython: language_level=3, boundscheck=False, wraparound=False
+# cython: language_level=3, binding=True, boundscheck=False, wraparound=False
 """Hands arrays to the passes of csrc/, and releases the GIL while they run."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
@@ -8,15 +8,18 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from hevfast._native._c cimport *
 
+import functools
 import os
 import threading
 
 import numpy as np
 
-from hevfast._errors import OutOfRange
+from hevfast import _errors
 
 cdef extern from "Python.h":
     int check_signals "PyErr_CheckSignals" () noexcept
+
+hf_meet_host()
 
 C_API = PyCapsule_New(<void *>&hf_public_api, b"hevfast.kernels._C_API", NULL)
 
@@ -52,6 +55,29 @@ def openmp_version():
 
 def max_threads():
     return hf_max_threads()
+
+
+def places():
+    """The processors of the first place to which OpenMP binds threads, and of all places. Empty if it binds none."""
+    return tuple(frozenset([i for i in range(HF_MOST_PROCESSORS) if hf_place_of(i) >= rank]) for rank in (2, 1))
+
+
+def within_memory(function):
+    """The function, raising `OutOfMemory` however memory runs out.
+
+    A compiled wrapper adds no frame to the stack, so warnings still point at the caller's line.
+    """
+    @functools.wraps(function)
+    def guarded(*args, **kwargs):
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            clear = _errors.as_out_of_memory(error)
+            if clear is None or clear is error:
+                raise
+            raise clear from error
+
+    return guarded
 
 
 cdef void *address(array, Py_ssize_t itemsize, int64_t size, int flags=0) except? NULL:
@@ -100,7 +126,7 @@ cdef int check(hf_status status) except -1:
     if status == HF_NO_MEMORY:
         raise MemoryError("the kernel could not allocate its working memory")
     if status == HF_BAD_KERNEL:
-        raise OutOfRange("The model's structural parameters are outside the range that its kernel can compute.")
+        raise _errors.OutOfRange("The model's structural parameters are outside the range that its kernel can compute.")
     return 0
 
 

@@ -94,6 +94,53 @@ def code_strings(const offset_t[::1] offsets, const uint8_t[::1] text):
     return None if code < 0 else (np.asarray(codes), np.asarray(firsts)[:count])
 
 
+cdef inline uint64_t rotated(uint64_t word, int by) noexcept nogil:
+    return word << by | word >> (64 - by)
+
+
+cdef inline void sip_rounds(uint64_t *v, int count) noexcept nogil:
+    for _ in range(count):
+        v[0] += v[1]
+        v[2] += v[3]
+        v[1], v[3] = rotated(v[1], 13) ^ v[0], rotated(v[3], 16) ^ v[2]
+        v[0] = rotated(v[0], 32) + v[3]
+        v[2] += v[1]
+        v[1], v[3] = rotated(v[1], 17) ^ v[2], rotated(v[3], 21) ^ v[0]
+        v[2] = rotated(v[2], 32)
+
+
+cdef uint64_t sip_hash(const uint8_t *text, Py_ssize_t length) noexcept nogil:
+    cdef uint64_t low = 0x3736353433323130ULL, high = 0x3635343332313938ULL, word
+    cdef uint64_t[4] v = [low ^ 0x736F6D6570736575ULL, high ^ 0x646F72616E646F6DULL,
+                          low ^ 0x6C7967656E657261ULL, high ^ 0x7465646279746573ULL]
+    cdef Py_ssize_t start, i
+    for start in range(0, length + 1, 8):
+        word = <uint64_t>length << 56 if length - start < 8 else 0
+        for i in range(min(8, length - start)):
+            word |= <uint64_t>text[start + i] << 8 * i
+        v[3] ^= word
+        sip_rounds(v, 2)
+        v[0] ^= word
+    v[2] ^= 0xFF
+    sip_rounds(v, 4)
+    return v[0] ^ v[1] ^ v[2] ^ v[3]
+
+
+def hash_texts(list texts):
+    """SipHash-2-4 (Aumasson and Bernstein, 2012) of each text's UTF-8 less trailing NULs, keyed "0123456789123456"."""
+    cdef uint64_t[::1] hashes = np.empty(len(texts), np.uint64)
+    cdef Py_ssize_t row, length
+    cdef const uint8_t *text
+    cdef bytes encoded
+    for row in range(len(texts)):
+        encoded = texts[row].encode("utf-8", "surrogatepass")
+        text, length = encoded, len(encoded)
+        while length and not text[length - 1]:
+            length -= 1
+        hashes[row] = sip_hash(text, length)
+    return np.asarray(hashes)
+
+
 def code_dense(const int64_t[::1] keys, int64_t low, int64_t span):
     """Fewer than 2^31 integers from `low` to below `low + span`. There may be any number of distinct ones."""
     cdef int32_t[::1] codes = np.empty(len(keys), np.int32), table = np.zeros(span, np.int32)

@@ -10,24 +10,25 @@ Another version of hevfast takes other steps. So the file also notes the best po
 from __future__ import annotations
 
 import dataclasses
+import errno
 import hashlib
 import json
 import math
 import os
 import struct
 import time
-import warnings
 import zlib
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from hevfast import __version__
-from hevfast._errors import DataError, HevfastWarning, OutOfRange, SpecificationError
-from hevfast._output import as_path, file_error, replacing, write_text
+from hevfast._errors import DataError, OutOfRange, SpecificationError, warn
+from hevfast._output import as_path, file_error, write_bytes
 from hevfast.estimation._space import Space
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Sums
@@ -40,6 +41,7 @@ BEST, START = b"best".ljust(16), b"start".ljust(16)
 _REMEDY = "Give checkpoint another file, or delete this one to start anew."
 # A kill loses nothing that was written. A power cut loses at most this many seconds more.
 SYNC_SECONDS = 10.0
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _DIFFERENCES = {
     "model": "another model",
     "restrictions": "a fit with other fixed values, bounds or equalities",
@@ -49,7 +51,10 @@ _DIFFERENCES = {
 
 
 class Checkpoint:
-    """An open file, checked against the fit at hand. `space` is the one to search: a file may move its start."""
+    """An open file, checked against the fit at hand. `space` is the one to search: a file may move its start.
+
+    If the disk fails, the fit goes on unrecorded, and `recording` turns false.
+    """
 
     def __init__(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> None:
         self._path, self._parts = as_path(path, "checkpoint"), objective.parts
@@ -58,7 +63,7 @@ class Checkpoint:
             "format": FORMAT,
             "version": VERSION,
             "written_by": __version__,
-            "parameters": hashlib.sha256(json.dumps(list(space.structure.names)).encode()).hexdigest(),
+            "parameters": _names_digest(space.structure.names),
             "model": digest(model),
             "restrictions": digest(held),
             "seed": seed,
@@ -66,23 +71,10 @@ class Checkpoint:
         }
         self._recorded: dict[bytes, deque[tuple[int, int]]] = defaultdict(deque)
         self._synced = time.monotonic()
+        self._file: IO[bytes] | None = None
+        self.recording = True
         try:
-            if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
-                write_text(self._path, json.dumps(header) + "\n")
-            if not self._path.is_file():
-                raise DataError(f"checkpoint must name a file, and {str(self._path)!r} is not one.")
-            with self._path.open("rb") as stream:
-                found = self._header(stream.readline(4096))
-                if found.get("written_by") == __version__:
-                    self._check(found, header)
-                end = self._index(stream)
-                best, start = self._last(stream, BEST), self._last(stream, START)
-            if found.get("written_by") == __version__:
-                os.truncate(self._path, end)
-            else:
-                self._inherit(found, header, best, objective)
-                start = best
-            self._file = self._path.open("a+b")
+            best, start = self._open(header, objective)
         except OSError as error:
             raise file_error("use the checkpoint", self._path, error) from None
         self._highest = -np.inf if best is None else best[0]
@@ -92,15 +84,19 @@ class Checkpoint:
             self.space = dataclasses.replace(space, start=x, given=np.ones(len(x), bool))
 
     def close(self) -> None:
-        self._file.close()
+        if self._file is not None:
+            try:
+                self._file.close()
+            except OSError as error:  # a network file system may report a failed write only now
+                self._give_up(error)
 
     def sums(self, objective: Objective, x: np.ndarray, order: int, thinning: int) -> Sums:
         """`objective(x, order, thinning)`, from the file if an earlier run got that far."""
         if objective.parts is not self._parts:
             return objective(x, order, thinning)
         key = _key(objective, x, order, thinning)
-        if self._recorded.get(key):
-            values, n = _read(self._file, *self._recorded[key].popleft()), len(x)
+        if (values := self._replay(key)) is not None:
+            n = len(x)
             return Sums(
                 float(values[0]),
                 values[1 : 1 + n] if order > 0 else None,
@@ -112,6 +108,47 @@ class Checkpoint:
             self._highest, records = sums.value, _record(BEST, sums.value, x) + records
         self._append(records)
         return sums
+
+    def _open(
+        self, header: dict[str, Any], objective: Objective
+    ) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Returns the file's records `BEST` and `START`."""
+        if not self._path.exists() or (self._path.is_file() and not self._path.stat().st_size):
+            try:
+                write_bytes(self._path, _first_line(header))
+            except OSError as error:
+                if error.errno not in _FULL:  # a wrong name is best mended before the fit
+                    raise file_error("write", self._path, error) from None
+                self._give_up(error)
+                return None, None
+        if not self._path.is_file():
+            raise DataError(f"checkpoint must name a file, and {str(self._path)!r} is not one.")
+        with self._path.open("rb") as stream:
+            found = self._header(stream.readline(4096))
+            if is_own := found.get("written_by") == __version__:
+                self._check(found, header)
+            end = self._index(stream)
+            best, start = self._last(stream, BEST), self._last(stream, START)
+        if not is_own:
+            self._inherit(found, header, best, objective)
+            start = best
+        try:
+            if is_own:
+                os.truncate(self._path, end)
+            else:
+                kept = b"" if best is None else _record(START, best) + _record(BEST, best)
+                write_bytes(self._path, _first_line(header) + kept)
+            self._file = self._path.open("a+b", buffering=0)
+        except OSError as error:
+            self._give_up(error)
+            self._file = self._path.open("rb")
+        return best, start
+
+    def _replay(self, key: bytes) -> np.ndarray | None:
+        if self._file is not None and self._recorded.get(key):
+            with suppress(OSError):  # the pass can be computed instead
+                return _read(self._file, *self._recorded[key].popleft())
+        return None
 
     def _header(self, line: bytes) -> dict[str, Any]:
         try:
@@ -134,21 +171,15 @@ class Checkpoint:
             raise SpecificationError(f"The checkpoint {name} comes from another model. {_REMEDY}")
         if best is not None and not _has_value(objective, best[1:], best[0]):
             raise DataError(f"The checkpoint {name} comes from another model, seed or data. {_REMEDY}")
-        warnings.warn(
+        warn(
             f"The checkpoint {name} comes from hevfast {found.get('written_by')!r}. "
             + (
                 "It holds no pass over all the data, so the fit starts anew."
                 if best is None
                 else "The fit goes on from its best point, and tries no other start."
-            ),
-            HevfastWarning,
-            stacklevel=5,
+            )
         )
         self._recorded.clear()
-        with replacing(self._path) as stream:
-            stream.write(json.dumps(header).encode() + b"\n")
-            if best is not None:
-                stream.write(_record(START, best) + _record(BEST, best))
 
     def _last(self, stream: IO[bytes], key: bytes) -> np.ndarray | None:
         places = self._recorded.pop(key, None)
@@ -176,14 +207,49 @@ class Checkpoint:
         return end
 
     def _append(self, records: bytes) -> None:
+        """A failure may tear the last record, as a kill does."""
+        if self._file is None or not self.recording:
+            return
         try:
-            self._file.write(records)
-            self._file.flush()
+            rest = memoryview(records)
+            while rest:
+                rest = rest[self._file.write(rest) :]
             if time.monotonic() - self._synced > SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
+            if not os.fstat(self._file.fileno()).st_nlink:
+                self._path.stat()  # writing to a deleted file raises nothing
         except OSError as error:
-            raise file_error("write the checkpoint", self._path, error) from None
+            self._give_up(error)
+
+    def _give_up(self, error: OSError) -> None:
+        if self.recording:
+            self.recording = False
+            kept = "The file resumes from the passes before this one" if os.path.isfile(self._path) else ""
+            warn(
+                f"{file_error('write the checkpoint', self._path, error)} The fit goes on without recording. "
+                f"{kept or 'If it is stopped, it must start anew'}. Free some space, or name another folder."
+            )
+
+
+def has_parameters(path: Any, names: Sequence[str]) -> bool:
+    """Whether a file is the checkpoint of a model with these parameters. `Checkpoint` reports any fault in it."""
+    file = as_path(path, "checkpoint")
+    try:
+        if not file.is_file():
+            return False
+        with file.open("rb") as stream:
+            return bool(json.loads(stream.readline(4096))["parameters"] == _names_digest(names))
+    except (OSError, LookupError, RecursionError, TypeError, ValueError):
+        return False
+
+
+def _names_digest(names: Sequence[str]) -> str:
+    return hashlib.sha256(json.dumps(list(names)).encode()).hexdigest()
+
+
+def _first_line(header: dict[str, Any]) -> bytes:
+    return json.dumps(header).encode() + b"\n"
 
 
 def _record(key: bytes, *numbers: Any) -> bytes:
@@ -193,7 +259,10 @@ def _record(key: bytes, *numbers: Any) -> bytes:
 
 def _read(stream: IO[bytes], offset: int, length: int) -> np.ndarray:
     stream.seek(offset)
-    return np.frombuffer(stream.read(length), "<f8").astype(float)
+    body = stream.read(length)
+    if len(body) < length:
+        raise OSError("the file was cut short")
+    return np.frombuffer(body, "<f8").astype(float)
 
 
 def _has_value(objective: Objective, x: np.ndarray, value: float) -> bool:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import SpecificationError
+from hevfast._errors import SpecificationError, as_out_of_memory
+from hevfast._output import Forgiving
 
 if TYPE_CHECKING:
     from hevfast.estimation._checkpoint import Checkpoint
@@ -37,7 +38,7 @@ def history_frame(history: Sequence[Iteration]) -> pd.DataFrame:
 
 
 class Monitor:
-    """As a context manager, it hands the best values of the parameters `names` to a `KeyboardInterrupt`."""
+    """As a context manager, it hands the best values of `names` to a `KeyboardInterrupt` or an `OutOfMemory`."""
 
     def __init__(self, progress: bool | None = None, names: Sequence[str] = ()) -> None:
         if not isinstance(progress, bool | None):
@@ -67,6 +68,10 @@ class Monitor:
             self._checkpoint.close()
         if isinstance(exception, KeyboardInterrupt):
             self._hand_over(exception)
+        elif (shortage := as_out_of_memory(exception)) is not None:
+            self._hand_over(shortage)
+            if shortage is not exception:
+                raise shortage from exception
 
     def resume(self, path: Any, model: Any, space: Space, seed: int, objective: Objective) -> Space:
         """From now on, record each pass in this checkpoint, or read it from there. Returns the space to search."""
@@ -104,7 +109,7 @@ class Monitor:
                 "The fit was stopped. To go on from its best iteration, pass this exception's `params` as start=, "
                 f"or:\nstart={values}"
             )
-        if self._checkpoint is not None:
+        if self._checkpoint is not None and self._checkpoint.recording:
             interrupt.add_note("The checkpoint holds every finished pass. Repeat the call to resume.")
 
     def _show(self, phase: str, llf: float) -> None:
@@ -114,7 +119,13 @@ class Monitor:
                 return
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(unit=" steps", initial=len(self._of_all_starts) - 1, leave=False)
+            self._bar = tqdm(
+                unit=" steps",
+                initial=len(self._of_all_starts) - 1,
+                leave=False,
+                file=Forgiving(sys.stderr),
+                dynamic_ncols=True,
+            )
         self._bar.set_description(phase, refresh=False)
         self._bar.set_postfix_str(f"log-likelihood {llf:,.3f}", refresh=False)
         self._bar.update()
@@ -122,4 +133,4 @@ class Monitor:
 
 def _someone_watches() -> bool:
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+    return hasattr(shell, "kernel") or Forgiving(sys.stderr).isatty()

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hevfast._errors import SpecificationError
+from hevfast._native._memory import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases, Derivatives, real_array
 
@@ -22,6 +23,7 @@ def cross_nested_kernel(n_alternatives: int, nests: Sequence[Sequence[int]]) -> 
     return Kernel(Kind.CROSS_NESTED, n_alternatives, len(nests) + len(allocated), links.ravel()), allocated
 
 
+@within_memory
 def cross_nested_log_probabilities(
     V: ArrayLike,
     nests: Sequence[Sequence[int]],
@@ -52,6 +54,7 @@ def cross_nested_log_probabilities(
     return cases.log_probabilities(*_read(cases, nests, lambdas, allocations), out, threads)
 
 
+@within_memory
 def cross_nested_logsums(
     V: ArrayLike,
     nests: Sequence[Sequence[int]],
@@ -70,6 +73,7 @@ def cross_nested_logsums(
     return cases.logsums(*_read(cases, nests, lambdas, allocations), out, threads)
 
 
+@within_memory
 def cross_nested_derivatives(
     V: ArrayLike,
     chosen: ArrayLike,

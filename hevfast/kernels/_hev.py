@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hevfast._errors import SpecificationError
 from hevfast._limits import MAX_LAGUERRE_ORDER, MAX_SCALE_RATIO
+from hevfast._native._memory import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases, Derivatives, real_array
 
@@ -101,6 +102,7 @@ def _read(
     return cases, hev_kernel(cases.n_alternatives, quadrature), scales
 
 
+@within_memory
 def hev_log_probabilities(
     V: ArrayLike,
     theta: ArrayLike,
@@ -124,6 +126,7 @@ def hev_log_probabilities(
     return cases.log_probabilities(kernel, scales, out, threads)
 
 
+@within_memory
 def hev_logsums(
     V: ArrayLike,
     theta: ArrayLike,
@@ -143,6 +146,7 @@ def hev_logsums(
     return cases.logsums(kernel, scales, out, threads)
 
 
+@within_memory
 def hev_derivatives(
     V: ArrayLike,
     chosen: ArrayLike,

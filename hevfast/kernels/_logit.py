@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hevfast._errors import DataError
+from hevfast._native._memory import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import NO_STRUCTURAL, Cases, Derivatives, real_array
 
 
+@within_memory
 def mnl_log_probabilities(
     V: ArrayLike,
     available: ArrayLike | None = None,
@@ -22,6 +24,7 @@ def mnl_log_probabilities(
     return cases.log_probabilities(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
 
 
+@within_memory
 def mnl_logsums(
     V: ArrayLike,
     available: ArrayLike | None = None,
@@ -34,6 +37,7 @@ def mnl_logsums(
     return cases.logsums(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
 
 
+@within_memory
 def mnl_derivatives(
     V: ArrayLike,
     chosen: ArrayLike,
@@ -50,6 +54,7 @@ def mnl_derivatives(
     )
 
 
+@within_memory
 def class_posteriors(
     log_prior: ArrayLike,
     log_likelihood: ArrayLike,

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hevfast._errors import SpecificationError
+from hevfast._native._memory import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases, Derivatives, real_array
 
@@ -30,6 +31,7 @@ def nested_kernel(parents: Sequence[int], links: Sequence[int], partners: Sequen
     return Kernel(Kind.NESTED, len(parents) - len(links), len(links), structure)
 
 
+@within_memory
 def nested_log_probabilities(
     V: ArrayLike,
     parents: ArrayLike,
@@ -54,6 +56,7 @@ def nested_log_probabilities(
     return cases.log_probabilities(*_read_tree(cases, parents, lambdas), out, threads)
 
 
+@within_memory
 def nested_logsums(
     V: ArrayLike,
     parents: ArrayLike,
@@ -71,6 +74,7 @@ def nested_logsums(
     return cases.logsums(*_read_tree(cases, parents, lambdas), out, threads)
 
 
+@within_memory
 def nested_derivatives(
     V: ArrayLike,
     chosen: ArrayLike,

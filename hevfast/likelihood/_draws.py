@@ -110,7 +110,7 @@ def _read_array(given: Any, n_dimensions: int, name: str) -> np.ndarray:
     if array.ndim != 2 or array.shape[1] != n_dimensions or not 1 <= len(array) <= MAX_DRAWS:
         raise SpecificationError(
             f"{name} has shape {array.shape}, but needs a row for each of up to {MAX_DRAWS:,} draws and a "
-            f"column for each of the {n_dimensions} keys of random. To give each person their own, pass "
+            f"column for each of the {n_dimensions} random coefficients. To give each person their own, pass "
             "draws=dict(zip(people, arrays))."
         )
     if not np.isfinite(array).all():

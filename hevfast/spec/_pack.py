@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from hevfast._errors import DataError
+from hevfast._errors import DataTooLarge
 from hevfast._native import _core
+from hevfast._native._memory import held_memory, memory_limit
 from hevfast._native._threads import count_threads
 from hevfast._native._types import (
     TILE,
@@ -135,21 +135,14 @@ def _as_needed(grid: Grid, source: Source, values: np.ndarray) -> np.ndarray:
 
 def _check_memory(n_cases: int, n_columns: int) -> None:
     needed = 8 * n_cases * n_columns
-    if needed > 2**28 and needed > (memory := _machine_memory()):
-        raise DataError(
+    if needed > 2**26 and needed > (memory := _machine_memory()):
+        raise DataTooLarge(
             f"The design needs {needed / 2**30:,.1f} GB for {n_cases:,} cases x {n_columns:,} columns, and this "
-            f"machine has {memory / 2**30:,.1f} GB. Look for a category with many levels, sample the "
-            "alternatives, or stream the data from Parquet files."
+            f"machine has {memory / 2**30:,.1f} GB of memory for it. Look for a category with many levels, sample "
+            "the alternatives, or stream the data from Parquet files."
         )
 
 
 def _machine_memory() -> float:
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return np.inf
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(memory, int(limit.read()))
-    except (ValueError, OSError):
-        return memory
+    """Beyond this the process would be killed, with no error to catch."""
+    return max(0, memory_limit() - held_memory())
