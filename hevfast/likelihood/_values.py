@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,15 @@ def as_mapping(given: Any, argument: str) -> dict[Any, Any]:
 def listed(equal: Any) -> Any:
     """Groups of names that can be read twice. Anything else is left for `build_space` to refuse."""
     return list(equal) if isinstance(equal, Iterable) and not isinstance(equal, str | Mapping) else equal
+
+
+def names_in(options: Iterable[Any]) -> Iterator[Any]:
+    """The names in some of `start`, `fixed`, `bounds` and `equal`. Faults are left for `build_space` to refuse."""
+    for option in options:
+        if isinstance(option, Mapping | pd.Series):
+            yield from option.keys()
+        elif isinstance(option, list):
+            yield from (name for group in option if isinstance(group, Collection) for name in group)
 
 
 def find_parameter(name: Any, names: Sequence[str]) -> int | None:

@@ -8,6 +8,7 @@ from typing import Any
 from hevfast._errors import HevfastError
 from hevfast._output import as_path
 from hevfast.likelihood._values import check_range
+from hevfast.models._mixed import MixedLogit
 from hevfast.models._model import Model
 from hevfast.results._codec import Malformed, Unknown, decode, entry
 from hevfast.results._document import from_document
@@ -47,6 +48,8 @@ def _rebuild(document: dict[str, Any]) -> Results:
     if not isinstance(model, Model):
         raise Malformed("it holds no model")
     record, names = from_document(document)
+    if isinstance(model, MixedLogit):
+        model = model._with_columns(model._components_among(names))
     structure = model._resolve(record.coding)
     if structure.names != names:
         raise Malformed("its parameters are not those of its model")

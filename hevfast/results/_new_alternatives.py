@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hevfast._errors import SpecificationError
+from hevfast._errors import DataError, SpecificationError, show
 from hevfast.analysis._predictor import with_designs
 from hevfast.analysis._random_tastes import SHIFTING, random_coefficients
 from hevfast.data._choice_data import ChoiceData
@@ -35,7 +35,12 @@ def likes_in(datasets: Sequence[ChoiceData], known: Collection[Any]) -> dict[Any
         for label, like in data._layout.copies.items():
             if label not in known:
                 sources[label] = like if like in present else sources.get(like, like)
-        likes |= {label: like for label, like in sources.items() if label in present and like != label}
+        for label, like in sources.items():
+            if label in data.alternatives and like != label and likes.setdefault(label, like) != like:
+                raise DataError(
+                    f"{show(label)} is like {show(likes[label])} in the base and like {show(like)} in the "
+                    "scenario, so it would need two sets of coefficients. Give the two different labels."
+                )
     return likes
 
 
@@ -99,7 +104,7 @@ class Extension:
         empty: dict[Any, Terms] = {label: {} for label in self.likes if rows and label not in rows}
         bare = model._extended(empty, self.likes)._resolve(replace(coding, levels=dict(coding.levels)))
         self._mentioned = described | self._mentioned_in(bare, data)
-        mapping = _CopiedTerms(rows, bare, self.values)
+        mapping = _CopiedTerms(rows, bare, self.values, self.named)
         for label, like in self.likes.items():
             mapping.add(label, like)
         named = set(_respelt(dict.fromkeys(self.named, 0.0), (*bare.names, *mapping.owners)))
@@ -200,9 +205,14 @@ class _CopiedTerms:
         The new alternative of each name under which a value can be given.
     """
 
-    def __init__(self, rows: dict[Any, Terms], bare: Structure, given: Collection[str]) -> None:
+    def __init__(
+        self, rows: dict[Any, Terms], bare: Structure, given: Collection[str], named: Collection[str]
+    ) -> None:
         self._rows, self._taken = rows, {*bare.names, *bare.kernel.names}
-        self._owned = {p.name: p.alternative for p in bare.kernel.parameters}
+        # A coefficient that the model began with a value for is nobody's copy.
+        self._unvalued = {
+            (p.term, p.alternative) for p in bare.parameters if p.in_utility and p.name not in named
+        }
         self._given = [name for name in given if name not in self._taken]
         self._prefixes = ["", *(f"{class_name(c)}." for c in range(len(bare.copies)))]
         self._stems: dict[str, str] = {}
@@ -239,9 +249,13 @@ class _CopiedTerms:
         """Where the mapping has the terms already, a coefficient's original multiplies the same expression."""
         twins: dict[str, str | None] = {}
         for name, text in self._rows[label].items():
-            alike = [origin for origin, other in terms.items() if parse(other) == parse(text)]
-            if self._owned[name] == label and (len(alike) == 1 or (not alike and parse(text).text == "1")):
-                twins[name] = alike[0] if alike else None
+            alike: list[str | None] = [
+                origin for origin, other in terms.items() if parse(other) == parse(text)
+            ]
+            if not alike and parse(text).text == "1":
+                alike = [None]
+            if (name, label) in self._unvalued and len(alike) == 1:
+                twins[name] = alike[0]
         return twins
 
     def _is_given(self, name: str) -> bool:

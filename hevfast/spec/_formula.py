@@ -46,6 +46,10 @@ class Formula:
     by_alternative: tuple[Term, ...]
     constants: bool
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (*self.generic, *self.by_case, *self.by_alternative)
+
 
 class _Part(NamedTuple):
     terms: tuple[Term, ...] = ()

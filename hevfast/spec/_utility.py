@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 from hevfast._errors import SpecificationError, listing, show
@@ -10,7 +11,7 @@ from hevfast.data._keys import plain
 from hevfast.expressions import parse
 from hevfast.spec._design import EVERY, OFFSET, DesignBuilder, Parameter
 from hevfast.spec._dummies import expand_terms, levels_in
-from hevfast.spec._formula import parse_formula
+from hevfast.spec._formula import Term, parse_formula, parse_terms
 from hevfast.spec._variable import ONE, Variable
 
 Utility: TypeAlias = str | Mapping[Any, Mapping[str, str | float]]
@@ -36,6 +37,33 @@ def read_utility(utility: Utility) -> Utility:
     return {
         plain(label): {name: plain(text) for name, text in terms.items()} for label, terms in utility.items()
     }
+
+
+def columns_by_term(utility: Utility) -> dict[str, set[str]]:
+    """The columns that each term of a formula reads, or each coefficient of a mapping."""
+    if isinstance(utility, str):
+        pairs = [(term.name, f.expression) for term in parse_formula(utility).terms for f in term.factors]
+    else:
+        pairs = [(name, parse(text)) for terms in utility.values() for name, text in terms.items()]
+    found: dict[str, set[str]] = {}
+    for name, expression in pairs:
+        found.setdefault(name, set()).update(expression.columns)
+    return found
+
+
+def terms_spelt(utility: Utility, text: str) -> list[str]:
+    """The terms of a formula that a column's name or a typed term means. C() and the factors' order play no part."""
+    if not isinstance(utility, str):
+        return []
+    spellings = [{text}]
+    with suppress(SpecificationError):
+        typed, _ = parse_terms(text)
+        spellings += [_contents(typed[0])] if len(typed) == 1 else []
+    return [term.name for term in parse_formula(utility).terms if _contents(term) in spellings]
+
+
+def _contents(term: Term) -> set[str]:
+    return {factor.expression.column or factor.expression.text for factor in term.factors}
 
 
 def add_utility(builder: DesignBuilder, utility: Utility, base: int) -> None:
