@@ -113,13 +113,14 @@ def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, dat
         value, gradient, _ = exact(estimate.x, 1)
     # How far Newton's step would move each estimate if the rule were changed, in standard errors.
     step = estimate.axes @ ((gradient - objective(estimate.x, 1).gradient) @ estimate.axes)
-    errors = np.linalg.norm(estimate.axes, axis=1)
+    mean_weight = objective.total_weight / objective.n_observations  # so that the weights' units play no part
+    errors = np.linalg.norm(estimate.axes, axis=1) * np.sqrt(mean_weight)
     shifts = np.abs(step) / np.where(errors > 0, errors, 1)
     moved = ""
     if shifts.max() > VISIBLE_SHIFT:
         name = objective.structure.names[shifts.argmax()]
         moved = f", and it moves {name!r} by about {shifts.max():.2g} standard errors"
-    elif abs(value - estimate.llf) <= VISIBLE_GAP:
+    elif abs(value - estimate.llf) <= VISIBLE_GAP * mean_weight:
         return []
     return [
         f"{rule!r} is visibly off at the estimate: it gives a log-likelihood of {estimate.llf:.3f} where the "

@@ -66,7 +66,7 @@ class CrossNestedResults(AppliedCrossNestedLogit, Results):
         """
         links = Links(self._structure)
         values, errors = self._estimate.x[links.lambdas], self.bse.to_numpy()[links.lambdas]
-        columns = lambda_columns(values, errors) | {"above_one": values > 1 + ROUNDING}
+        columns = lambda_columns(self, values, errors) | {"above_one": values > 1 + ROUNDING}
         return pd.DataFrame(columns, pd.Index(links.nests, name="nest"))
 
     def _extra_grids(self) -> list[Grid]:

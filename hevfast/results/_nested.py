@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from hevfast._errors import DataError
 from hevfast.analysis._nesting import Nesting, Survey
@@ -73,7 +72,7 @@ class NestedResults(AppliedNestedLogit, Results):
         error = np.array([error_along(self, slopes) for slopes in survey.slopes])
         columns = {
             "parent": [None if parent == ROOT else names[parent] for parent in self._model._tree.parents],
-            **lambda_columns(survey.mean, error),
+            **lambda_columns(self, survey.mean, error),
             "correlation": 1 - survey.mean_square,
             "lowest": survey.lowest,
             "highest": survey.highest,
@@ -107,14 +106,14 @@ class NestedResults(AppliedNestedLogit, Results):
         return [Grid(rows, [*header, ""], "Nests, as means over the cases" if varies else "Nests")]
 
 
-def lambda_columns(values: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
+def lambda_columns(fit: Results, values: np.ndarray, errors: np.ndarray) -> dict[str, np.ndarray]:
     """The columns that every nest table has."""
     t = (values - 1) / errors
     return {
         "lambda": values,
         "std_error": errors,
         "t": t,
-        "p": 2 * ndtr(-np.abs(t)),
+        "p": fit._clusters().pvalues(t),
         "reciprocal": 1 / values,
         "reciprocal_std_error": errors / values**2,
     }
