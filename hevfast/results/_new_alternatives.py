@@ -67,11 +67,11 @@ class Extension:
     sources: dict[str, str] = field(default_factory=dict)
     _mentioned: set[Any] = field(default_factory=set)
 
-    def resolve(self, model: Any, coding: Coding, data: ChoiceData | None = None) -> Structure:
+    def resolve(self, model: Any, coding: Coding, data: ChoiceData) -> Structure:
         """The structure with the new alternatives. It adds their parameters to `values`."""
         if absent := [like for like in dict.fromkeys(self.likes.values()) if like not in coding.alternatives]:
             # Given values may cover an original that was dropped. If not, they are the copy's own.
-            wider = _with_alternatives(coding, absent, () if data is None else data._layout.listed)
+            wider = _with_alternatives(coding, absent, data._layout.listed)
             if self._has_values_for(model, wider, data):
                 coding = wider
             else:
@@ -86,7 +86,7 @@ class Extension:
                 labels[label] = labels.get(like, like)
         return labels
 
-    def _has_values_for(self, model: Any, coding: Coding, data: ChoiceData | None) -> bool:
+    def _has_values_for(self, model: Any, coding: Coding, data: ChoiceData) -> bool:
         trial = Extension(self.likes, self.values, self.named)
         try:
             names = trial._resolve(model, coding, data).names
@@ -94,7 +94,7 @@ class Extension:
             return False
         return trial.values.keys() >= set(names)
 
-    def _resolve(self, model: Any, coding: Coding, data: ChoiceData | None) -> Structure:
+    def _resolve(self, model: Any, coding: Coding, data: ChoiceData) -> Structure:
         arguments = model._arguments()
         while "utility" not in arguments:
             arguments = arguments["model"]._arguments()
@@ -148,10 +148,8 @@ class Extension:
                 if p.alternative == label and is_copied:
                     yield k, by_fields.get((like, p.role, p.term, p.levels, p.nest))
 
-    def _mentioned_in(self, structure: Structure, data: ChoiceData | None) -> set[Any]:
+    def _mentioned_in(self, structure: Structure, data: ChoiceData) -> set[Any]:
         """The new labels that a term compares the column of alternatives with, or that have a dummy's value."""
-        if data is None:
-            return set()
         design, labels = structure.kernel.design, tuple(self.likes)
         columns = data._first(_naming_alternatives, design.columns)
         found: list[Any] = []
