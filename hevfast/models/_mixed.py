@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hevfast._errors import HevfastError, HevfastWarning, SpecificationError, listing, suggest
+from hevfast._errors import DataError, HevfastError, HevfastWarning, SpecificationError, listing, suggest
 from hevfast._limits import MAX_DRAWS
 from hevfast._native._types import Distribution
 from hevfast.data._choice_data import ChoiceData
@@ -26,6 +26,7 @@ from hevfast.estimation._search import Search
 from hevfast.estimation._simulated import maximize_simulated
 from hevfast.estimation._space import Space
 from hevfast.expressions import Labels, parse
+from hevfast.expressions._values import OperandError, as_float
 from hevfast.likelihood._draws import SEQUENCES, DrawPlan, Generated, Given, read_draws
 from hevfast.likelihood._likelihood import Likelihood
 from hevfast.likelihood._mixed import MixedStructure
@@ -229,6 +230,15 @@ class MixedLogit(Model):
                         else "Add it to the utility, or make it normal."
                     )
                 )
+            if coding.data is not None and coding.data._first(_holds_words, column):
+                raise DataError(
+                    f"random takes {column!r} for an error component, which needs numbers, and it holds text. "
+                    + (
+                        f"Name the coefficients that vary, {listing(meant)}; each has its own spread."
+                        if meant
+                        else "Add it to the utility, or assign a dummy for the levels that go together and name that."
+                    )
+                )
             builder.add(
                 builder.parameter(Parameter(column, term=column)),
                 EVERY,
@@ -373,6 +383,14 @@ def _made_from(column: str, data: ChoiceData | None) -> set[str]:
         if isinstance(step, Assign) and _reads(parse(step.expression).columns, found):
             found.add(step.column.strip().casefold())
     return found
+
+
+def _holds_words(table: Table, column: str) -> bool:
+    try:
+        as_float(table.grid(slice(0, 1), compact=True).values(column))
+    except OperandError:
+        return True
+    return False
 
 
 def _holds_codes(table: Table, column: str) -> bool:

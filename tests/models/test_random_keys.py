@@ -117,6 +117,15 @@ def test_a_doubtful_component_is_warned_of(utility, key, hint):
         assert spreads(mixed(utility, key), DATA.assign("in_cents", "100 * price")) == [f"sd[{key}]"]
 
 
+def test_text_is_no_component():
+    with pytest.raises(
+        hf.DataError, match=r"holds text. Name the coefficients that vary, 'price:brand\[b\]'"
+    ):
+        mixed("price + price:brand", "brand").bind(DATA)
+    with pytest.raises(hf.DataError, match="holds text. Add it to the utility"):
+        mixed("price", "brand").bind(DATA)
+
+
 def test_the_warning_is_kept_and_its_remedy_gives_the_same_fit_in_silence():
     model = mixed("log(price) | 0", "price")
     with pytest.warns(hf.HevfastWarning, match=r"data.assign\('component', '`price` \* 1'\)"):
