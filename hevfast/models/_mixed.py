@@ -165,7 +165,7 @@ class MixedLogit(Model):
 
     def _resolve(self, coding: Coding) -> MixedStructure:
         kernel = self._model._resolve(coding)
-        found = {key: self._coefficients(key, kernel, coding) for key in self._random}
+        found = {key: self._coefficients(key, kernel) for key in self._random}
         components = [key for key, positions in found.items() if not positions]
         if components:
             kernel = self._with_components(coding, components, kernel)
@@ -187,22 +187,17 @@ class MixedLogit(Model):
         mixing = Mixing(tastes, tuple(spreads), len(kernel.parameters))
         return MixedStructure(kernel, mixing, tuple(spreads.values()), self._plan(tastes))
 
-    def _coefficients(self, key: str, kernel: KernelStructure, coding: Coding) -> list[int]:
+    def _coefficients(self, key: str, kernel: KernelStructure) -> list[int]:
         """The positions of the coefficients that a key of `random` means. An error component has none."""
-        name = next((name for name in (key, key.replace(" ", "")) if name in kernel.names), None)
-        if name is None and key in self._columns:
-            return []
-        terms = terms_spelt(self._model._utility, key)
-        # A new alternative shares the tastes of the one that it is like.
-        dummies = [
-            k
-            for k, p in enumerate(kernel.parameters)
-            if p.in_utility and p.levels and p.term in terms and p.alternative not in self._model._likes
-        ]
-        if name is None and (dummies or (coding.data is not None and key in coding.data.columns)):
-            return dummies
-        if (position := find_parameter(name or key, kernel.names)) is None:
-            return []
+        position = find_parameter(key, kernel.names) if " " in key or key in kernel.names else None
+        if position is None:
+            terms = [] if key in self._columns else terms_spelt(self._model._utility, key)
+            # A new alternative shares the tastes of the one that it is like.
+            return [
+                k
+                for k, p in enumerate(kernel.parameters)
+                if p.in_utility and p.levels and p.term in terms and p.alternative not in self._model._likes
+            ]
         if not kernel.parameters[position].in_utility:
             raise SpecificationError(
                 f"random names {key!r}, which belongs to the errors' structure. Only a utility's coefficients can vary."
