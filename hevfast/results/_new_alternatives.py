@@ -6,13 +6,11 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from hevfast._errors import DataError, SpecificationError, show
 from hevfast.analysis._predictor import with_designs
 from hevfast.analysis._random_tastes import SHIFTING, random_coefficients
 from hevfast.data._choice_data import ChoiceData
-from hevfast.data._store import Renumbered, label_column
+from hevfast.data._edit import disguise
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
 from hevfast.expressions._tree import walk
@@ -298,13 +296,3 @@ def _compared_with(expression: Expression, columns: Collection[str]) -> Iterator
                 yield from node.detail
             elif node.op == "compare" and set(node.detail) <= {"==", "!="}:
                 yield from (arg.detail for arg in node.args if arg.op == "literal")
-
-
-def disguise(table: Table, labels: Mapping[Any, Any]) -> Table:
-    """A table whose column of alternatives shows these under other labels, for terms such as `alt == "train"`."""
-    if table.store.alt is None or not labels:
-        return table
-    shown = [labels.get(label, label) for label in table.alternatives]
-    position = {label: k for k, label in enumerate(dict.fromkeys(shown))}
-    column = Renumbered(label_column(list(position)), np.array([position[label] for label in shown]))
-    return replace(table, store=table.store.with_column(table.store.alt, column))

@@ -158,6 +158,13 @@ def test_a_coefficient_that_a_mapping_gives_the_copy_does_not_vary_with_the_orig
     assert shares[4] == pytest.approx(shares[1])
 
 
+def test_a_change_that_the_fit_repeats_treats_the_copy_as_its_original():
+    data = hf.MNL("cost | 0").simulate(sample((1, 2, 3), 240), {"cost": -1})
+    data = data.assign("own", "time * (mode == 2)").assign("own", "own + 1", alt=2)
+    shares = hf.MNL("cost + own | 0").fit(data).shares(with_copies(DATA, [4, 5], 2))
+    assert_allclose(shares[[4, 5]], shares[2])
+
+
 def test_one_label_cannot_copy_two_originals():
     with pytest.raises(hf.DataError, match="4 is like 2 in the base and like 3 in the scenario"):
         applied(hf.MNL("cost"), DATA).forecast(DATA.add_alternative(4, like=3), FUTURE)
