@@ -76,8 +76,20 @@ def layout_doubts(sources: Parts[Any], tables: Parts[Table], layout: Layout) -> 
     noted = sources.first(_source_doubts, names)
     if layout.kind == "long" and not noted:
         doubts += _twin_doubts(str(layout.alt), layout.listed, layout)
+    for role in ("panel", "cluster"):
+        name = getattr(layout, role)
+        if name is not None and tables.first(_gaps_among_groups, role) is not None:
+            gaps = {gap: None for found in tables.map(_gaps_among_groups, role) for gap in found or ()}
+            doubts += _gap_doubts(name, list(gaps), layout, "leave those cases out with where=")
+    doubts = list(dict.fromkeys([*noted, *reading_doubts(tables, on_cells), *doubts]))
     warn_of(doubts)
-    return [*noted, *reading_doubts(tables, on_cells), *doubts]
+    return doubts
+
+
+def _gaps_among_groups(table: Table, role: str) -> list[str] | None:
+    """Ids such as NA, each of which would make one person or cluster of many. None if the ids are no text."""
+    labels = getattr(table, role).labels
+    return labels[labels.isin(_GAPS)].tolist() if labels.dtype.kind in "OU" else None
 
 
 def expression_doubts(
@@ -93,9 +105,9 @@ def expression_doubts(
         return not _absent([label], [x for key in (name, f"C({name})") for x in (known or {}).get(key, ())])
 
     expressions = _parsed(texts)
-    doubts = list(_label_doubts(tables, layout, expressions, was_known))
+    doubts = [*reading_doubts(tables, expressions), *_label_doubts(tables, layout, expressions, was_known)]
     warn_of(doubts)
-    return [*reading_doubts(tables, expressions), *doubts]
+    return doubts
 
 
 def comparison_doubts(tables: Parts[Table], layout: Layout, expressions: Sequence[Expression]) -> list[str]:
@@ -125,8 +137,9 @@ def transfer_doubts(
         return not before or not _absent(levels, [*before, *layout.alternatives])
 
     assigned = [step.expression for step in layout.steps if isinstance(step, Assign)]
-    repeated = _parsed([*assigned, layout.available, *layout.available_columns])
-    return list(_label_doubts(tables, layout, [*expressions, *repeated], is_innocent))
+    conditions = _parsed([layout.available, *layout.available_columns])
+    repeated = [*expressions, *_parsed(assigned), *conditions]
+    return [*reading_doubts(tables, conditions), *_label_doubts(tables, layout, repeated, is_innocent)]
 
 
 def reading_doubts(tables: Parts[Table], expressions: Sequence[Expression]) -> list[str]:
@@ -195,10 +208,9 @@ def _label_doubts(
             )
         words = [label for label in named if isinstance(label, str)]
         yield from _twin_doubts(name, levels, layout, words)
-        if words or not named:
-            gaps = [level for level in levels if _is_gap(level) and level not in words]
-            if gaps and any(parts.map(_occurs, subject, gaps)):
-                yield from _gap_doubts(name, gaps, layout)
+        gaps = [level for level in levels if _is_gap(level) and level not in words]
+        if gaps and any(parts.map(_occurs, subject, gaps)):
+            yield from _gap_doubts(name, gaps, layout)
 
 
 def _absent(labels: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
@@ -243,12 +255,13 @@ def _confirmation(name: str, layout: Layout) -> str:
     return f"read={{'text': {members or [name]!r}}}"
 
 
-def _gap_doubts(name: str, levels: Sequence[Any], layout: Layout) -> Iterator[str]:
+def _gap_doubts(name: str, levels: Sequence[Any], layout: Layout, remedy: str = "") -> Iterator[str]:
     gaps = [level for level in levels if _is_gap(level)]
     if gaps and not _is_confirmed(name, layout):
+        remedy = remedy or f"give read={{'missing': {gaps!r}}}"
         yield (
-            f"{name!r} holds {gaps[0]!r}, which is taken for a label. If it stands for a missing value, give "
-            f"read={{'missing': {gaps!r}}}; if not, confirm it with {_confirmation(name, layout)}."
+            f"{name!r} holds {gaps[0]!r}, which is taken for a label. If it stands for a missing value, "
+            f"{remedy}; if not, confirm it with {_confirmation(name, layout)}."
         )
 
 

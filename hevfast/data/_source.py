@@ -18,7 +18,7 @@ from hevfast.data import _convert
 from hevfast.data._keys import Keys
 from hevfast.data.files._options import as_names
 from hevfast.data.files._read import DIGEST, read_for_model
-from hevfast.expressions import Value
+from hevfast.expressions import Labels, Value
 
 T = TypeVar("T")
 
@@ -149,7 +149,8 @@ class Source(ABC):
                 f"Column {name!r} cannot be read as numbers or labels ({error}). "
                 "Cast it to floats, integers or text."
             ) from error
-        if self.is_whole and name not in self._told:
+        # Text is also read just to learn that it is text, so the expression that uses it must warn.
+        if self.is_whole and name not in self._told and not isinstance(column, Labels):
             self._told.add(name)
             warn_of(doubts)
         return column

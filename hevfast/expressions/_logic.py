@@ -77,7 +77,7 @@ def comparand(literal: Any, value: Value) -> Value:
 
 
 def compare(sign: str, left: Value, right: Value) -> np.ndarray:
-    if sign not in ("==", "!=") or isinstance(left, Labels) != isinstance(right, Labels):
+    if sign not in ("==", "!="):
         left, right = without_gaps(left), without_gaps(right)
     if isinstance(left, Labels):
         if isinstance(right, Labels):
@@ -93,8 +93,6 @@ def compare(sign: str, left: Value, right: Value) -> np.ndarray:
 
 def member_of(value: Value, members: Sequence[Any]) -> np.ndarray:
     """`in`: equal to any of `members`, by the rules of ==."""
-    if not any(isinstance(member, str) for member in members):
-        value = without_gaps(value)
     # For labels it is enough to test each level once.
     subject = Labels(np.arange(len(value.levels)), value.levels) if isinstance(value, Labels) else value
     found = np.zeros(subject.codes.shape if isinstance(subject, Labels) else subject.shape, dtype=bool)

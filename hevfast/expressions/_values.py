@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -113,13 +114,9 @@ def without_gaps(value: Value) -> Value:
     numbers = spelled_numbers(value.levels) if isinstance(value, Labels) and value.codes.ndim else None
     if numbers is None or not isinstance(value, Labels) or not np.isnan(numbers[:-1]).any():
         return value
-    return keeping_levels(value, ~np.isnan(numbers[:-1]))
-
-
-def keeping_levels(labels: Labels, kept: np.ndarray) -> Labels:
-    """The same values, which are missing where their level is not among those marked."""
-    codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1).astype(np.int32)
-    return Labels(codes[labels.codes], tuple(x for x, keep in zip(labels.levels, kept, strict=True) if keep))
+    kept = ~np.isnan(numbers[:-1])
+    codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+    return Labels(codes[value.codes], tuple(itertools.compress(value.levels, kept)))
 
 
 def is_missing(value: Value) -> np.ndarray:

@@ -17,6 +17,7 @@ from hevfast.data._meaning import (
 )
 from hevfast.data._table import Table
 from hevfast.expressions import Expression
+from hevfast.expressions._values import spelling
 from hevfast.spec._coding import Unasked
 from hevfast.spec._design import Design
 from hevfast.spec._variable import Dummy
@@ -44,7 +45,22 @@ def data_doubts(
         doubts += _measurement_doubts(data._first(_levels_of, [x for x in numbers if x.column is not None]))
         for (expression, unasked), levels in categories.items():
             doubts += category_doubts(expression.column or expression.text, levels, layout, not unasked)
+        doubts += _truth_doubts(factors)
     return tuple(dict.fromkeys(doubts))
+
+
+def _truth_doubts(factors: Sequence[Expression | Dummy]) -> Iterator[str]:
+    """True and false as text give another model than booleans do only where neither is left out as the base."""
+    kept: dict[Expression, set[str]] = {}
+    for factor in factors:
+        if isinstance(factor, Dummy) and isinstance(factor.levels, Unasked) and len(factor.levels) == 2:
+            kept.setdefault(factor.expression, set()).add(spelling(factor.level))
+    for expression, levels in kept.items():
+        if levels == {"true", "false"}:
+            yield (
+                f"{expression.text!r} holds true and false as labels, so each gets a coefficient, where booleans "
+                f"would get one. Write I({expression.text} * 1) for one, or C({expression.text}) for two."
+            )
 
 
 def _levels_of(table: Table, columns: Sequence[Expression]) -> dict[str, tuple[Any, ...]]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from hevfast._errors import DataError, HevfastWarning
+from hevfast._errors import DataError, DataTooLarge, HevfastWarning
 from hevfast.data.files._delimited import read_delimited
 from hevfast.data.files._excel import read_excel
 from hevfast.data.files._options import Findings, Options
@@ -145,7 +145,7 @@ def _naming(path: str) -> Iterator[None]:
     except DataError as error:
         raise DataError(f"Cannot read {path!r}. {error}") from error.__cause__
     except MemoryError:
-        raise DataError(f"Cannot read {path!r}. It does not fit in memory. Split it into parts.") from None
+        raise DataTooLarge(f"Cannot read {path!r}. It does not fit in memory. Split it into parts.") from None
 
 
 def _read(suffix: str, data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
