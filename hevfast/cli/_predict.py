@@ -18,6 +18,7 @@ from hevfast.cli._console import print_json, warn
 from hevfast.cli._model_file import ModelFile
 from hevfast.cli._paths import check_outputs
 from hevfast.data._choice_data import ChoiceData
+from hevfast.data.files._read import THIS_FILE
 from hevfast.models._loading import load
 from hevfast.results._results import Results
 
@@ -65,7 +66,7 @@ def _read(fit: Results, plan: ModelFile | None, arguments: argparse.Namespace) -
     # The fit's list of columns holds its choices and those of its filter, which this file need not have.
     read = {key: value for key, value in layout.read_options.items() if key != "columns"}
     if arguments.read is not None:
-        read = dict(map(_read_option, filter(None, arguments.read)))
+        read = dict(map(_read_option, filter(None, arguments.read))) | THIS_FILE
     layout = replace(layout, read_options=read)
     if (layout.kind == "tables") != (plan is not None):
         raise DataError(

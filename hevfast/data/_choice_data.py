@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
+from hevfast._native._memory import WithinMemory
 from hevfast.data import _edit
 from hevfast.data._build import build_table, prediction_layout, prediction_table
 from hevfast.data._checks import has_weight
-from hevfast.data._counts import count_looks, counts_doubt
+from hevfast.data._counts import code_doubt, count_looks, counts_doubt, largest_amounts
 from hevfast.data._describe import (
     describe_table,
     description_frame,
@@ -46,7 +47,7 @@ from hevfast.expressions import parse
 _PROBED = 64
 
 
-class ChoiceData:
+class ChoiceData(WithinMemory):
     """Cases, the alternatives that each could choose, their attributes, and what was chosen.
 
     Build it with `from_long`, `from_wide` or `from_tables`. It never changes: each method
@@ -239,6 +240,7 @@ class ChoiceData:
 
     @classmethod
     def _build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> ChoiceData:
+        layout = replace(layout, read_options={**layout.read_options, **source.identity})
         if chunks is not None:
             data = cls(*fitting_tables(chunks, layout))
         else:
@@ -301,15 +303,19 @@ class ChoiceData:
     @cached_property
     def _doubts(self) -> tuple[str, ...]:
         """The guesses made in building the data, each with the option that settles it."""
-        return (*self._choice_doubts, *doubt_sentences(self._parts.map(attrgetter("notes"))))
+        return (*self._sum_doubts, *doubt_sentences(self._parts.map(attrgetter("notes"))))
 
     @cached_property
-    def _choice_doubts(self) -> tuple[str, ...]:
-        """Those of `_doubts` that matter only where the choices do."""
+    def _sum_doubts(self) -> tuple[str, ...]:
+        """Those of `_doubts` on how much each case counts, which no single case's prediction depends on."""
         layout = self._layout
-        if layout.kind != "long" or layout.choice is None or layout.outcome is not None:
-            return ()
-        return counts_doubt(layout.choice, self._parts.map(count_looks))
+        doubts: list[str] = []
+        if layout.kind == "long" and layout.choice is not None and layout.outcome is None:
+            doubts += counts_doubt(layout.choice, self._parts.map(count_looks))
+        for role in ("weights", "frequency"):
+            if (name := getattr(layout, role)) is not None:
+                doubts += code_doubt(role, name, self._parts.map(largest_amounts, role))
+        return tuple(doubts)
 
     def _probe(self, column: str) -> int | None:
         """A checksum of a column over the first cases, or None if there is no such column to read."""

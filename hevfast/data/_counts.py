@@ -1,4 +1,4 @@
-"""A column of choices that was taken for counts unasked, and what else it may be."""
+"""Counts, weights and frequencies that may be something else: ranks, or codes for an answer or for none."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from hevfast.data._table import Note, Table
 
 # What surveys write for "refused" or "don't know". Negative codes are refused outright.
 MISSING_CODES = (9, 66, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 8888, 9997, 9998, 9999, 99999, 999999)
+# A weight or frequency must be this many times all the others to be taken for such a code.
+_APART = 8
 _READ_AS_COUNTS = "is read as counts of choices"
 
 
@@ -59,7 +61,7 @@ def counts_doubt(name: str, parts: Iterable[set[str | int]]) -> tuple[str, ...]:
     looks = set().union(*parts)
     if not looks:
         return ()
-    column = name if name.isidentifier() else f"`{name}`"
+    column = _quoted(name)
     codes = sorted(look for look in looks if isinstance(look, int))
     # A case of two alternatives with a 1 and a 2 fits each of the first three.
     kinds = looks - {"coded", "1 or 2", *codes}
@@ -86,12 +88,44 @@ def counts_doubt(name: str, parts: Iterable[set[str | int]]) -> tuple[str, ...]:
             f'{recode}. If it does hold counts, say so with outcome="counts".',
         )
     if codes:
-        condition = " and ".join(f"{column} != {code}" for code in codes)
         causes.append(
             f"It has {' and '.join(map(str, codes))}, which looks like a code for a missing answer, yet "
-            f'weighs as that many choices. Leave such rows out with where="{condition}".'
+            f"weighs as that many choices. Leave such rows out with {_filter(name, codes)}."
         )
     return (
         f"Column {name!r} is taken for counts of choices. {' '.join(causes)} If it does hold counts, say so "
         'with outcome="counts".',
     )
+
+
+def largest_amounts(table: Table, role: str) -> tuple[float, set[int]]:
+    """The largest weight or frequency that is no missing code, and the codes, unless that dwarfs them."""
+    amounts = getattr(table, role)
+    largest = 0.0 if amounts is None else float(amounts.max(initial=0))
+    if largest not in MISSING_CODES[1:]:
+        return largest, set()
+    coded = np.isin(amounts, MISSING_CODES[1:])
+    return float(amounts[~coded].max(initial=0)), {int(code) for code in np.unique(amounts[coded])}
+
+
+def code_doubt(role: str, name: str, parts: Iterable[tuple[float, set[int]]]) -> tuple[str, ...]:
+    """A warning on weights or frequencies that spell a missing code, and are many times all the others."""
+    tops, found = zip(*parts, strict=True)
+    largest = max(tops)
+    codes = sorted(code for code in set().union(*found) if code > _APART * largest > 0)
+    if not codes:
+        return ()
+    return (
+        f"Column {name!r}, given as {role}=, has {' and '.join(map(str, codes))} where its other values reach only "
+        f"{largest:g}. If that is a code for a missing value, those cases swamp the others: leave them out with "
+        f"{_filter(name, codes)}.",
+    )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _filter(name: str, codes: Iterable[int]) -> str:
+    condition = " and ".join(f"{_quoted(name)} != {code}" for code in codes)
+    return f'where="{condition}"'

@@ -193,7 +193,7 @@ class AppliedModel(Sensitivity):
         warn_caller(other_cases(base, changed, from_frame=not isinstance(scenario, ChoiceData)))
 
         def doubts() -> list[str]:
-            new = [doubt for doubt in changed._choice_doubts if doubt not in base._choice_doubts]
+            new = [doubt for doubt in changed._sum_doubts if doubt not in base._sum_doubts]
             return [*lost_in_scenario(base, changed), *self._unsaid(new)]
 
         return [predictors[0], replace(predictors[1], caveats=Caveats(doubts))]

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing
+from hevfast._native._memory import WithinMemory
 from hevfast.analysis._follow import model_columns
 from hevfast.analysis._population import lost_since_fit
 from hevfast.analysis._predictor import Caveats, Evaluator, Predictor, warn_caller
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from hevfast.results._applied import AppliedModel
 
 
-class Predicting:
+class Predicting(WithinMemory):
     """The part of `AppliedModel` on which its analyses rest."""
 
     def __init__(
@@ -92,7 +93,7 @@ class Predicting:
     def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
         """The data with choices drawn from the model."""
         data = self._read(data)
-        warn_caller(self._unsaid(data._choice_doubts))  # counts say how many choices to draw
+        warn_caller(self._unsaid(data._sum_doubts))  # counts say how many choices to draw
         drawn = simulate(self._on_each([data])[0], check_seed(seed))
         return _over(drawn, data.alternatives) if self._coding_of_fit is None else drawn
 
@@ -141,7 +142,7 @@ class Predicting:
         if data is self._data:
             return Caveats()
         guesses = data_doubts(data, structure.designs, self._coding_of_fit is not None, self._data)
-        warn_caller(self._unsaid(x for x in guesses if conditional or x not in data._choice_doubts))
+        warn_caller(self._unsaid(x for x in guesses if conditional or x not in data._sum_doubts))
         caveats = Caveats(partial(self._doubts_of_sums, data, conditional))
         if conditional and self._layout is not None and self._layout.frequency and not data._layout.frequency:
             caveats.issue()  # A repeated choice says more about a person's tastes.
@@ -149,7 +150,7 @@ class Predicting:
 
     def _doubts_of_sums(self, data: ChoiceData, conditional: bool) -> list[str]:
         lost = [] if self._layout is None else lost_since_fit(self._layout, tells_of_counts(self._said), data)
-        return [*lost, *self._unsaid(() if conditional else data._choice_doubts)]
+        return [*lost, *self._unsaid(() if conditional else data._sum_doubts)]
 
     def _on(self, data: Any, conditional: bool = False) -> Predictor:
         return self._on_each([self._read(data)], conditional)[0]

@@ -46,7 +46,8 @@ def test_a_scenario_may_lack_alternatives_cases_and_levels():
     west = hf.ChoiceData.from_long(
         FRAME[(FRAME.region == "west") & (FRAME.alt != "air")], case="case", alt="alt"
     )
-    table = model.forecast(west, DATA, by="region")
+    with pytest.warns(hf.HevfastWarning, match="The base is weighted"):
+        table = model.forecast(west, DATA, by="region")
     assert table.loc[("west", "air"), "scenario"] == 0
     assert table.loc["west", "scenario_count"].sum() == pytest.approx(len(west))
     assert table.loc["east", "scenario"].isna().all()

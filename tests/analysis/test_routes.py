@@ -1,6 +1,7 @@
 """What a fit knew of its data reaches every result: full choice sets, weights, and the changes made."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
+from hevfast.cli import main
 from support.every_model import long_data, panel_frame
 
 pytestmark = pytest.mark.filterwarnings("error::hevfast.HevfastWarning")
@@ -209,3 +211,23 @@ def test_guesses_about_other_data_are_issued_once():
     with pytest.warns(hf.HevfastWarning, match="'NA'"):
         fit = hf.MNL("cost | area").fit(long_data(frame))
     assert_allclose(fit.with_params({}).shares(frame), fit.shares())
+
+
+def test_a_version_1_file_still_knows_its_raw_column():
+    folder = Path(__file__).parents[1] / "results" / "version_1"
+    fit, sample = hf.load(folder / "mnl_assigned.json"), folder / "sample.csv.gz"
+    assert fit._layout.outcome == "single"
+    assert_allclose(fit.predict(long_data(sample)), fit.predict(sample))
+    assert fit.fit_measures(long_data(sample)).llf == pytest.approx(fit.llf)
+
+
+def test_the_command_line_warns_of_lost_weights(tmp_path, capsys):
+    fit = MODEL.fit(CHANGES["scaled"](long_data(FRAME, weights="weight")))
+    fit.save(tmp_path / "fit.json")
+    FRAME.drop(columns="weight").to_csv(tmp_path / "t.csv", index=False)
+    command = ["predict", str(tmp_path / "fit.json"), str(tmp_path / "t.csv")]
+    assert main([*command, "--out", str(tmp_path / "p.csv")]) == 0
+    assert "weight" not in capsys.readouterr().err
+    assert_allclose(pd.read_csv(tmp_path / "p.csv", index_col=0), fit.predict())
+    assert main([*command, "--shares"]) == 0
+    assert "weighted by column 'weight'" in capsys.readouterr().err

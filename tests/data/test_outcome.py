@@ -79,6 +79,27 @@ def test_bad_outcomes_and_negative_codes():
         long(FRAME.assign(choice=FRAME.choice.mask(LATE, -1)))
 
 
+@pytest.mark.parametrize("role", ["weights", "frequency"])
+def test_missing_codes_among_weights_and_frequencies(role, tmp_path):
+    frame, said = FRAME.assign(n=(1 + FRAME.case % 5).mask(LATE, 99)), []
+    for source, stream in ((frame, None), (in_files(frame, tmp_path), True)):
+        with pytest.warns(hf.HevfastWarning, match='reach only 5.*where="n != 99"'):
+            said.append(MODEL.fit(long(source, stream=stream, **{role: "n"})).warnings)
+    assert said[0] == said[1]
+    for n in (99, 1 + FRAME.case % 99):
+        assert MODEL.fit(long(FRAME.assign(n=n), **{role: "n"})).warnings == []
+    with pytest.raises(hf.DataError, match="-1 for case 290"):
+        long(frame.replace({"n": {99: -1}}), **{role: "n"})
+
+
+@pytest.mark.parametrize("code", [99, -1])
+def test_missing_codes_in_wide_choices_and_availability_are_refused(code):
+    with pytest.raises(hf.DataError, match=f"has {code} in column 'to'"):
+        hf.ChoiceData.from_wide({"to": [1, 2, code]}, choice="to", alternatives=[1, 2])
+    with pytest.raises(hf.DataError, match=f"'on' is {code}"):
+        long(FRAME.assign(on=np.where(LATE, code, 1)), available="on")
+
+
 def test_counts_that_are_certain_stay_quiet():
     frame = FRAME.assign(n=5)
     drawn = MODEL.simulate(long(frame, frequency="n"), {"cost": -1})

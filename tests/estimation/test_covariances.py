@@ -81,7 +81,9 @@ def test_grouped_counts_equal_their_choices_one_by_one(rng):
     single = picks.merge(frame, on="case", suffixes=("_chosen", ""))
     single = single.assign(case=single["index"], choice=single.alt == single.alt_chosen)
     roles = {"weights": "weight", "cluster": "person"}
-    assert_same_in_every_result(MODEL.fit(from_long(frame, **roles)), MODEL.fit(from_long(single, **roles)))
+    assert_same_in_every_result(
+        MODEL.fit(from_long(frame, outcome="counts", **roles)), MODEL.fit(from_long(single, **roles))
+    )
 
 
 def test_weights_to_shares_reproduce_those_shares():

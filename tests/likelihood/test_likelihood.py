@@ -42,7 +42,7 @@ def test_derivatives_agree_with_finite_differences(rng, utility, scale):
 
 def test_derivatives_with_grouped_counts_and_many_parameters(rng):
     frame = long_frame(40).assign(choice=lambda f: f.choice + rng.integers(0, 3, len(f)))
-    likelihood = hf.MNL("1 | region * income | cost * time").bind(from_long(frame))
+    likelihood = hf.MNL("1 | region * income | cost * time").bind(from_long(frame, outcome="counts"))
     assert len(likelihood.names) == 30
     assert_derivatives(likelihood, rng.uniform(-0.3, 0.3, 30))
 

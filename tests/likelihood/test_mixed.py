@@ -204,7 +204,7 @@ def test_without_a_panel_each_counted_choice_is_a_person(rng):
         rng.integers(1, 4, (12, 4)) * (rng.random((12, 4)) < [1, 0.5, 0.5, 0.5]),
         rng.normal(size=(9, 2)),
     )
-    data = twin.long_data(panel.frame().assign(choice=counts.ravel()))
+    data = twin.long_data(panel.frame().assign(choice=counts.ravel()), outcome="counts")
     model, params = (
         hf.MixedLogit(hf.MNL("a + b | 0"), TWO, z),
         dict.fromkeys(["a", "b", "sd[a]", "sd[b]"], 0.7),

@@ -83,7 +83,7 @@ def test_counts_weights_clusters_and_restrictions_work_on_every_kernel(kernel):
         for seed in (1, 2)
     )
     roles = {"weights": "weight", "cluster": "person"}
-    counted = from_long(frame.assign(choice=first.choice + second.choice), **roles)
+    counted = from_long(frame.assign(choice=first.choice + second.choice), outcome="counts", **roles)
     listed = from_long(pd.concat([first, second.assign(case=frame.case + 3000)]), **roles)
     options = {"bounds": {"scale[west]": (None, 1.2)}, "equal": [("asc[bus]", "asc[car]")]}
     fit = model.fit(counted, **options)

@@ -90,7 +90,7 @@ def test_weights_frequencies_and_counts_act_like_repeated_cases(data):
     for same in (
         long_data(frame, choice="choice", frequency="repeats"),
         long_data(frame, choice="choice", weights="repeats"),
-        long_data(counted, choice="choice"),
+        long_data(counted, choice="choice", outcome="counts"),
     ):
         fit = MODEL.fit(same, cov="hessian")
         assert fit.llf == pytest.approx(expected.llf, rel=1e-12)

@@ -13,7 +13,7 @@ import pytest
 import hevfast as hf
 from hevfast.data._layout import Layout
 from hevfast.results._codec import MODELS as KINDS
-from hevfast.results._document import LAYOUT_KEYS
+from hevfast.results._document import LAYOUT_KEYS, OPTIONAL_LAYOUT_KEYS
 from hevfast.results._extras import SHAPES
 from support.every_model import MODELS, fitted, long_data, panel_frame
 
@@ -65,7 +65,14 @@ def test_every_public_model_has_a_name_in_the_format():
 
 
 def test_every_entry_of_a_layout_is_saved_or_known_to_be_data():
-    assert {field.name for field in dataclasses.fields(Layout)} == {*LAYOUT_KEYS, "destinations", "levels"}
+    assert {field.name for field in dataclasses.fields(Layout)} == {
+        *LAYOUT_KEYS,
+        *OPTIONAL_LAYOUT_KEYS,
+        "destinations",
+        "levels",
+        "lineage",
+        "held",
+    }
 
 
 def test_labels_keep_their_types(path):

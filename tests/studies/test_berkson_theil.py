@@ -35,7 +35,9 @@ def regression(frame, method, empty):
 @pytest.mark.parametrize("method", ["ols", "gls"])
 def test_it_matches_the_stacked_regression(method, empty):
     frame = grouped(120, 6)
-    fit = hf.berkson_theil(MODEL, long_data(frame, weights="weight"), method=method, empty=empty)
+    fit = hf.berkson_theil(
+        MODEL, long_data(frame, outcome="counts", weights="weight"), method=method, empty=empty
+    )
     estimate, covariance = regression(frame, method, empty)
     np.testing.assert_allclose(fit.params, estimate, rtol=1e-8)
     np.testing.assert_allclose(fit.cov_params(), covariance, rtol=1e-7)
@@ -43,7 +45,7 @@ def test_it_matches_the_stacked_regression(method, empty):
 
 
 def test_in_large_segments_it_nears_maximum_likelihood():
-    data = long_data(grouped(60, 20_000))
+    data = long_data(grouped(60, 20_000), outcome="counts")
     best, plain, weighed = (
         MODEL.fit(data),
         hf.berkson_theil(MODEL, data),
@@ -56,17 +58,19 @@ def test_in_large_segments_it_nears_maximum_likelihood():
 
 def test_clustered_errors_near_the_multinomial_ones_when_segments_are_independent():
     frame = grouped(2000, 200)
-    plain, clustered = (hf.berkson_theil(MODEL, long_data(frame, cluster=c)) for c in (None, "person"))
+    plain, clustered = (
+        hf.berkson_theil(MODEL, long_data(frame, outcome="counts", cluster=c)) for c in (None, "person")
+    )
     np.testing.assert_allclose(clustered.bse, plain.bse, rtol=0.15)
     assert not np.allclose(clustered.bse, plain.bse, rtol=1e-3)
 
 
 def test_gathered_cases_repeats_and_parts_equal_their_long_forms():
     frame = grouped(100, 12)
-    singles, repeated = long_data(one_by_one(frame)), long_data(frame, frequency="repeats")
+    singles, repeated = long_data(one_by_one(frame)), long_data(frame, outcome="counts", frequency="repeats")
     pairs = [
-        (hf.berkson_theil(MODEL, in_parts(singles), by="segment"), long_data(frame)),
-        (hf.berkson_theil(MODEL, in_parts(repeated)), long_data(copied(frame))),
+        (hf.berkson_theil(MODEL, in_parts(singles), by="segment"), long_data(frame, outcome="counts")),
+        (hf.berkson_theil(MODEL, in_parts(repeated)), long_data(copied(frame), outcome="counts")),
     ]
     for fit, data in pairs:
         other = hf.berkson_theil(MODEL, data)
@@ -75,7 +79,7 @@ def test_gathered_cases_repeats_and_parts_equal_their_long_forms():
 
 
 def test_weights_of_a_choice_based_sample_move_only_the_constants():
-    data = long_data(grouped(60, 2000))
+    data = long_data(grouped(60, 2000), outcome="counts")
     weighted = data.weight_to_shares({"air": 0.1, "car": 0.8, "train": 0.1})
     factors = pd.Series(dict(weighted._layout.factors))
     plain, shifted = (hf.berkson_theil(MODEL, d, by="case").params for d in (data, weighted))
@@ -84,7 +88,7 @@ def test_weights_of_a_choice_based_sample_move_only_the_constants():
 
 
 def test_offsets_fixed_and_equal():
-    data = long_data(grouped())
+    data = long_data(grouped(), outcome="counts")
     held = hf.berkson_theil(MODEL, data, fixed={"cost": -0.02}, equal=[("ivt", "ovt")])
     written = hf.berkson_theil(hf.MNL("offset(-0.02 * cost) + I(ivt + ovt) | income", base="car"), data)
     np.testing.assert_allclose(held.params[2:], written.params)
@@ -92,7 +96,7 @@ def test_offsets_fixed_and_equal():
 
 
 def test_refusals():
-    singles, counts = long_data(ragged()), long_data(grouped(120, 6))
+    singles, counts = long_data(ragged()), long_data(grouped(120, 6), outcome="counts")
     with pytest.raises(hf.DataError, match="no odds to regress"):
         hf.berkson_theil(MODEL, singles)
     with pytest.raises(hf.DataError, match="differ in their alternatives"):
@@ -109,7 +113,7 @@ def test_refusals():
 
 @pytest.mark.parametrize("estimator", [hf.berkson_theil, hf.least_squares])
 def test_a_loaded_fit_remembers_its_estimator(estimator, tmp_path):
-    fit = estimator(MODEL, long_data(grouped()))
+    fit = estimator(MODEL, long_data(grouped(), outcome="counts"))
     fit.save(tmp_path / "fit.json")
     loaded = hf.load(tmp_path / "fit.json")
     assert str(loaded.summary()) == str(fit.summary())

@@ -60,7 +60,10 @@ def test_the_robust_statistic_follows_from_both_fits_scores(role):
 @pytest.mark.parametrize("cov", ["hessian", "robust"])
 def test_repeats_and_counts_equal_copies(cov):
     frame, counts = ragged(), grouped()
-    pairs = [(long_data(frame, frequency="repeats"), copied(frame)), (long_data(counts), one_by_one(counts))]
+    pairs = [
+        (long_data(frame, frequency="repeats"), copied(frame)),
+        (long_data(counts, outcome="counts"), one_by_one(counts)),
+    ]
     for short, long in pairs:
         tests = [hf.hausman_mcfadden(MODEL.fit(data), "train", cov=cov) for data in (short, long_data(long))]
         assert tests[0].statistic == pytest.approx(tests[1].statistic, rel=1e-5)

@@ -42,7 +42,7 @@ def test_repeats_counts_and_parts_equal_copies():
     for short, long in (
         (data, copied(frame)),
         (in_parts(data), copied(frame)),
-        (long_data(counts), one_by_one(counts)),
+        (long_data(counts, outcome="counts"), one_by_one(counts)),
     ):
         first, second = hf.least_squares(MODEL, short), hf.least_squares(MODEL, long_data(long))
         np.testing.assert_allclose(first.params, second.params, rtol=1e-6)
@@ -51,10 +51,10 @@ def test_repeats_counts_and_parts_equal_copies():
 
 def test_it_recovers_the_truth_and_resists_an_outlier():
     frame = grouped(300, 100)
-    fit = hf.least_squares(MODEL, long_data(frame))
+    fit = hf.least_squares(MODEL, long_data(frame, outcome="counts"))
     assert (np.abs(fit.params - list(TRUTH.values())) < 3.5 * fit.bse).all()
     frame.loc[frame.choice.idxmax(), "cost"] *= 100
-    spoilt = long_data(frame)
+    spoilt = long_data(frame, outcome="counts")
     error = [
         abs(f.params["cost"] - TRUTH["cost"]) for f in (hf.least_squares(MODEL, spoilt), MODEL.fit(spoilt))
     ]

@@ -55,7 +55,9 @@ def test_the_split_follows_the_seed_and_not_the_order():
 
 
 def test_holdout_with_counts_and_fit_options():
-    validation = hf.validate(MODEL, long_data(grouped(80, 40)), holdout=0.25, fixed={"ovt": -0.01})
+    validation = hf.validate(
+        MODEL, long_data(grouped(80, 40), outcome="counts"), holdout=0.25, fixed={"ovt": -0.01}
+    )
     assert validation.folds.value_counts().to_dict() == {0: 60, 1: 20}
     (fit,) = validation.fits
     assert (fit.nobs, validation.measures.loc["all", "nobs"], fit.params["ovt"]) == (2400, 800, -0.01)
