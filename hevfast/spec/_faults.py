@@ -10,7 +10,7 @@ import numpy as np
 from hevfast._errors import DataError, listing, show
 from hevfast.data._table import Grid, Table
 from hevfast.expressions import Labels
-from hevfast.expressions._values import is_missing
+from hevfast.expressions._values import is_missing, without_gaps
 from hevfast.spec._design import EVERY, Design
 from hevfast.spec._variable import Dummy, Reader, Variable
 
@@ -55,7 +55,7 @@ def _find_faults(table: Table, designs: Iterable[Design]) -> Faults:
         for variable, bad, values in _bad_cells(grid, read, needs):
             unexplained = bad
             for name in variable.columns:
-                gaps = bad & is_missing(read.column(name))
+                gaps = bad & is_missing(without_gaps(read.column(name)))
                 if gaps.any():
                     cases = faults.missing.setdefault(name, np.zeros(table.n_cases, bool))
                     cases[grid.case(0) : grid.case(-1) + 1] |= gaps.any(axis=1)

@@ -175,7 +175,7 @@ def test_a_fault_of_ours_is_not_taken_for_bad_input(run, monkeypatch):
 
 
 def test_the_module_runs_under_an_ascii_locale_and_a_closed_pipe(run, model_file):
-    model_file('kind = "mnl"\nutility = "cost | region"')
+    model_file('kind = "mnl"\nutility = "cost | region"', data='read = { text = ["region"] }')
     command = [sys.executable, "-m", "hevfast"]
     environment = os.environ | {"PYTHONPATH": str(ROOT), "PYTHONIOENCODING": "ascii"}
     done = subprocess.run(
