@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from hevfast._errors import HevfastWarning
@@ -19,7 +19,8 @@ def say(text: object) -> None:
 
 
 def complain(text: str) -> None:
-    _write(text, sys.stderr)
+    with suppress(OSError):  # a remark that cannot be made must not cost the results
+        _write(text, sys.stderr)
 
 
 def warn(text: str) -> None:

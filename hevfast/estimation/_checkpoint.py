@@ -296,7 +296,7 @@ def _feed(state: Any, value: Any) -> None:
     if hasattr(value, "_arguments"):
         _feed(state, (type(value).__name__, value._arguments()))
     elif dataclasses.is_dataclass(value):
-        _feed(state, [getattr(value, field.name) for field in dataclasses.fields(value)])
+        _feed(state, [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare])
     elif isinstance(value, Mapping):
         _feed(state, list(value.items()))
     elif isinstance(value, list | tuple):

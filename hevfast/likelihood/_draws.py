@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,6 +20,7 @@ from hevfast.data._fingerprint import label_hashes, mix
 from hevfast.data._keys import plain
 
 SEQUENCES = {"halton": DrawSource.SHIFTED, "sobol": DrawSource.DIGITAL, "random": DrawSource.HASHED}
+_SOBOL_BITS = 30
 
 
 class DrawPlan(ABC):
@@ -38,6 +41,7 @@ class Generated(DrawPlan):
     n_draws: int
     n_dimensions: int
     seed: int
+    labels_by_value: bool = True
 
     @cached_property
     def _points(self) -> np.ndarray | None:
@@ -46,7 +50,7 @@ class Generated(DrawPlan):
         return _by_dimension(quasi_random(self.sequence, self.n_draws, self.n_dimensions, self.seed))
 
     def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
-        key = label_hashes(labels) ^ mix(mix(np.array([self.seed], np.uint64)))
+        key = label_hashes(labels, self.labels_by_value) ^ mix(mix(np.array([self.seed], np.uint64)))
         return Draws(SEQUENCES[self.sequence], self.n_draws, distribution, self._points, key)
 
 
@@ -71,12 +75,52 @@ class Given(DrawPlan):
 
 
 def quasi_random(sequence: str, n: int, n_dimensions: int, seed: int) -> np.ndarray:
-    """The first n scrambled points in the unit cube, a row each."""
+    """The first n scrambled points in the unit cube, a row each. Saved fits rest on them, so they never change."""
+    # NumPy promises the streams of PCG64 and of RandomState's methods, and not those of Generator's.
+    random = np.random.RandomState(np.random.PCG64(seed))
+    if sequence == "halton":
+        return np.column_stack(
+            [_halton(n, base, random) for base in itertools.islice(_primes(), n_dimensions)]
+        )
+    return _sobol(n, n_dimensions, random)
+
+
+def _primes() -> Iterator[int]:
+    return (n for n in itertools.count(2) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
+
+
+def _halton(n: int, base: int, random: np.random.RandomState) -> np.ndarray:
+    """The radical inverses of 0 to n - 1, with a random permutation for each digit (Owen, 2017)."""
+    points, rest, worth = np.zeros(n), np.arange(n), 1.0
+    for _ in range(math.ceil(54 / math.log2(base)) - 1):  # the digits that a double can hold
+        worth /= base
+        rest, digits = np.divmod(rest, base) if rest[-1] else (rest[-1:], 0)
+        points += random.permutation(base)[digits] * worth
+    return points
+
+
+def _sobol(n: int, n_dimensions: int, random: np.random.RandomState) -> np.ndarray:
+    """Sobol's points under a random linear scramble and a digital shift (Matousek, 1998)."""
     from scipy.stats import qmc  # slow to import
 
-    if sequence == "halton":
-        return qmc.Halton(n_dimensions, seed=seed).random(n)
-    return qmc.Sobol(n_dimensions, seed=seed).random_base2((n - 1).bit_length())[:n]
+    def coins(*shape: int) -> np.ndarray:
+        return (random.randint(2**32, size=shape, dtype=np.uint32) >> 31).astype(np.int64)
+
+    places = np.arange(_SOBOL_BITS)[::-1]  # of the digits, from the first
+    shift = coins(n_dimensions, _SOBOL_BITS) @ (1 << places[::-1])
+    scramble = np.tril(coins(n_dimensions, _SOBOL_BITS, _SOBOL_BITS), -1) + np.eye(
+        _SOBOL_BITS, dtype=np.int64
+    )
+    # SciPy supplies only the direction numbers of Joe and Kuo (2008): the steps between its unscrambled points.
+    doublings = (n - 1).bit_length()
+    unscrambled = qmc.Sobol(n_dimensions, scramble=False).random_base2(doublings)
+    points = shift[None]
+    for k in range(doublings):
+        before, after = (unscrambled[2**k - 1 : 2**k + 1] * 2**_SOBOL_BITS).astype(np.int64)
+        digits = (before ^ after)[:, None] >> places & 1
+        direction = np.einsum("dij,dj->di", scramble, digits) % 2 @ (1 << places)
+        points = np.concatenate([points, points[::-1] ^ direction])  # the order of a Gray code
+    return points[:n] / 2**_SOBOL_BITS
 
 
 def _by_dimension(points: np.ndarray) -> np.ndarray:

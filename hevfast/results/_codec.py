@@ -63,7 +63,8 @@ def encode(value: Any) -> Any:
             "text or numbers."
         )
     arguments = value._arguments() if kind in MODELS else dataclasses.asdict(value)
-    return {"type": kind, "arguments": {name: encode(item) for name, item in arguments.items()}}
+    typed = {"type": kind, "arguments": {name: encode(item) for name, item in arguments.items()}}
+    return typed | {"labels_by_value": True} if getattr(value, "_labels_by_value", False) else typed
 
 
 def decode(value: Any) -> Any:
@@ -85,7 +86,10 @@ def decode(value: Any) -> Any:
     constructor, arguments = getattr(hevfast, CLASSES[kind]), entry(value, "arguments", dict)
     for name in arguments.keys() - inspect.signature(constructor).parameters.keys():
         raise Unknown(f"the argument {name!r} of {CLASSES[kind]}")
-    return constructor(**{name: decode(item) for name, item in arguments.items()})
+    built = constructor(**{name: decode(item) for name, item in arguments.items()})
+    if kind == "mixed":  # a fit keeps the draws with which it was made
+        built._labels_by_value = value.get("labels_by_value") is True
+    return built
 
 
 def encode_real(value: float) -> float | str:
