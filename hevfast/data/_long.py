@@ -171,7 +171,12 @@ def _filtered_out(case: Keys, kept: np.ndarray | None) -> tuple[int, int]:
     gone[kept] = False
     if (nameless := case.missing()) is not None:
         gone &= ~nameless
-    (left, _), (lost, lengths) = _runs(case.array[kept]), _runs(case.array[gone])
+    ids = case.array
+    if (ids[1:] >= ids[:-1]).all():  # The usual event, in which whole runs of rows go, needs no search.
+        starts = ids[1:] != ids[:-1]
+        if (starts | (gone[1:] == gone[:-1])).all():
+            return int(gone[0]) + count_of(starts & gone[1:]), 0
+    (left, _), (lost, lengths) = _runs(ids[kept]), _runs(ids[gone])
     stays = pd.Index(lost).isin(left)
     return len(pd.unique(lost[~stays])), int(lengths[stays].sum())
 

@@ -58,6 +58,7 @@ def completed(
             levels[factor.name] = _level_orders(factor, present, named, coding)
             lacks_level |= bool(_lacking([*named, factor.base], present))
     orders = _alternative_orders(arguments, coding, names)
+    nearest: Coding | None = None
     described = () if isinstance(arguments["utility"], str) else tuple(arguments["utility"])
     for alternatives, *choice in itertools.islice(itertools.product(orders, *levels.values()), _MOST_TRIALS):
         trial = replace(
@@ -67,10 +68,15 @@ def completed(
             dropped=tuple(_lacking([*coding.dropped, *described], alternatives)),
         )
         try:
-            if mismatch(trial) == ([], []):
-                return trial
-        except HevfastError as error:
-            failure = failure and error
+            left_over, needed = mismatch(trial)
+        except HevfastError:
+            continue
+        if not left_over and not needed:
+            return trial
+        if failure is not None and not left_over:
+            nearest = nearest or trial
+    if nearest is not None:  # Its error, that a value is lacking, is the true one.
+        return nearest
     remedy = (
         "Given values do not record the alternatives and levels that they were made for. If the data lacks one, "
         "name each base, with base= and C(column, base=...), or give the data an unavailable alternative of that "

@@ -101,6 +101,10 @@ def test_an_unknown_level_does_not_pass_for_the_base(label):
 
 
 def test_slips_are_still_slips():
+    with pytest.raises(hf.SpecificationError, match="Did you mean 'rail'"):
+        hf.MNL({mode: {"b": "cost"} for mode in (*MODES[:3], "rial")}).at({"b": -1}).predict(long(FRAME))
+    with pytest.raises(hf.SpecificationError, match="no value for 'k_car'"):
+        hf.MNL(MAPPING).at({"b": -1, "k_bus": 0, "k_rail": 0}).predict(long(FRAME[FRAME["mode"] != "rail"]))
     with pytest.raises(hf.SpecificationError, match=r"Did you mean 'asc\[rail\]'"):
         hf.MNL("cost").at({"cost": -1, "asc[bus]": 0, "asc[car]": 0, "asc[rial]": 1}).predict(long(FRAME))
     with pytest.raises(hf.SpecificationError, match="'rial'.*Did you mean 'rail'"):

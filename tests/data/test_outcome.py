@@ -147,6 +147,7 @@ def test_the_summary_says_what_a_filter_removed(tmp_path):
         ):
             assert data._notes == notes
     assert notes[0] in str(MODEL.fit(data).summary())
+    assert long(FRAME, where="case % 3 == 1")._notes == ("200 cases removed by the filter 'case % 3 == 1'.",)
     assert long(FRAME, where="case >= 0")._notes == ()
 
 
