@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _fit(plan: ModelFile, data: ChoiceData, options: dict[str, Any]) -> Results:
     try:
         return plan.model.fit(data, **options)
-    except KeyboardInterrupt as interrupt:
+    except (KeyboardInterrupt, MemoryError) as interrupt:
         params = getattr(interrupt, "params", None)
         if options.get("checkpoint") is not None:
             interrupt.__notes__ = ["Run the same command to resume from the checkpoint."]

@@ -9,11 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hevfast._errors import SpecificationError
+from hevfast._native._memory import WithinMemory
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._values import check_range, vector_from
 
 
-class Likelihood:
+class Likelihood(WithinMemory):
     """A model bound to data, which `model.bind(data)` returns.
 
     Every method takes `x` in the order of `names` and in reported units, or a mapping or Series by name.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -14,7 +13,8 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing, suggest
+from hevfast._errors import DataError, SpecificationError, listing, suggest, warn
+from hevfast._native._memory import WithinMemory
 from hevfast._native._threads import count_threads
 from hevfast._native._types import Kind
 from hevfast.data._choice_data import ChoiceData
@@ -47,7 +47,7 @@ Values: TypeAlias = Mapping[str, float] | pd.Series
 _issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
 
 
-class Model(ABC):
+class Model(WithinMemory, ABC):
     """A specification. It holds no data and never changes, so it can be fitted to any data, in any thread."""
 
     _applied_type: ClassVar[type[AppliedModel]] = AppliedModel
@@ -137,7 +137,7 @@ class Model(ABC):
         estimate = with_warnings(estimate, _unchosen(estimate, data))
         rough = covariance_doubts(estimate, structure.names, kind, matrix, sample)
         for warning in estimate.warnings:
-            warnings.warn(warning, HevfastWarning, stacklevel=2)
+            warn(warning)
         issue_doubts(rough)
         estimate = with_warnings(estimate, [*doubts, *rough])
         options = {
@@ -188,7 +188,7 @@ class Model(ABC):
         """The model whose parameters a fit's options or checkpoint name, where its arguments allow two."""
         return self
 
-    def _check_free(self, space: Space, data: ChoiceData) -> None:  # noqa: B027
+    def _check_free(self, space: Space, data: ChoiceData) -> None:
         """Refuse free parameters that the model's own structure cannot identify."""
 
     def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
@@ -250,12 +250,12 @@ def each_doubt_once() -> Iterator[list[str]]:
 
 
 def issue_doubts(doubts: Iterable[str]) -> None:
-    """Warn, against the line that called the caller."""
+    """Warn of each, unless the study that is under way has done so."""
     with each_doubt_once() as issued:
         for doubt in doubts:
             if doubt not in issued:
                 issued.append(doubt)
-                warnings.warn(doubt, HevfastWarning, stacklevel=3)
+                warn(doubt)
 
 
 def with_warnings(estimate: Estimate, more: Sequence[str]) -> Estimate:

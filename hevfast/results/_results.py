@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from hevfast._errors import DataError, HevfastWarning, SpecificationError
+from hevfast._errors import DataError, SpecificationError, warn
 from hevfast.analysis._measures import (
     adjusted_measures,
     benchmark_figures,
@@ -22,8 +21,9 @@ from hevfast.analysis._measures import (
     plain_measures,
     square_figures,
 )
+from hevfast.analysis._predictor import Evaluator
 from hevfast.analysis._success import success_counts
-from hevfast.analysis._uncertainty import normal_reach
+from hevfast.analysis._uncertainty import Uncertainty, normal_reach
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
@@ -114,7 +114,7 @@ class Results(AppliedModel):
         if kind is not None:
             for doubt in self._covariance_doubts(kind):
                 if doubt not in self.warnings:
-                    warnings.warn(doubt, HevfastWarning, stacklevel=2)
+                    warn(doubt)
         return pd.DataFrame(self._shown(self._covariance(kind)), names, names)
 
     @property
@@ -332,6 +332,12 @@ class Results(AppliedModel):
         if "errors" in self._record.extras:
             return Clusters()
         return clusters_of(kind or self.cov_type, self._sample)
+
+    def _uncertainty(
+        self, evaluator: Evaluator, errors: str | None, alpha: float, draws: int, seed: int
+    ) -> Uncertainty | None:
+        found = super()._uncertainty(evaluator, errors, alpha, draws, seed)
+        return found and replace(found, widening=self._clusters().widening(alpha))
 
     def _covariance_doubts(self, kind: str | None) -> list[str]:
         matrix, kind = self._covariance(kind), kind or self.cov_type

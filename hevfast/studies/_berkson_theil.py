@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hevfast._errors import DataError, SpecificationError, listing, suggest
+from hevfast._native._memory import within_memory
 from hevfast._native._types import Kind
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
@@ -32,6 +33,7 @@ _EMPTY = ("add", "drop", "raise")
 _METHODS = {"ols": "ordinary", "gls": "generalised"}
 
 
+@within_memory
 def berkson_theil(
     model: Model,
     data: ChoiceData,

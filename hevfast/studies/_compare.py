@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
+from hevfast._errors import SpecificationError, listing, suggest, warn
 from hevfast.likelihood._values import whole_number
 from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
@@ -116,7 +115,7 @@ def compare(
             notes.append("AIC, BIC and the adjusted indices take the weights as scaled to a mean of 1.")
         for doubt in scale_doubts(named):
             notes.append(f"Warning: {doubt}")
-            warnings.warn(doubt, HevfastWarning, stacklevel=2)
+            warn(doubt)
     return Comparison(named, measures, grid, notes)
 
 

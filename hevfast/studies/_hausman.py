@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing
+from hevfast._native._memory import within_memory
 from hevfast._native._types import Kind
 from hevfast.data import _edit
 from hevfast.data._table import Table
@@ -72,6 +73,7 @@ class _Side:
         return self.reading @ self.estimate.axes @ self.estimate.axes.T
 
 
+@within_memory
 def hausman_mcfadden(fit: Results, drop: Any, *, cov: str | None = None) -> HausmanTest:
     """Test a logit's independence from irrelevant alternatives, by fitting it again without some of them.
 

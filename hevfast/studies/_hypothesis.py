@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from scipy.special import chdtrc
 
-from hevfast._errors import DataError, HevfastWarning, SpecificationError, listing
+from hevfast._errors import DataError, SpecificationError, listing, warn
 from hevfast.estimation._clusters import Clusters
 from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
@@ -59,7 +58,7 @@ class HypothesisTest(Report):
 def announce(test: HypothesisTest) -> None:
     """Issue a test's warnings, against the line that called the public function."""
     for doubt in test.warnings:
-        warnings.warn(doubt, HevfastWarning, stacklevel=3)
+        warn(doubt)
 
 
 def chi_squared_tail(statistic: float, df: int) -> float:

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +17,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hevfast._errors import HevfastError, HevfastWarning, SpecificationError
+from hevfast._errors import HevfastError, SpecificationError, warn
+from hevfast._native._memory import within_memory
 from hevfast._native._threads import count_threads
 from hevfast.analysis._benchmarks import observed_amounts, offers
 from hevfast.data._choice_data import ChoiceData
@@ -43,6 +43,7 @@ _PIECE_CELLS = 1 << 19
 _EXTREME = 5
 
 
+@within_memory
 def least_squares(
     model: Model,
     data: ChoiceData,
@@ -101,7 +102,7 @@ def least_squares(
         estimate = model._review(estimate, likelihood, data)
         sample = sample_figures(likelihood)
     for warning in estimate.warnings:
-        warnings.warn(warning, HevfastWarning, stacklevel=2)
+        warn(warning)
     rough = clusters_of(kind, sample).doubts()
     issue_doubts(rough)
     estimate = with_warnings(estimate, [*doubts, *rough])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from hevfast._errors import SpecificationError, listing
+from hevfast._native._memory import within_memory
 from hevfast.results._results import Results
 from hevfast.studies._containment import nesting_doubts
 from hevfast.studies._hypothesis import (
@@ -23,6 +24,7 @@ from hevfast.studies._hypothesis import (
 _ROUNDING = 1e-9
 
 
+@within_memory
 def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     """The likelihood ratio test of a model against a wider one that contains it.
 

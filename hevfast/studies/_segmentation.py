@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, listing, show
+from hevfast._native._memory import within_memory
 from hevfast.analysis._measures import plain_measures
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
@@ -143,6 +144,7 @@ class Segmentation(Report):
         )
 
 
+@within_memory
 def fit_segments(model: Model, data: ChoiceData, by: str | Sequence[str], **options: Any) -> Segmentation:
     """Fit a model to each group of cases, and to all of them together.
 

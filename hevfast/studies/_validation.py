@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError
+from hevfast._native._memory import within_memory
 from hevfast.analysis._benchmarks import benchmarks, observed_amounts
 from hevfast.analysis._measures import check_observed, explained, log_likelihood
 from hevfast.analysis._success import RULES, check_rule, success_counts
@@ -110,6 +111,7 @@ class _Split:
         return table.take(np.flatnonzero((self.folds(table) == fold) == inside))
 
 
+@within_memory
 def validate(
     model: Model,
     data: ChoiceData,
