@@ -1,5 +1,6 @@
 import os
 import time
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
-from hevfast._native._threads import count_threads
+from hevfast._native._threads import at_most_threads, count_threads
 from hevfast.likelihood._objective import Objective
 from support.in_parts import (
     MODELS,
@@ -153,8 +154,22 @@ def test_blocks_leave_the_workers_with_the_fit_and_tables_with_the_data(client):
 
 def test_the_tasks_of_a_worker_share_its_threads(client):
     parts = spread(sample())._parts
-    assert set(parts.map(lambda table: count_threads(16))) == {1}
+    shares = list(parts.map(lambda table: (os.getpid(), count_threads(16))))
+    tasks = Counter(worker for worker, _ in shares)
+    assert max(tasks.values()) > 1
+    assert [threads for _, threads in shares] == [2 if tasks[worker] == 1 else 1 for worker, _ in shares]
     assert list(parts.select([0]).map(lambda table: count_threads(16))) == [2]
+
+
+def test_a_worker_gives_its_threads_unless_the_user_limits_them(client, monkeypatch):
+    with at_most_threads(2, offered=True):
+        possible = count_threads(None)
+    if possible < 2 or set(client.run(os.getenv, "OMP_NUM_THREADS").values()) != {"1"}:
+        pytest.skip("needs two cores, and workers with Dask's own setting")
+    part = spread(sample())._parts.select([0])
+    for users_own, expected in [(False, (2, 1)), (True, (1, 1))]:
+        monkeypatch.setattr("hevfast.data.large._dask._USER_LIMITS", users_own)
+        assert part.first(lambda table: (count_threads(None), count_threads(1))) == expected
 
 
 def test_a_mistake_on_a_worker_is_raised_here(client):

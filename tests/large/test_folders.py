@@ -287,3 +287,15 @@ def test_other_tables_are_read_only_while_all_their_files_are_current(tmp_path, 
     for source in sources:
         with pytest.raises(hf.DataError, match=f"{kind}.*its own library"):
             from_long(source)
+
+
+@pytest.mark.parametrize(
+    ("record", "text"), [("_started_2", ""), ("_committed_3", '{"removed": ["p-tid-2-b"]}')]
+)
+def test_a_databricks_file_that_was_replaced_or_never_committed_is_refused(tmp_path, record, text):
+    put(halves()[0], tmp_path / "p-tid-1-a"), put(halves()[1], tmp_path / "p-tid-2-b")
+    (tmp_path / "_started_1").touch(), (tmp_path / "_committed_1").write_text('{"removed": []}')
+    assert len(from_long(tmp_path)) == 400
+    (tmp_path / record).write_text(text)
+    with pytest.raises(hf.DataError, match="p-tid-2-b.*replaced or never finished"):
+        from_long(tmp_path)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, HevfastWarning
+from hevfast._errors import DataError
 from hevfast.data._build import build_table, prediction_table
 from hevfast.data._edit import select_alternatives
 from hevfast.data._fingerprint import label_hashes
 from hevfast.data._keys import sort_labels
 from hevfast.data._layout import Layout
-from hevfast.data._source import Source
+from hevfast.data._source import Source, warn_of
 from hevfast.data._table import Note, Table
 from hevfast.data.large._chunks import Chunk
 from hevfast.data.large._outside import OutsideParts
@@ -31,13 +30,13 @@ class Crossed(DataError):
 
 
 class _Facts(NamedTuple):
-    """What the client needs to know of a table. `marks_several` says that 0/1 choices were read as counts."""
+    """What the client needs to know of a table. `largest_count` is 0 unless it has counts of choices."""
 
     n_cases: int
     alternatives: tuple[Any, ...]
     notes: Mapping[Note, int]
     has_choices: bool
-    marks_several: bool
+    largest_count: float
 
 
 def fitting_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[OutsideParts[Table], Layout]:
@@ -136,18 +135,15 @@ def _route_by_group(chunk: Chunk, build: Builder, layout: Layout, role: str) -> 
 
 def _facts(table: Table) -> _Facts:
     counts = None if table.choices is None else table.choices.counts
-    several = counts is not None and counts.shape[1] > 1 and counts.max(initial=0) == 1
-    return _Facts(table.n_cases, table.alternatives, table.notes, table.choices is not None, several)
+    largest = 0 if counts is None else counts.max(initial=0)
+    return _Facts(table.n_cases, table.alternatives, table.notes, table.choices is not None, largest)
 
 
 def _warn_of_counts(facts: Sequence[_Facts], layout: Layout) -> None:
-    if layout.outcome is None and any(fact.marks_several for fact in facts):
-        warnings.warn(
-            f"Some cases have more than one chosen alternative in column {layout.choice!r}. "
-            "They are read as counts of choices.",
-            HevfastWarning,
-            stacklevel=6,
-        )
+    """As one table does, where choices of 0 and 1 alone are read as counts."""
+    if layout.outcome is None and max(fact.largest_count for fact in facts) == 1:
+        several = f"Some cases have more than one chosen alternative in column {layout.choice!r}."
+        warn_of([f"{several} They are read as counts of choices."])
 
 
 def _all_alternatives(

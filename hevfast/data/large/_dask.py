@@ -16,6 +16,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+import hevfast
 from hevfast._errors import DataError, HevfastError
 from hevfast._native._threads import at_most_threads
 from hevfast.data._parts import R, T
@@ -34,7 +35,9 @@ _TIMEOUT_SETTING = "distributed.scheduler.no-workers-timeout"
 _MOST_PEERS = 128
 _OURS = "raised_by_hevfast"
 # A local cluster sets both of these in its client's environment too. The first alone is the user's own.
-_USER_LIMITS = "OMP_NUM_THREADS" in os.environ and "MALLOC_TRIM_THRESHOLD_" not in os.environ
+_USER_LIMITS = (
+    "OMP_NUM_THREADS" in hevfast._ENVIRONMENT and "MALLOC_TRIM_THRESHOLD_" not in hevfast._ENVIRONMENT
+)
 
 
 def is_dask_frame(frame: Any) -> bool:
@@ -232,7 +235,7 @@ def _run(held: Any, steps: bytes, peers: bytes, offer: bool) -> Any:
     # A nanny sets this to 1 unasked, as it expects a task for each thread.
     offer = offer and bool(worker.nanny) and os.environ.get("OMP_NUM_THREADS") == "1"
     try:
-        with at_most_threads(max(1, worker.state.nthreads // max(1, at_once))):
+        with at_most_threads(max(1, worker.state.nthreads // max(1, at_once)), offer):
             for function, args in pickle.loads(steps):
                 part = function(part, *args)
     except Exception as error:

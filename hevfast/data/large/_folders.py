@@ -8,6 +8,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +28,8 @@ _SIDE_FILE = re.compile(
 )
 _SIDE_FOLDERS = {LOG, "_change_data", "_spark_metadata", ".hoodie", ".git", ".ipynb_checkpoints", "__MACOSX"}
 _TABLE_FILE = re.compile(r".*\.(parquet|parq|pq|csv|tsv|feather|arrow|orc|avro|dta|sav|xlsx?)(\..*)?", re.I)
+_ICEBERG_VERSION = re.compile(r"(v[0-9]+|[0-9]+-[-0-9a-f]+)(\.gz)?\.metadata\.json")
+_TRANSACTION = re.compile(r"-tid-([0-9]+)-")
 _HUDI_FILE = re.compile(r"(.+)_[-0-9]+_[0-9]+\.parquet")
 
 
@@ -112,7 +115,7 @@ class _Search:
     def __init__(self) -> None:
         self.doubts: dict[str, list[str]] = defaultdict(list)
         self._table, self._root = cache(delta_table), cache(self._find_root)
-        self._objection = cache(_objection)
+        self._objection, self._replaced = cache(_objection), cache(_replaced)
 
     def _find_root(self, folder: str) -> tuple[str, str] | None:
         """The kind and the folder of the table that a folder lies in."""
@@ -161,7 +164,8 @@ class _Search:
             if kind == "Delta" and path in self._table(root).files:
                 return _of_delta(path, root, self._table(root))
         *folders, name = Path(path).relative_to(top).parts
-        if _SIDE_FOLDERS.intersection(folders) or _SIDE_FILE.fullmatch(name):
+        is_side_file = _SIDE_FILE.fullmatch(name) and (name.endswith("_metadata") or not is_parquet(path))
+        if is_side_file or _SIDE_FOLDERS.intersection(folders):
             return None
         kind, root = self._root(os.path.dirname(path)) or ("", "")
         if kind not in ("", "Delta") and (objection := self._objection(kind, root)):
@@ -179,9 +183,21 @@ class _Search:
             if hidden or "_temporary" in folders:
                 self.doubts[_UNFINISHED if "_temporary" in folders else _HIDDEN].append(path)
                 return None
+        if (writer := _TRANSACTION.search(name)) and not self._is_committed(path, writer[1]):
+            raise DataError(
+                f"By the _started and _committed files beside it, {path!r} was replaced or never finished. "
+                "Run VACUUM on the folder in Databricks, or list the current files."
+            )
         pairs = (folder.partition("=") for folder in folders)
         named = {unquote(key): unquote(value) for key, sign, value in pairs if sign and key}
         return Found(path, {key: None if x in ("", _NO_VALUE) else x for key, x in named.items()}, {})
+
+    def _is_committed(self, path: str, transaction: str) -> bool:
+        folder, name = os.path.split(path)
+        started, ended = (
+            Path(folder, f"_{stage}_{transaction}").exists() for stage in ("started", "committed")
+        )
+        return (ended or not started) and name not in self._replaced(folder)
 
     def _listed(self, path: str) -> Found:
         """A file that the user named is read, for it may be of an earlier version that they want."""
@@ -199,6 +215,15 @@ def _of_delta(path: str, root: str, table: DeltaTable) -> Found:
             f"The Delta table {root!r} uses deletion vectors, so {path!r} still holds deleted rows. {REMEDY}"
         )
     return Found(path, {name: value or None for name, value in table.files[path].items()}, table.types)
+
+
+def _replaced(folder: str) -> set[str]:
+    """The files that later writes to a Databricks folder have removed, in name only."""
+    names: set[str] = set()
+    for record in Path(folder).glob("_committed_*"):
+        with suppress(OSError, ValueError, AttributeError):
+            names.update(json.loads(record.read_bytes()).get("removed", ()))
+    return names
 
 
 def _is_hidden(name: str) -> bool:
@@ -238,7 +263,8 @@ def _table_kind(folder: str) -> str | None:
 
 
 def _iceberg_versions(root: str) -> list[str]:
-    return sorted(glob.glob(os.path.join(glob.escape(root), "metadata", "*.metadata.json*")), key=_natural)
+    paths = glob.glob(os.path.join(glob.escape(root), "metadata", "*.metadata.json*"))
+    return sorted((path for path in paths if _ICEBERG_VERSION.match(os.path.basename(path))), key=_natural)
 
 
 def _objection(kind: str, root: str) -> str | None:

@@ -64,7 +64,8 @@ def look_at(frame: pd.DataFrame, columns: pd.Index, may_recur: bool) -> Partitio
     for name in chunk.names:
         try:
             column = chunk._column(chunk.resolve(name))
-            if found := levels_in(name, column):
+            # An empty partition may have Dask's stand-in for categories that it does not know.
+            if len(frame) and (found := levels_in(name, column)):
                 levels[name] = found
         except DataError as error:
             faults[name] = str(error)
