@@ -1,8 +1,12 @@
 """The binding to the compiled kernels. It needs NumPy alone."""
 
+import ctypes
 import os
+import re
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 
 import hevfast
 
@@ -18,6 +22,23 @@ def affinity() -> set[int] | None:
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 
 
+def _unpinned(mask: set[int]) -> set[int]:
+    """The processors that this thread had before another copy of OpenMP, such as a wheel's own, pinned it."""
+    if {"OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY"}.isdisjoint(os.environ):
+        return mask
+    with suppress(AttributeError, OSError):
+        loaded = os.fsdecode(Path("/proc/self/maps").read_bytes())
+        for path in set(re.findall(r"/.*/lib(?:g|i)?omp5?[-.][^/\n]*$", loaded, re.MULTILINE)):
+            runtime, places = ctypes.CDLL(path, os.RTLD_NOLOAD), []
+            for place in range(runtime.omp_get_num_places()):
+                processors = (ctypes.c_int * runtime.omp_get_place_num_procs(place))()
+                runtime.omp_get_place_proc_ids(place, processors)
+                places.append(set(processors))
+            if places[:1] == [mask] and (whole := mask.union(*places)) != mask:
+                return whole
+    return mask
+
+
 def _load() -> None:
     """OpenMP reads its settings as it loads, and if told to bind threads, pins the one that loads it."""
     # A local Dask cluster leaves its workers' settings, these two among them, in the client's environment too.
@@ -28,6 +49,8 @@ def _load() -> None:
     try:
         if from_dask:
             del os.environ["OMP_NUM_THREADS"]
+        if FIRST_AFFINITY is not None and (wider := _unpinned(FIRST_AFFINITY)) != FIRST_AFFINITY:
+            os.sched_setaffinity(0, wider)
         import_module("hevfast._native._core")
     finally:
         if from_dask:

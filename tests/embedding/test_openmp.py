@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -79,6 +80,18 @@ def test_bound_threads_are_used_and_no_caller_is_pinned(binding):
 def test_threads_are_used_when_another_library_pinned_the_caller(other_library, binding):
     code = "print(work()[1], work()[1])"
     assert printed(WORK, other_library, code, COUNT, OMP_NUM_THREADS="2", **binding) == "True True\n2"
+
+
+def test_threads_are_used_when_another_copy_of_openmp_pinned_the_caller(tmp_path):
+    """Wheels bring their own copy, under another name."""
+    found = subprocess.run(
+        ["gcc", "-print-file-name=libgomp.so.1"], capture_output=True, text=True, check=True
+    )
+    copy = tmp_path / "libgomp-own.so.1"
+    copy.write_bytes(Path(found.stdout.strip()).read_bytes().replace(b"libgomp.so.1\0", b"libgomp-own1\0"))
+    load = f"import ctypes; ctypes.CDLL({str(copy)!r}); assert len(os.sched_getaffinity(0)) == 1"
+    code = "print(work()[1], work()[1], len(os.sched_getaffinity(0)))"
+    assert printed(WORK, load, code, COUNT, OMP_PROC_BIND="true") == f"True True 1\n{printed(COUNT)}"
 
 
 def test_a_narrow_mask_or_list_of_places_holds_under_binding():
