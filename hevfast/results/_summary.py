@@ -105,6 +105,8 @@ def inference_notes(fit: Results) -> list[str]:
     notes, clusters = [fit._assumption()], fit._clusters()
     if clusters.noun and clusters.number > 1:
         notes.append(f"P-values and intervals use Student's t, for {clusters}.")
+    elif fit._sample is None and fit.cov_type == "cluster":
+        notes.append("The file lacks the number of clusters. If they were few, the intervals are too short.")
     if fit._lacks_mean_weight:
         notes.append(_unscaled(fit))
     elif not math.isclose(fit._mean_weight, 1):

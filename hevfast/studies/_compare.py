@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
 
 from hevfast._errors import SpecificationError, listing, suggest, warn
+from hevfast.data._fingerprint import same_cases
 from hevfast.likelihood._values import whole_number
 from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
@@ -214,7 +216,9 @@ def _notes(fits: dict[str, Results], below: str | None, stars: bool, same_data: 
         for name, fit in fits.items()
         if fit._estimator
     ]
-    if not same_data and len({fit._fingerprint for fit in fits.values()}) > 1:
+    if not same_data and not all(
+        same_cases(a._fingerprint, b._fingerprint) for a, b in pairwise(fits.values())
+    ):
         notes.append("The fits are on different data, so their measures cannot be compared.")
     elif bic and len({fit.nobs for fit in fits.values()}) > 1:
         notes.append("Observations and BIC count people in a panel mixture, and choices in other models.")

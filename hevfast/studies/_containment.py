@@ -224,7 +224,7 @@ def _unmet(equations: Sequence[_Equation], small: _Side) -> str | None:
 def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     units = np.linalg.norm(matrix, axis=0)
     units[units == 0] = 1
-    if not matrix.size:
+    if not matrix.size or not target.size:
         return np.zeros((matrix.shape[1], *target.shape[1:]))
     return (scipy.linalg.lstsq(matrix / units, target, 1e-11, lapack_driver="gelsy")[0].T / units).T
 

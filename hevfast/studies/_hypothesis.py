@@ -11,6 +11,7 @@ from typing import Any
 from scipy.special import chdtrc
 
 from hevfast._errors import DataError, SpecificationError, listing, warn
+from hevfast.data._fingerprint import same_cases
 from hevfast.estimation._clusters import Clusters
 from hevfast.results._report import Grid, Report, decimals, number
 from hevfast.results._results import Results
@@ -90,7 +91,7 @@ def check_same_data(fits: Mapping[str, Results], remedy: str = "") -> None:
         check_fit(fit, role)
     (first_role, first), *others = fits.items()
     for role, fit in others:
-        if fit._fingerprint != first._fingerprint:
+        if not same_cases(fit._fingerprint, first._fingerprint):
             raise DataError(
                 f"The fits {first_role!r} and {role!r} are on different data: their cases, choice sets, choices "
                 "or weights differ, so their log-likelihoods cannot be compared. Fit both to the same data. "
@@ -101,19 +102,16 @@ def check_same_data(fits: Mapping[str, Results], remedy: str = "") -> None:
 
 def on_one_scale(fits: Mapping[str, Results]) -> dict[str, Results]:
     """The fits, with a mean weight for each saved one that lacks it: another's on the same data, or its own."""
-    known = {
-        fit._fingerprint: fit._sample for fit in fits.values() if fit._record.layout.weighted and fit._sample
-    }
-    for fit in fits.values():
-        if (
-            fit._lacks_mean_weight
-            and fit._fingerprint not in known
-            and (mean := fit._recovered_mean_weight())
-        ):
-            known[fit._fingerprint] = {"choices": fit.nobs, "mean_weight": mean}
+    known = [(fit, fit._sample) for fit in fits.values() if fit._sample is not None]
+    known += [
+        (fit, {"choices": fit.nobs, "mean_weight": mean})
+        for fit in fits.values()
+        if fit._lacks_mean_weight and (mean := fit._recovered_mean_weight())
+    ]
     scaled = dict(fits)
     for role, fit in fits.items():
-        if fit._lacks_mean_weight and (sample := known.get(fit._fingerprint)):
+        alike = (sample for other, sample in known if same_cases(fit._fingerprint, other._fingerprint))
+        if fit._lacks_mean_weight and (sample := next(alike, None)):
             # Without its clusters, so that the errors stay as they were saved.
             scaled[role] = copy.copy(fit)
             scaled[role]._record = replace(fit._record, sample=sample | {"people": None, "clusters": None})

@@ -68,6 +68,8 @@ def sketch_data(data: ChoiceData, request: Request) -> Sketch:
 
 
 def _sketch_table(table: Table, request: Request) -> _Total:
+    if table.frequency is not None and not table.frequency.all():  # no fit reads the others
+        table = table.take(np.flatnonzero(table.frequency))
     total, cases = _Total(request), label_hashes(table.cases)
     for grid in table.scan():
         readers = Reader(grid.values), Reader(grid.case_values)
@@ -105,12 +107,10 @@ class _Total:
         self.ones += gathered(by_case)
         for k, target, variable in design.entries:
             if target in self.indices:
-                self.indices[target][:, k] += gathered(by_case * np.nan_to_num(read_case(variable)))
+                self.indices[target][:, k] += gathered(by_case * _finite(read_case(variable)))
             elif target < len(design.alternatives):
                 cells = available if target == EVERY else available & (alternatives == target)
-                self.rows[:, k] += gathered(
-                    np.einsum("nj,njr->nr", np.where(cells, read(variable), 0), by_cell)
-                )
+                self.rows[:, k] += gathered(np.einsum("nj,njr->nr", cells * _finite(read(variable)), by_cell))
 
     def sketch(self) -> Sketch:
         design, unit = self.request.design, np.linalg.norm(self.ones)
@@ -122,6 +122,11 @@ class _Total:
         for target, rows in self.indices.items():
             indices[target - first] = rows / unit
         return Sketch(self.rows / unit, indices, self.ones / unit)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """A fit has refused any other value that it reads."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _range(n: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def test_corridor_figures():
 @pytest.mark.parametrize("make", [ragged, grouped])
 def test_measures_follow_their_definitions(make):
     frame = make()
-    data = long_data(frame, weights="weight")
+    data = long_data(frame, weights="weight", outcome="counts")
     fit, constants = MODEL.fit(data), hf.MNL("0 | 1").fit(data)
     counts, weight = wide(frame, "choice"), frame.groupby("case").weight.first()
     sizes = counts.sum(axis=1)
@@ -142,7 +142,9 @@ def test_success_table_follows_its_definition(rule):
 
 def test_success_table_of_counts_and_of_ties():
     frame = grouped()
-    counted, single = (MODEL.fit(long_data(f)).success_table() for f in (frame, one_by_one(frame)))
+    counted, single = (
+        MODEL.fit(long_data(f, outcome="counts")).success_table() for f in (frame, one_by_one(frame))
+    )
     np.testing.assert_allclose(counted.counts, single.counts, rtol=1e-7)
     level = hf.MNL("cost | 0").fit(long_data(hf.datasets.corridor(90)), fixed={"cost": 0})
     np.testing.assert_allclose(level.success_table(rule="highest").counts.sum(), 30)

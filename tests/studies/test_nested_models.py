@@ -42,6 +42,7 @@ NESTED = {
     "a number in its dummies": (M(f"{U} | size"), M(f"{U} | C(size)")),
     "a fixed value": ((M(U), {"fixed": {"cost": -1}}), M(U)),
     "a fixed value in both": ((M(U), {"fixed": {"cost": -1}}), (M(WIDE), {"fixed": {"cost": -1}})),
+    "nothing free": ((M("cost | 0"), {"fixed": {"cost": 0}}), M(U)),
     "equal values": ((M(U), {"equal": [("cost", "time")]}), M(U)),
     "an offset": (M("time + offset(cost)"), M(U)),
     "a comparison in both": (M("cost + I(price > 50)"), M("time + I(price > 50) + cost")),
@@ -170,6 +171,12 @@ def test_one_name_for_two_columns_is_seen(tmp_path):
 def test_mixtures_over_other_people_are_not_nested():
     by_choice = fitted(mixed(U, cost="normal"), from_long(frame()))
     assert "panel=" in told(by_choice, fitted(mixed(WIDE, cost="normal")))[0]
+
+
+def test_cases_that_no_fit_reads_do_not_matter():
+    trips = frame().assign(region=lambda f: f.region.where(f.copies > 0, "nowhere"))
+    data = from_long(trips, frequency="copies")
+    assert told(fitted(M("cost | region", base="car"), data), fitted(M(f"{U} | region"), data)) == []
 
 
 def test_units_do_not_matter():

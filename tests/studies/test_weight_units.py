@@ -124,6 +124,7 @@ def test_a_file_without_its_sample_keeps_its_numbers_and_says_what_they_are():
     assert "lacks the mean weight" in text
     assert "(sandwich), by person" not in text
     assert "(sandwich), by person" in str(by_person.summary())
+    assert "lacks the number of clusters" in str(hf.load(SAVED / "mnl.json").summary())
     with pytest.raises(hf.DataError, match="Fit again"):
         by_choice.cov_params("cluster")
     with pytest.warns(hf.HevfastWarning, match="lack the mean weight"):
