@@ -153,6 +153,8 @@ class _Edges:
 
     def mark_idle(self, estimate: Estimate) -> Estimate:
         """The estimate, with the parameters that no longer change any probability marked and explained."""
+        if any(finding.cause == "perfect separation" for finding in estimate.findings):
+            return estimate
         warnings, status = list(estimate.warnings), np.array(estimate.status, object)
         causes = (
             "the allocations left the nest with one member at most. The fit is that of the model without the nest",

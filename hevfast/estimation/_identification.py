@@ -2,31 +2,88 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from hevfast._errors import SpecificationError, listing
+from hevfast._errors import HevfastWarning, SpecificationError, listing
 from hevfast.estimation._linalg import eigh
 from hevfast.estimation._search import thinnings
 from hevfast.estimation._space import Space
 from hevfast.likelihood._blocks import logit_information, owners
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Packed
+from hevfast.spec._design import Parameter
 
 # The eigenvalue of a correlation matrix at which terms count as collinear.
 COLLINEAR = 1e-12
+# With a constant for each of this many alternatives, a fit takes minutes.
+MANY_CONSTANTS = 500
+# With fewer choices than this for each constant, their noise biases the other coefficients.
+CHOICES_PER_CONSTANT = 10
+_NO_CONSTANTS = (
+    "If the labels only name the rows, or the constants are not wanted, leave them out with `| 0`, as in "
+    '"cost + time | 0".'
+)
 
 
 def checked_information(objective: Objective, space: Space) -> np.ndarray:
     """`Structure.information` for each unit of weight. A subsample settles it unless it finds a fault."""
+    _check_constants(objective, space)
     for thinning in dict.fromkeys((thinnings(objective.n_lanes, space.size)[0], 1)):
         information = objective.information(thinning) / objective.total_weight
         fault = _fault(information, space) or _scale_fault(objective, space, thinning)
         if fault is None:
             return information
     raise SpecificationError(fault)
+
+
+def advice_on_constants(at_fault: list[Parameter]) -> str:
+    """A sentence to append, if the constants of more than a few alternatives are among these."""
+    owners = {p.alternative for p in at_fault if p.role == "constant"} - {None}
+    return f" {_NO_CONSTANTS}" if len(owners) >= 5 else ""
+
+
+def _check_constants(objective: Objective, space: Space) -> None:
+    """Speak up before the first Hessian if there are hundreds of constants, and refuse them if the data is too thin."""
+    if space.size < MANY_CONSTANTS:
+        return
+    structure = space.structure
+    # A constant that is bounded, or shared with another parameter, can be estimated without choices of its own.
+    unrestricted = np.isinf(space.lower) & np.isinf(space.upper) & (space.members.sum(axis=0) == 1)
+    labels = {p.alternative for p in space.parameters(unrestricted) if p.role == "constant"} - {None}
+    if len(labels) < MANY_CONSTANTS:
+        return
+    chosen, offered = objective.total(_chosen_and_offered)
+    certain = (chosen == 0) | (chosen >= offered * (1 - 1e-12))
+    lost = [label for label in compress(structure.alternatives, certain) if label in labels]
+    opening = f"The model has a constant for each of {len(labels):,} alternatives"
+    n_choices = objective.task_weight / objective.total_weight * objective.n_observations
+    if len(lost) > len(labels) / 2 or (lost and n_choices < CHOICES_PER_CONSTANT * len(labels)):
+        raise SpecificationError(
+            f"{opening}, and {len(lost):,} of those cannot be estimated: {listing(lost)} are never chosen, or "
+            f"chosen whenever they are offered. {_NO_CONSTANTS} Else remove these "
+            "alternatives with data.drop_alternatives(), or give their constants values with fixed=."
+        )
+    warnings.warn(f"{opening}, so the fit may take minutes. {_NO_CONSTANTS}", HevfastWarning, stacklevel=4)
+
+
+def _chosen_and_offered(packed: Packed) -> np.ndarray:
+    """By alternative: the weight of its choices, and of the choices in which it is available."""
+    block, n = packed.tasks, packed.tasks.kernel.n_alternatives
+    assert block.chosen is not None
+    assert block.weight is not None
+    counted, by_case = block.weight > 0, block.weight.sum(axis=1)
+    chosen = np.bincount(block.chosen[counted], block.weight[counted], n)
+    if block.available is None:
+        return np.array([chosen, np.full(n, by_case.sum())])
+    lanes = (
+        np.einsum("t,tj->j", weight, block.available >> lane & 1) for lane, weight in enumerate(by_case.T)
+    )
+    return np.array([chosen, sum(lanes)])
 
 
 def _fault(information: np.ndarray, space: Space) -> str | None:
@@ -47,21 +104,29 @@ def _fault(information: np.ndarray, space: Space) -> str | None:
         f"The terms of {listing(space.names(involved), 20)} are collinear: some combination of them changes no "
         "probability. Remove one, or give it a value with fixed=. Only differences between alternatives count, "
         "so one alternative must go without each constant and case-level term."
+        + advice_on_constants(space.parameters(involved))
     )
 
 
 def _no_variation(space: Space, coordinates: np.ndarray) -> str:
-    names = space.names(coordinates)
-    in_utility = [p.name for p in space.structure.parameters if p.name in names and p.in_utility]
-    if not in_utility and all(p.role == "spread" for p in space.structure.parameters if p.name in names):
+    names, parameters = space.names(coordinates), space.parameters(coordinates)
+    in_utility = [p.name for p in parameters if p.in_utility]
+    if all(p.role == "spread" for p in parameters):
+        terms = {p.term for p in parameters} - {None}
+        meant = [p.name for p in space.structure.parameters if p.in_utility and p.term in terms]
         return (
             f"The term of {listing(names)} does not vary within cases, so it changes no probability. An error "
             "component needs a column that differs between alternatives, such as a dummy for some of them."
+            + (
+                f" To make the term's own coefficients vary, name them in random: {listing(meant)}."
+                if meant
+                else ""
+            )
         )
     if not in_utility:
         return f"The term of {listing(names)} is 0 for every case that counts. Remove it, or fix its value."
-    owners = [alt for alt in space.structure.alternatives if any(n.endswith(f"[{alt}]") for n in in_utility)]
-    if owners and all(name.endswith(tuple(f"[{alt}]" for alt in owners)) for name in in_utility):
+    owners = list(dict.fromkeys(p.alternative for p in parameters if p.in_utility))
+    if None not in owners:
         return (
             f"The term of {listing(in_utility)} is 0 in every case that offers {listing(owners)} beside another "
             "alternative, so it cannot be estimated. Look for a misspelt or rare alternative, merge rare levels, "

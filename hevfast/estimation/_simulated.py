@@ -95,8 +95,10 @@ def _task_information(objective: Objective, structure: MixedStructure, thinning:
 def _plain_logit(search: Search, structure: MixedStructure, x: np.ndarray) -> np.ndarray:
     """The kernel's parameters, with the utility's open coefficients from a logit without mixing."""
     space, copy, sign = search.space, structure.copies[0], structure.mixing.sign
-    held = space.given | np.array([not parameter.in_utility for parameter in structure.parameters], bool)
-    free = space.holding(held, x)
+    # A spread that is equal to a coefficient does not hold it.
+    follows = space.members @ (np.array([p.in_utility for p in structure.parameters]) @ space.members) > 0
+    is_open = follows & np.array([p.in_utility or p.role == "spread" for p in structure.parameters])
+    free = space.holding(space.given | ~is_open, x)
     slot = np.append(free.slot, -1)[copy]
     start = structure.split(x)[0]
     logs = sign != 0
@@ -158,7 +160,7 @@ def _past_mirrors(search: Search, structure: MixedStructure, summit: Summit) -> 
         diagonal, *below = first + np.flatnonzero(mixing.dimension == dimension)
         if summit.exhausted or not below or not search.space.free[[diagonal, *below]].all():
             continue
-        if x[diagonal] <= 1e-9 * search.units[search.space.slot[diagonal]]:
+        if abs(x[diagonal]) <= 1e-9 * search.units[search.space.slot[diagonal]]:
             x[below] *= -1
             mirrored = search.climb(x)
             summit = mirrored if mirrored.point.value > summit.point.value else summit

@@ -6,8 +6,8 @@ A free coordinate stands for one parameter, or several that are equal. Positive 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from hevfast.likelihood._values import (
     finite_number,
     position_of,
 )
+from hevfast.spec._design import Parameter
 
 
 class Limits(NamedTuple):
@@ -46,8 +47,10 @@ class Space:
         By parameter: whether the user set that value.
     lower, upper, in_logs
         By coordinate, in reported units.
-    guarded
-        By coordinate and end: whether that end is a guard.
+    guarded, borrowed
+        By coordinate and end: whether that end is a guard, and whether `equal` alone imposes it on a parameter.
+    moved_starts
+        A warning on the values in `start=` from which the search cannot begin.
     """
 
     structure: Structure
@@ -58,6 +61,8 @@ class Space:
     upper: np.ndarray
     in_logs: np.ndarray
     guarded: np.ndarray
+    borrowed: np.ndarray
+    moved_starts: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -77,9 +82,11 @@ class Space:
         return self.members.argmax(axis=0) if self.size else np.zeros(0, np.intp)
 
     def names(self, coordinates: np.ndarray) -> list[str]:
+        return [parameter.name for parameter in self.parameters(coordinates)]
+
+    def parameters(self, coordinates: np.ndarray) -> list[Parameter]:
         """The parameters that follow the marked coordinates."""
-        marked = self.members @ coordinates > 0
-        return [name for name, mark in zip(self.structure.names, marked, strict=True) if mark]
+        return [self.structure.parameters[k] for k in np.flatnonzero(self.members @ coordinates > 0)]
 
     def to_search(self, x: np.ndarray) -> np.ndarray:
         """The coordinates of the nearest allowed point."""
@@ -139,15 +146,16 @@ class Space:
         """The space in which the marked parameters, and those equal to them, are fixed at their values in x."""
         kept = held @ self.members == 0
         slot = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[self.slot]
-        by_coordinate = (array[kept] for array in (self.lower, self.upper, self.in_logs, self.guarded))
-        return Space(self.structure, slot, x.copy(), self.given, *by_coordinate)
+        by_coordinate = (self.lower, self.upper, self.in_logs, self.guarded, self.borrowed)
+        return Space(self.structure, slot, x.copy(), self.given, *(array[kept] for array in by_coordinate))
 
 
 def build_space(
     structure: Structure, start: Any = None, fixed: Any = None, bounds: Any = None, equal: Any = ()
 ) -> Space:
     """The space for the user's arguments, which are checked here."""
-    names, parameters = structure.names, structure.parameters
+    names, groups = structure.names, _groups(structure.names, equal)
+    parameters = _with_mirrors(structure.parameters, groups)
     starts, fixes = by_position(start, names, "start"), by_position(fixed, names, "fixed")
     for argument, values in (("start", starts), ("fixed", fixes)):
         for position, value in values.items():
@@ -156,30 +164,72 @@ def build_space(
         position_of(name, names, "bounds"): _read_range(name, pair)
         for name, pair in as_mapping(bounds, "bounds").items()
     }
-    slot, x = np.full(len(names), -1), np.array([parameter.start for parameter in parameters], float)
-    given = np.zeros(len(names), bool)
+    slot, x, given = np.full(len(names), -1), np.zeros(len(names)), np.zeros(len(names), bool)
     coordinates: list[tuple] = []
-    for group in _groups(names, equal):
-        low, high, guarded = _range_of(structure, group, ranges)
-        held = {fixes[position] for position in group if position in fixes} or (
-            {low} if low == high else set()
-        )
-        begun = [starts[position] for position in group if position in starts]
+    for group in groups:
+        members, bounded = [parameters[k] for k in group], [ranges[k] for k in group if k in ranges]
+        low, high, guarded, borrowed = _range_of(members, bounded)
+        held = {fixes[k] for k in group if k in fixes} or ({low} if low == high else set())
+        begun = [starts[k] for k in group if k in starts]
         given[group] = bool(held or begun)
-        x[group] = next(iter([*held, *begun, x[group[0]]]))
+        # A coefficient's usual start, 0, is at the edge of a scale's or an allocation's range.
+        usual = [p.start for p in members if p.guard is not None or p.upper < math.inf]
+        x[group] = next(iter([*held, *begun, *usual, members[0].start]))
         if held:
-            _check_held(structure, group, held, ranges)
+            _check_held(members, held, bounded)
         else:
             slot[group] = len(coordinates)
-            coordinates.append((low, high, any(parameters[k].guard is not None for k in group), guarded))
-    lower, upper, in_logs, ends = zip(*coordinates, strict=True) if coordinates else ((),) * 4
-    arrays = (
-        np.array(lower, float),
-        np.array(upper, float),
-        np.array(in_logs, bool),
-        np.reshape(ends, (-1, 2)),
-    )
-    return Space(structure, slot, x, given, *arrays)
+            coordinates.append((low, high, any(p.guard is not None for p in members), guarded, borrowed))
+    lower, upper, in_logs, *ends = zip(*coordinates, strict=True) if coordinates else ((),) * 5
+    arrays = (np.array(lower, float), np.array(upper, float), np.array(in_logs, bool))
+    guards, borrowings = (np.array(end, bool).reshape(-1, 2) for end in ends)
+    space = Space(structure, slot, x, given, *arrays, guards, borrowings)
+    _make_room(space)
+    wanted = {position: value for position, value in starts.items() if position not in fixes}
+    return replace(space, moved_starts=tuple(_moved_starts(space, wanted))) if wanted else space
+
+
+def _with_mirrors(parameters: tuple[Parameter, ...], groups: list[list[int]]) -> list[Parameter]:
+    """A spread and its negative give one distribution. So a spread follows what it is equal to below 0."""
+    mirrored = list(parameters)
+    for group in groups:
+        if len(group) > 1 and any(parameters[k].lower < 0 for k in group):
+            for k in group:
+                if parameters[k].role == "spread":
+                    mirrored[k] = replace(parameters[k], lower=-math.inf)
+    return mirrored
+
+
+def _make_room(space: Space) -> None:
+    """Let the allocations without a start share what those with one leave, where their usual starts do not fit."""
+    for group in map(np.array, space.structure.simplexes):
+        given, others = group[space.given[group]], group[~space.given[group]]
+        if space.start[group].sum() > 1:
+            share = max(1 - space.start[given].sum(), 0) / (len(others) + 1)
+            space.start[np.isin(space.slot, space.slot[others])] = share
+
+
+def _moved_starts(space: Space, starts: dict[int, float]) -> Iterator[str]:
+    """A sentence for each reason why the search begins elsewhere than the user asked."""
+    begun, names = space.to_parameters(space.to_search(space.start)), space.structure.names
+    moved: dict[str, list[int]] = {}
+    for k, value in starts.items():
+        if math.isclose(begun[k], value, rel_tol=1e-9, abs_tol=SUM_SLACK):
+            continue
+        at = space.slot[k]
+        if at < 0 or space.start[k] != value:
+            reason = "equal= or bounds= gives it another value. Make them agree, or leave it out of start="
+        elif space.lower[at] <= value <= space.upper[at]:
+            reason = "an alternative's allocations cannot sum to more than 1. Lower them"
+        elif space.guarded[at, int(value > space.upper[at])]:
+            reason = "a search stops there, as a runaway. To go further, give the parameter wider bounds="
+        else:
+            reason = "its bounds, and those of any parameter equal to it, end there. Start within them"
+        moved.setdefault(reason, []).append(k)
+    for reason, positions in moved.items():
+        changes = [f"{names[k]!r} at {begun[k]:g}, not {starts[k]:g}" for k in positions[:8]]
+        more = f", and likewise {len(positions) - 8} more" if len(positions) > 8 else ""
+        yield f"The fit could not follow start=, and began with {'; '.join(changes)}{more}: {reason}."
 
 
 def _read_range(name: str, pair: Any) -> tuple[float, float]:
@@ -212,36 +262,37 @@ def _groups(names: tuple[str, ...], equal: Any) -> list[list[int]]:
 
 
 def _range_of(
-    structure: Structure, group: list[int], ranges: dict[int, tuple[float, float]]
-) -> tuple[float, float, tuple[bool, bool]]:
-    parameters = [structure.parameters[position] for position in group]
-    pairs = [(p.lower, p.upper) for p in parameters] + [ranges[k] for k in group if k in ranges]
+    members: list[Parameter], bounds: list[tuple[float, float]]
+) -> tuple[float, float, tuple[bool, bool], tuple[bool, bool]]:
+    """The range that equal parameters share under the user's bounds, and which ends are guarded, and borrowed."""
+    pairs = [(p.lower, p.upper) for p in members] + bounds
     low, high = max(pair[0] for pair in pairs), min(pair[1] for pair in pairs)
-    guard = next((parameter.guard for parameter in parameters if parameter.guard is not None), None)
-    if low > high or (guard is not None and high <= 0):
+    guards = [p.guard for p in members if p.guard is not None]
+    if low > high or (guards and high <= 0):
         raise SpecificationError(
-            f"The bounds leave no valid value for {listing(p.name for p in parameters)}. Widen them."
+            f"The bounds leave no valid value for {listing(p.name for p in members)}. Widen them."
         )
-    if guard is None:
-        return low, high, (False, False)
+    borrowed = (
+        any(p.lower < low for p in members) and all(pair[0] < low for pair in bounds),
+        any(p.upper > high for p in members) and all(pair[1] > high for pair in bounds),
+    )
+    if not guards:
+        return low, high, (False, False), borrowed
     guarded = low <= 0, high == math.inf
     return (
-        min(guard[0], high / 2) if guarded[0] else low,
-        max(guard[1], 2 * low) if guarded[1] else high,
+        min(max(guard[0] for guard in guards), high / 2) if guarded[0] else low,
+        max(min(guard[1] for guard in guards), 2 * low) if guarded[1] else high,
         guarded,
+        (borrowed[0] and not guarded[0], borrowed[1]),
     )
 
 
-def _check_held(
-    structure: Structure, group: list[int], held: set[float], ranges: dict[int, tuple[float, float]]
-) -> None:
-    names = listing(structure.names[position] for position in group)
+def _check_held(members: list[Parameter], held: set[float], bounds: list[tuple[float, float]]) -> None:
+    names = listing(p.name for p in members)
     if len(held) > 1:
         raise SpecificationError(f"{names} must be equal, but are fixed at different values.")
     (value,) = held
-    for position in group:
-        check_value(structure.parameters[position], value, "fixed")
-        if position in ranges and not ranges[position][0] <= value <= ranges[position][1]:
-            raise SpecificationError(
-                f"{names} is fixed at {value:g}, outside its bounds. Remove one of the two."
-            )
+    for parameter in members:
+        check_value(parameter, value, "fixed")
+    if not all(low <= value <= high for low, high in bounds):
+        raise SpecificationError(f"{names} is fixed at {value:g}, outside its bounds. Remove one of the two.")

@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from hevfast._errors import SpecificationError, listing, show
+from hevfast._errors import SpecificationError, listing
 from hevfast.analysis._nesting import Nesting, Survey
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._table import Table
 from hevfast.estimation._estimate import Estimate
 from hevfast.estimation._space import Space
 from hevfast.kernels._nested import ROOT, Link
+from hevfast.likelihood._membership import class_name
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 
@@ -36,9 +37,7 @@ def check_nests(space: Space, data: ChoiceData, names: Sequence[str]) -> None:
         own = nesting.parameters(nest)
         if not seen[1, nest]:
             # Covariates still make the scale differ between cases, so only its level is lost.
-            level = [
-                k for k in own if structure.kernel.names[k] in (f"lambda[{name}]", f"lambda[{name}].const")
-            ]
+            level = [k for k in own if structure.kernel.parameters[k].term is None]
             causes |= dict.fromkeys(
                 level, f"Nest {name!r} holds every available alternative, so it only rescales the utilities"
             )
@@ -91,36 +90,39 @@ def review_nests(estimate: Estimate, objective: Objective, names: Sequence[str])
     structure, nesting = objective.structure, Nesting(objective.structure.kernel)
     if estimate.converged and Link.DIRECT not in nesting.links:
         return estimate
+    if any(finding.cause == "perfect separation" for finding in estimate.findings):
+        # Every lambda is then only where the search stopped.
+        return estimate
     collapses: list[str] = []
     flags: list[str] = []
     explained: set[str] = set()
+    moving = {name for f in estimate.findings if f.cause == "unfinished" for name in f.parameters}
+    suspects = moving | {
+        n for n, status in zip(structure.names, estimate.status, strict=True) if status == "unidentified"
+    }
     for copy in structure.copies:
         survey = nesting.survey(objective, np.where(copy >= 0, estimate.x[copy], 0.0))
         labels = [_label(structure, copy, nesting.parameters(nest), name) for nest, name in enumerate(names)]
         flags += _inconsistencies(nesting, survey, labels)
         for nest, label in enumerate(labels):
             own = [position for position in copy[nesting.parameters(nest)] if position >= 0]
-            lost = [
-                structure.names[position] for position in own if estimate.status[position] == "unidentified"
-            ]
+            lost = [structure.names[position] for position in own if structure.names[position] in suspects]
             if lost and (collapse := _collapse(nesting, survey, nest, label, lost)):
                 collapses.append(collapse)
                 explained.update(lost)
-    others = [
-        warning for warning in estimate.warnings if not _is_only_about(warning, explained, structure.names)
-    ]
-    return replace(estimate, warnings=tuple(dict.fromkeys([*collapses, *others, *flags])))
+    said = {f.sentence for f in estimate.findings if f.parameters and explained.issuperset(f.parameters)}
+    others = [warning for warning in estimate.warnings if warning not in said]
+    status = tuple(
+        "unidentified" if name in explained else old
+        for name, old in zip(structure.names, estimate.status, strict=True)
+    )
+    return replace(estimate, status=status, warnings=tuple(dict.fromkeys([*collapses, *others, *flags])))
 
 
 def _label(structure: Structure, copy: np.ndarray, own: list[int], name: str) -> str:
     """`lambda[name]`, with the prefix that a mixture gives its parameters."""
-    prefixes = (structure.names[copy[k]].removesuffix(structure.kernel.names[k]) for k in own if copy[k] >= 0)
-    return f"{max(prefixes, key=len, default='')}lambda[{name}]"
-
-
-def _is_only_about(warning: str, explained: set[str], names: Sequence[str]) -> bool:
-    named = {name for name in names if show(name) in warning}
-    return bool(named) and named <= explained
+    classes = {structure.parameters[copy[k]].latent_class for k in own if copy[k] >= 0}
+    return "".join(f"{class_name(c)}." for c in classes if c is not None) + f"lambda[{name}]"
 
 
 def _inconsistencies(nesting: Nesting, survey: Survey, labels: list[str]) -> Iterator[str]:
