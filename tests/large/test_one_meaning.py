@@ -103,3 +103,14 @@ def test_numbers_in_one_part_and_text_in_another_are_refused_when_used(in_parts)
     assert hf.MNL("cost").fit(data).converged
     with pytest.raises(hf.DataError, match="'x' holds .*(part.3|partition 3).*one type"):
         hf.MNL("cost | x").fit(data)
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_gap_among_yes_and_no_is_missing_in_several_files_as_in_one(tmp_path, monkeypatch, stream):
+    monkeypatch.setattr("hevfast.data.large._parquet.PART_CELLS", 1500)
+    frame = with_column(["NA", "no", "yes"])
+    frame.to_parquet(tmp_path / "one.parquet")
+    folder = write(cut(frame), tmp_path / "several")
+    for options, n_missing in [({}, (frame["x"] == "NA").sum()), ({"read": {"text": ["x"]}}, 0)]:
+        for source in (tmp_path / "one.parquet", folder):
+            assert from_long(source, stream=stream, **options).to_frame()["x"].isna().sum() == n_missing

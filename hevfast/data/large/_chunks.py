@@ -15,10 +15,13 @@ import pandas as pd
 from hevfast.data import _convert
 from hevfast.data._keys import Keys, label_index, sort_labels
 from hevfast.data._source import Declared, PandasSource, Source
+from hevfast.data.files._cells import Cells, Interpreter
+from hevfast.data.files._options import Findings, Options
 from hevfast.expressions import Value
 
 # Of a column with more labels than this, only some of each look are shared among the chunks.
 MOST_LABELS = 1 << 12
+_MOST_TRUTHS = 64
 _NUMBER = r"\s*[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*"
 
 
@@ -43,7 +46,7 @@ class Whole:
     floats
         The columns that hold integers in some chunks and floats in others.
     doubts
-        The guesses about which files hold the rows. They have been warned of, and bear on every column.
+        The guesses about which files hold the rows. They bear on every column.
     """
 
     levels: Callable[[str], Levels | None] = dict[str, Any]().get
@@ -82,7 +85,9 @@ class Chunk(Source):
     def _keys(self, name: str) -> Keys:
         keys = _convert.pandas_keys(name, self._column(name))
         if (levels := self.whole.levels(name)) is not None:
-            return _among(keys, levels)
+            keys = _among(keys, levels)
+        if self.loose and not keys.ordered and name.casefold() not in self.declared.spared:
+            keys = _convert.without_labels(keys, _gaps_among_truths(name, keys.levels))
         if name in self.whole.floats and keys.levels is None:
             floats = keys.array.astype(np.float64)
             # As floats, long ids would run together.
@@ -124,6 +129,14 @@ class FrameChunk(Chunk, PandasSource):
         whole = self.whole.with_faults({k: why for chunk in others for k, why in chunk.whole.faults.items()})
         frames = [chunk._frame for chunk in (self, *others)]
         return FrameChunk(_concatenate(frames, whole), self.loose, whole)
+
+
+def _gaps_among_truths(name: str, labels: pd.Index | None) -> list[str]:
+    """The words, such as NA beside yes and no, that are missing when a file is read by `read_table`."""
+    if labels is None or len(labels) > _MOST_TRUTHS or labels.inferred_type != "string":
+        return []
+    interpreter = Interpreter(Options(), str, Findings("", deferred=True))
+    return labels[pd.isna(interpreter.as_words(Cells.of(name, "any", labels.tolist())))].tolist()
 
 
 def _among(keys: Keys, whole: Levels) -> Keys:

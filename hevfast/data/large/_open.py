@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hevfast._errors import DataError, listing
-from hevfast.data._source import PandasSource, Source, open_source, warn_of
+from hevfast.data._source import PandasSource, Source, open_source
 from hevfast.data.files._options import as_names
 from hevfast.data.large._chunks import Chunk, Whole
 from hevfast.data.large._dask import dask_chunks, dask_whole, is_dask_frame
@@ -77,7 +77,6 @@ def _open_files(
         stream = sum(sum(file.group_sizes) * len(file.types) for file in files) > LARGE_CELLS
     if not must and not stream:
         return open_source(frame, labels, read, strict), None
-    warn_of(doubts)
     declared = PandasSource(pd.DataFrame()).declare(read, labels).declared
     chunks = parquet_chunks(
         files, Whole(faults=faults, declared=declared, doubts=tuple(doubts)), labels, text
