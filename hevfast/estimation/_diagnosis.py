@@ -250,7 +250,10 @@ def _rises_outward(search: Search, summit: Summit, k: int) -> bool:
     """Whether the profile likelihood of a coordinate is lower at 0, and never falls on the way out from the summit."""
     space, at, level = search.space, summit.point.y[k], 1e-6 / search.objective.n_observations
     # What rests on a bound stays there: an allocation of 0 has no slope that a climb could use.
-    held = space.members @ (~_involved(summit.shape.directions) | (np.arange(space.size) == k)) > 0
+    # Near 0 it is infinitely steep under a large logsum, so the others stay too.
+    allocations = np.array([p.role == "alpha" for p in space.structure.parameters]) @ space.members > 0
+    still = ~_involved(summit.shape.directions) | allocations
+    held = space.members @ (still | (np.arange(space.size) == k)) > 0
 
     # How the others follow this coordinate along the ridge. They follow a logsum itself, and not its logarithm.
     shape = summit.shape
@@ -258,7 +261,7 @@ def _rises_outward(search: Search, summit: Summit, k: int) -> bool:
     along = np.expm1 if space.in_logs[k] else float
 
     def profile(y: np.ndarray, place: float) -> tuple[np.ndarray, float]:
-        led = y + ridge / ridge[k] * (along(place - at) - along(y[k] - at)) * ~space.in_logs
+        led = y + ridge / ridge[k] * (along(place - at) - along(y[k] - at)) * ~(space.in_logs | still)
         starts = [np.where(np.arange(space.size) == k, place, start) for start in (y, led)]
         x = search.to_parameters(min(starts, key=lambda start: _fall(search, summit, start - summit.point.y)))
         top = search.holding(held, x).climb(x, phase=None, maxiter=PROBE_STEPS).point
