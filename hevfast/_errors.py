@@ -26,11 +26,12 @@ class OutOfRange(SpecificationError):
     """A kernel cannot compute at these parameters. An optimiser takes it as a step too far."""
 
 
-class OutOfMemory(HevfastError, MemoryError):
+# MemoryError comes first, or the pickler that Dask installs cannot rebuild it.
+class OutOfMemory(MemoryError, HevfastError):
     """The work does not fit in the memory that this process may use."""
 
 
-class DataTooLarge(DataError, OutOfMemory):
+class DataTooLarge(OutOfMemory, DataError):
     """The data alone does not fit in memory."""
 
 

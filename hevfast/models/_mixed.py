@@ -99,6 +99,7 @@ class MixedLogit(Model):
         )
         # The keys that are error components even if they name a category.
         self._columns: frozenset[str] = frozenset()
+        self._labels_by_value = True
 
     def at(self, params: Values) -> Any:
         """The model with given coefficients, to predict with as if it had been fitted."""
@@ -299,7 +300,7 @@ class MixedLogit(Model):
 
     def _plan(self, tastes: tuple[Taste, ...]) -> DrawPlan:
         if isinstance(self._draws, int):
-            return Generated(self._sequence, self._draws, len(tastes), self._seed)
+            return Generated(self._sequence, self._draws, len(tastes), self._seed, self._labels_by_value)
         if (width := _width(self._draws)) != len(tastes):
             raise SpecificationError(
                 f"draws has {width} column{'s' * (width > 1)}, but needs one for each random coefficient, in this "

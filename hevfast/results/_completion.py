@@ -91,8 +91,8 @@ def completed(
     shifted = any(f"[{base}]" in name for base in bases for name in spare)
     if not unvalued and (shifted or lacks_level):
         raise SpecificationError(
-            f"params has {listing(spare)}, for which this data gives no parameter: it lacks that alternative or "
-            f"level, or it lacks the base, so that another would take its place. {remedy}"
+            f"params names {listing(spare)}, which is not a parameter on this data. The base has none, and the "
+            f"data may lack that alternative or level, or lack the base, so that another takes its place. {remedy}"
         )
     return coding
 

@@ -86,7 +86,7 @@ def test_a_named_base_level_and_numbered_alternatives():
 
 def test_an_absent_base_without_a_name_never_shifts():
     applied, lacking = given(hf.MNL("cost")), FRAME[FRAME["mode"] != "air"]
-    with pytest.raises(hf.SpecificationError, match=r"'asc\[bus\]'.*lacks the base.*base=") as caught:
+    with pytest.raises(hf.SpecificationError, match=r"'asc\[bus\]'.*lack the base.*base=") as caught:
         applied.predict(long(lacking))
     assert "Did you mean" not in str(caught.value)
     expected = applied.predict(long(FRAME, available="mode != 'air'"))
