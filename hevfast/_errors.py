@@ -6,8 +6,9 @@ import difflib
 import errno
 import inspect
 import warnings
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 
 class HevfastError(Exception):
@@ -61,13 +62,38 @@ def as_out_of_memory(error: BaseException | None) -> OutOfMemory | None:
     return OutOfMemory(f"There is not enough memory{detail}. {MEMORY_REMEDY}")
 
 
-def warn(message: str) -> None:
-    """Issue a `HevfastWarning` at the user's own line, from any depth."""
+def warn(*messages: str) -> None:
+    """Issue each as a `HevfastWarning`, at the user's own line from any depth."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("hevfast."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("hevfast.", "contextlib")):
         frame, level = frame.f_back, level + 1
-    with suppress(ValueError):  # from a closed standard error
-        warnings.warn(message, HevfastWarning, stacklevel=level)
+    for message in dict.fromkeys(messages):
+        with suppress(ValueError):  # from a closed standard error
+            warnings.warn(message, HevfastWarning, stacklevel=level)
+
+
+# Within a study, the warnings that its fits have issued.
+_issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[list[str]]:
+    """For a study, whose fits share their data and so their doubts. It yields those that have been issued."""
+    outer = _issued.get()
+    issued = [] if outer is None else outer
+    token = _issued.set(issued)
+    try:
+        yield issued
+    finally:
+        _issued.reset(token)
+
+
+def warn_once(*messages: str) -> None:
+    """`warn`, but for what the study that is under way has said already."""
+    with each_warning_once() as issued:
+        new = [message for message in messages if message not in issued]
+        issued += new
+        warn(*new)
 
 
 def show(label: object) -> str:

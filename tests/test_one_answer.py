@@ -131,7 +131,7 @@ SOURCES = {
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr("hevfast.data.large._parquet.PART_CELLS", 12_000)
+    monkeypatch.setattr("hevfast.data.distributed._parquet.PART_CELLS", 12_000)
 
 
 def prepared(source, stream=None):

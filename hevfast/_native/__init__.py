@@ -8,7 +8,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-import hevfast
+from hevfast import _ENVIRONMENT
 
 if find_spec("hevfast._native._core") is None:
     raise ImportError(
@@ -43,7 +43,7 @@ def _load() -> None:
     """OpenMP reads its settings as it loads, and if told to bind threads, pins the one that loads it."""
     # A local Dask cluster leaves its workers' settings, these two among them, in the client's environment too.
     from_dask = os.environ.get("OMP_NUM_THREADS") == "1" and all(
-        name in os.environ and name not in hevfast._ENVIRONMENT
+        name in os.environ and name not in _ENVIRONMENT
         for name in ("MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS")
     )
     try:

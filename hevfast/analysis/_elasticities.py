@@ -10,21 +10,19 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import SpecificationError, suggest
+from hevfast.analysis._aggregation import Means, ratio
 from hevfast.analysis._follow import follow, varies
-from hevfast.analysis._mean_case import Means, ratio
 from hevfast.analysis._predictor import (
     Evaluator,
     Predictor,
     case_rows,
     case_weights,
-    class_labels,
     product_index,
     weighted_groups,
 )
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._edit import known_alternatives
 from hevfast.data._table import Table
-from hevfast.likelihood._classes import ClassStructure
 from hevfast.spec._design import Change
 
 PLACES = ("mean", "cases")
@@ -78,7 +76,7 @@ def _segments(predictor: Predictor, classes: str | None) -> pd.Index | None:
         return None
     if classes not in CLASS_VIEWS:
         raise SpecificationError(f"classes cannot be {classes!r}. {suggest(classes, CLASS_VIEWS)}")
-    labels = class_labels(predictor.structure)
+    labels = predictor.structure.class_labels
     if labels is None:
         raise SpecificationError("classes= needs a LatentClass model. For observed groups, use by=.")
     return labels
@@ -138,9 +136,7 @@ def _masses(table: Table, evaluator: Evaluator, change: Change, by_class: bool) 
     if not by_class:
         prediction, one = evaluator(table, change), np.ones((table.n_cases, 1))
         return np.hstack([one, prediction.probability, 0 * one, prediction.response])
-    structure = evaluator.structure
-    assert isinstance(structure, ClassStructure)
-    membership, shifts, predictions = structure.predict_by_class(table, evaluator.x, None, change)
+    membership, shifts, predictions = evaluator.structure.predict_by_class(table, evaluator.x, None, change)
     assert shifts is not None
     masses, moves = [], []
     for s, (probability, _, response) in enumerate(predictions):

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
+from hevfast._errors import SpecificationError, listing, suggest, warn
 from hevfast.analysis._predictor import Predictor, counted_cases
-from hevfast.data._columns import Cells, Column
+from hevfast.data._columns import Cells, Column, Computed, Derived, Patched, Renumbered
 from hevfast.data._layout import Add, Assign, Drop
-from hevfast.data._store import Computed, Derived, Patched, Renumbered
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Value, parse
 from hevfast.expressions._values import as_float
@@ -40,11 +38,11 @@ def follow(predictor: Predictor, variable: str, relative: bool) -> tuple[Predict
     """A change of `variable` for whole cases, and a predictor whose data holds the rates that it names."""
     check_used(predictor, variable)
     data = predictor.data
-    moved = data._first(made_from, variable, model_columns(predictor.structure), True)
+    moved = data.first(made_from, variable, model_columns(predictor.structure), True)
     rates = tuple((name, _rate_name(name, variable)) for name in moved)
     if not any(term.slopes(dict(rates)) for term in model_variables(predictor.structure)):
         raise SpecificationError(no_slope(variable))
-    data = data._derive(_with_rates, variable, relative, rates)
+    data = data.derive(_with_rates, variable, relative, rates)
     return replace(predictor, data=data), Change(variable, None, relative, rates)
 
 
@@ -53,8 +51,8 @@ def check_used(predictor: Predictor, variable: str) -> None:
     if not isinstance(variable, str):
         raise SpecificationError(f"Name one column of the data, as a string, not {variable!r}.")
     columns = model_columns(predictor.structure)
-    warn_if_left_behind(predictor.data._layout.steps, columns, changed=[variable])
-    if not predictor.data._first(made_from, variable, columns):
+    warn_if_left_behind(predictor.data.layout.steps, columns, changed=[variable])
+    if not predictor.data.first(made_from, variable, columns):
         raise SpecificationError(f"The model does not use {variable!r}. {suggest(variable, columns)}")
 
 
@@ -62,7 +60,7 @@ def setting(
     predictor: Predictor, variable: str, value: Expression, alt: Sequence[Any] | None = None
 ) -> Predictor:
     """The predictor with a column changed, and with it those that were made from it."""
-    return replace(predictor, data=predictor.data._derive(_set, variable, value, alt))
+    return replace(predictor, data=predictor.data.derive(_set, variable, value, alt))
 
 
 def no_slope(variable: str) -> str:
@@ -81,7 +79,7 @@ def made_from(table: Table, variable: str, columns: Sequence[str], smoothly: boo
 
 def varies(predictor: Predictor, column: str) -> bool:
     """Whether some case has alternatives that differ in a column."""
-    return any(predictor.data._parts.map(_varies, column))
+    return any(predictor.data.parts.map(_varies, column))
 
 
 def _varies(table: Table, column: str) -> bool:
@@ -113,11 +111,9 @@ def warn_if_left_behind(
     for name in columns:
         stale = behind.get(column_key(name), set())
         if stale := stale if changed is None else stale & set(map(column_key, changed)):
-            warnings.warn(
+            warn(
                 f"Column {name!r} was made from {listing(sorted(stale))} before that changed, and does not follow "
-                f"it. Assign {name!r} again, or write its expression in the utility.",
-                HevfastWarning,
-                stacklevel=4,
+                f"it. Assign {name!r} again, or write its expression in the utility."
             )
 
 

@@ -1,4 +1,4 @@
-"""A scenario beside the base, by sample enumeration: shares, a pivot on observed ones, and diversion."""
+"""Shares by sample enumeration: a scenario beside the base, a pivot, diversion, and calibration to targets."""
 
 from __future__ import annotations
 
@@ -9,17 +9,25 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, show
-from hevfast.analysis._benchmarks import observed_amounts
-from hevfast.analysis._mean_case import ratio
+from hevfast.analysis._aggregation import ratio
+from hevfast.analysis._follow import NO_COLUMNS
+from hevfast.analysis._measures import observed_amounts
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, product_index
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.data._edit import known_alternatives
 from hevfast.data._table import Table
+from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import finite_number
+from hevfast.optimize._linalg import pinv
+from hevfast.spec._design import EVERY
+from hevfast.spec._variable import Reader
 
 # Shares that were rounded for print may miss a sum of 1 by this much, and are then rescaled.
 ROUNDING = 0.02
 SHARES = ["base", "scenario", "change", "relative_change"]
+
+# The largest error left in the logarithm of a share.
+TOLERANCE = 1e-9
 
 
 def forecast(
@@ -98,7 +106,7 @@ def _observed(base: Predictor, by: Any, pivot: Any, groups: pd.Index) -> np.ndar
 
 def _parents(scenario: Predictor, in_base: np.ndarray) -> np.ndarray:
     """Each alternative's own position, or if it is new, that of the one that it is like."""
-    alternatives, copies = scenario.data.alternatives, scenario.data._layout.copies
+    alternatives, copies = scenario.data.alternatives, scenario.data.layout.copies
     parents = np.arange(len(alternatives))
     for j, label in enumerate(alternatives):
         if not in_base[j] and copies.get(label) in alternatives:
@@ -172,3 +180,72 @@ def _other_cases() -> DataError:
         "The scenario must have the base's cases, in the same order, since each is compared with itself. "
         "Make it from the base with assign() or add_alternative(), or pass its own base as data=."
     )
+
+
+def calibrate(predictor: Predictor, shares: Any) -> np.ndarray:
+    """The parameters with new constants. Alternatives without a target keep their utilities, among themselves."""
+    from scipy.optimize import root
+
+    labels, x = predictor.alternatives, predictor.evaluator.x
+    target = read_shares(shares, predictor.data.alternatives, "shares")
+    offered = predictor.shares().to_numpy() > 0
+    if (absent := ~offered & (target > 0)).any():
+        raise DataError(f"No case has {listing(labels[absent])}, so no constant can give it a share.")
+    if (empty := offered & (target == 0)).any():
+        raise SpecificationError(
+            f"No constant gives {listing(labels[empty])} a share of 0. Remove it with data.drop_alternatives()."
+        )
+    moved = offered & ~np.isnan(target)
+    if (moved == offered).all():
+        target = whole(target, "shares")
+        moved[target.argmax()] = False
+    rest = 1 - target[moved].sum()
+    if rest <= 0:
+        raise SpecificationError(
+            f"The shares leave nothing for {listing(labels[offered & ~moved])}. Lower them."
+        )
+    if not moved.any():
+        return x
+    directions = _directions(predictor.structure, offered, moved)
+
+    def gap(shift: np.ndarray) -> np.ndarray:
+        """In log odds against the rest, where a logit's Jacobian is near the identity."""
+        now = np.maximum(predictor.at(x + shift @ directions).shares().to_numpy(), 1e-300)
+        return np.log(now[moved] / now[~moved].sum()) - np.log(target[moved] / rest)
+
+    found = root(
+        gap, np.zeros(len(directions)), method="hybr", options={"xtol": 1e-13, "factor": 1.0, "eps": 1e-12}
+    )
+    if not np.abs(found.fun).max() < TOLERANCE:
+        reached = predictor.at(x + found.x @ directions).shares()[moved]
+        ended = ", ".join(f"{share:.4g} for {show(label)}" for label, share in reached.head(8).items())
+        raise DataError(
+            f"No constants give these shares; the search ended at {ended}. A share can neither pass that of "
+            "the cases that have the alternative, nor fall below that of the cases that have no other."
+        )
+    return x + found.x @ directions
+
+
+def _directions(structure: Structure, offered: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """For each moved alternative, the change of parameters that raises its utility by 1 against all others."""
+    design = structure.kernel.design
+    constants = [k for k, parameter in enumerate(design.parameters) if parameter.role == "constant"]
+    effects = np.zeros((len(offered), len(constants)))
+    read = Reader(NO_COLUMNS)
+    for k, index, variable in design.entries:
+        if k in constants and index != EVERY:
+            effects[index, constants.index(k)] += read(variable).item()
+    # A shift that all alternatives share is free, since it changes nothing.
+    effects = (effects - effects[offered].mean(axis=0))[offered]
+    wanted = (np.eye(len(offered))[:, moved] - 1 / offered.sum())[offered]
+    shifts = pinv(effects) @ wanted
+    lacking = np.abs(effects @ shifts - wanted).max(axis=0) > 1e-9
+    if lacking.any():
+        labels = [design.alternatives[j] for j in np.flatnonzero(moved)[lacking]]
+        raise SpecificationError(
+            f"The model has no constants that move {listing(labels)} alone. Give all alternatives but one a constant."
+        )
+    directions = np.zeros((shifts.shape[1], len(structure.parameters)))
+    for copy in structure.copies:
+        directions[:, copy[constants]] = np.where(np.abs(shifts) < 1e-12, 0.0, shifts).T
+    return directions

@@ -12,26 +12,23 @@ import pandas as pd
 from hevfast._errors import DataError, SpecificationError
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights
 from hevfast.data._table import Table
-from hevfast.likelihood._classes import ClassStructure
-from hevfast.likelihood._membership import class_name, size_sums
+from hevfast.likelihood._classes import ClassStructure, size_sums
 from hevfast.likelihood._people import People
-from hevfast.likelihood._single import predict_block
+from hevfast.likelihood._structure import predict_block
 from hevfast.spec._coding import Coding
-from hevfast.spec._dummies import expand_terms
+from hevfast.spec._design import expand_terms
 from hevfast.spec._formula import parse_terms
 from hevfast.spec._variable import Reader, Variable, parse_column
-
-
-def class_index(n_classes: int) -> pd.Index:
-    return pd.Index(map(class_name, range(n_classes)), name="class")
 
 
 def membership(predictor: Predictor, conditional: bool) -> pd.DataFrame:
     labels, values = zip(*_by_people(predictor).map(_labelled, conditional), strict=True)
     index = labels[0].append(list(labels[1:]))
-    layout = predictor.data._layout
+    layout = predictor.data.layout
     name = predictor.data.cases.name if layout.panel is None else layout.panel
-    return pd.DataFrame(np.concatenate(values), index.rename(name), _classes(predictor), copy=False)
+    return pd.DataFrame(
+        np.concatenate(values), index.rename(name), predictor.structure.class_labels, copy=False
+    )
 
 
 def sizes_and_slopes(predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +42,7 @@ def profiles(predictor: Predictor, variables: Any, conditional: bool) -> pd.Data
     terms = read_variables(predictor, variables)
     sums = profile_sums(predictor, terms, conditional)
     sums = np.vstack((sums, sums.sum(axis=0)))
-    columns = pd.Index([*_classes(predictor), "all"], name="class")
+    columns = pd.Index([*_structure(predictor.evaluator).class_labels, "all"], name="class")
     return pd.DataFrame(_means(sums).T, pd.Index([term.name for term in terms], name="variable"), columns)
 
 
@@ -56,11 +53,7 @@ def profile_sums(predictor: Predictor, terms: Sequence[Variable], conditional: b
 
 def shares_by_class(predictor: Predictor) -> pd.DataFrame:
     sums = _summed(predictor.map_counted(_share_sums))
-    return pd.DataFrame(_means(sums), _classes(predictor), predictor.alternatives)
-
-
-def _classes(predictor: Predictor) -> pd.Index:
-    return class_index(len(predictor.evaluator.structure.copies))
+    return pd.DataFrame(_means(sums), predictor.structure.class_labels, predictor.alternatives)
 
 
 def _structure(evaluator: Evaluator) -> ClassStructure:
@@ -138,7 +131,7 @@ def _profile_sums(
 
 
 def _share_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
-    shares, _, within = _structure(evaluator).predict_by_class(
+    shares, _, within = evaluator.structure.predict_by_class(
         table, evaluator.x, None, None, evaluator.conditional
     )
     weights = shares.T * case_weights(table)

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import inspect
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, HevfastWarning, SpecificationError
-from hevfast.data._choice_data import ChoiceData
-from hevfast.data._meaning import expression_doubts
-from hevfast.data._table import Table
+from hevfast._errors import DataError, SpecificationError, warn
+from hevfast.data._choice_data import Sample
+from hevfast.data._fingerprint import label_hashes
+from hevfast.data._meaning import expression_doubts, has_counts
+from hevfast.data._table import Table, pack_choices
 from hevfast.expressions import Expression, Labels, parse
-from hevfast.likelihood._classes import ClassStructure
-from hevfast.likelihood._membership import class_name
 from hevfast.likelihood._structure import Prediction, Structure
-from hevfast.spec._design import EVERY, Change, Design
+from hevfast.spec._design import EVERY, Change
 from hevfast.spec._variable import Reader, parse_column
 
 # Tables are predicted in pieces of about this many cases x alternatives, which bounds the memory used.
@@ -61,16 +57,7 @@ class Caveats:
 
     def issue(self) -> None:
         find, self._find = self._find, tuple
-        warn_caller(find())
-
-
-def warn_caller(doubts: Iterable[str]) -> None:
-    """Issue each at the line of the user's code that led here."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("hevfast."):
-        level, frame = level + 1, frame.f_back
-    for doubt in dict.fromkeys(doubts):
-        warnings.warn(doubt, HevfastWarning, stacklevel=level)
+        warn(*find())
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +65,12 @@ class Predictor:
     """`data` has the structure's alternatives, in order, and no sampling of them."""
 
     evaluator: Evaluator
-    data: ChoiceData
+    data: Sample
     caveats: Caveats = field(default_factory=Caveats)
 
     @property
     def alternatives(self) -> pd.Index:
-        return pd.Index(self.data.alternatives, name=self.data._layout.alt, tupleize_cols=False)
+        return pd.Index(self.data.alternatives, name=self.data.layout.alt, tupleize_cols=False)
 
     @property
     def structure(self) -> Structure:
@@ -100,14 +87,14 @@ class Predictor:
 
     def map(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`function(table, evaluator, *args)` for each piece of the data, in order. All of it must pickle."""
-        for results in self.data._parts.map(_on_pieces, self.evaluator, function, args):
+        for results in self.data.parts.map(_on_pieces, self.evaluator, function, args):
             yield from results
 
     def map_counted(self, function: Callable[..., Any], *args: Any) -> Iterator[Any]:
         """`map` for sums. Like a fit, it never reads a case of frequency 0, which may hold an unknown level."""
         self.caveats.issue()
         found = False
-        for results in self.data._parts.map(_on_counted_pieces, self.evaluator, function, args):
+        for results in self.data.parts.map(_on_counted_pieces, self.evaluator, function, args):
             found = found or bool(results)
             yield from results
         if not found:
@@ -144,12 +131,12 @@ class Predictor:
 
     def expression(self, text: str | float) -> Expression:
         """A column, whatever its name, or else an expression or a number."""
-        if isinstance(text, str) and self.data._first(find_column, text):
+        if isinstance(text, str) and self.data.first(find_column, text):
             return parse_column(text)
         expression = parse(text)
         if expression.text not in self.caveats.screened:
             self.caveats.screened.add(expression.text)
-            expression_doubts(self.data._parts, self.data._layout, [expression.text])
+            expression_doubts(self.data.parts, self.data.layout, [expression.text])
         return expression
 
     def totals(self, function: Callable[..., np.ndarray], by: Any, *args: Any) -> pd.DataFrame:
@@ -235,25 +222,6 @@ def find_column(table: Table, name: str) -> str | None:
     return table.store.find(name)
 
 
-def every_design(structure: Structure) -> tuple[Design, ...]:
-    """With the one that has a membership index for each class."""
-    if isinstance(structure, ClassStructure):
-        return (*structure.designs, structure.membership.design)
-    return structure.designs
-
-
-def with_designs(structure: Structure, designs: Mapping[int, Design]) -> Structure:
-    """A copy that reads other designs, with the same parameters and indices. They are keyed by the old's `id`."""
-    return copy.deepcopy(structure, dict(designs))
-
-
-def class_labels(structure: Structure) -> pd.Index | None:
-    """None unless the model has latent classes."""
-    if not isinstance(structure, ClassStructure):
-        return None
-    return pd.Index(map(class_name, range(structure.n_classes)), name="class")
-
-
 def product_index(*levels: pd.Index | None) -> pd.Index:
     """Every combination of the labels, the last varying fastest. A level may itself have several, or be None."""
     given = [level for level in levels if level is not None]
@@ -318,3 +286,43 @@ def _group_totals(
 ) -> list[pd.DataFrame]:
     groups = case_groups(table, keys)
     return [sum_by(function(table, evaluator, *args), groups) for args in arguments]
+
+
+def simulate(predictor: Predictor, seed: int) -> Sample:
+    """The data with drawn choices. A case that stands for several choices gets a count of each."""
+    data = predictor.data
+    drawn = data.derive(_simulate, predictor.evaluator, seed)
+    if data.layout.frequency is None and not any(data.parts.map(has_counts)):
+        return drawn
+    return Sample(drawn.parts, replace(drawn.layout, outcome="counts"))
+
+
+def _drawn_probabilities(table: Table, evaluator: Evaluator, rng: np.random.Generator) -> np.ndarray:
+    return evaluator.structure.drawn_probabilities(table, evaluator.x, rng)
+
+
+def _simulate(table: Table, evaluator: Evaluator, seed: int) -> Table:
+    if not table.n_cases:
+        return table.with_choices(np.zeros((0, 1), np.int32))
+    # The first label sets each part's stream apart from the others', and from the user's own with this seed.
+    rng = np.random.default_rng([seed, int(label_hashes(table.cases[:1])[0])])
+    probability = case_rows(table, evaluator, _drawn_probabilities, rng)
+    if table.frequency is not None and (idle := np.flatnonzero(np.isnan(probability[:, 0]))).size:
+        offered = table.grid(idle).mask()  # These cases count for nothing, but each needs some choice.
+        probability[idle] = offered / offered.sum(axis=1, keepdims=True)
+    repeats = np.ones(table.n_cases) if table.choices is None else table.choices.tally().sum(axis=1)
+    if table.frequency is not None:
+        repeats = repeats * np.maximum(table.frequency, 1)
+        table = replace(table, frequency=np.minimum(table.frequency, 1))
+    if (repeats == 1).all():
+        reach = probability.cumsum(axis=1)
+        return table.with_choices(
+            (reach > rng.random((table.n_cases, 1)) * reach[:, -1:]).argmax(axis=1)[:, None]
+        )
+    # The likeliest goes last, where the multinomial puts what rounding leaves over.
+    order = probability.argsort(axis=1)
+    ranked = np.take_along_axis(probability, order, axis=1)
+    counts = rng.multinomial(np.rint(repeats).astype(np.int64), ranked / ranked.sum(axis=1, keepdims=True))
+    cases, _ = drawn = np.nonzero(counts)
+    choices = pack_choices(table.n_cases, cases, order[drawn], counts[drawn])
+    return table.with_choices(choices.chosen, choices.counts)

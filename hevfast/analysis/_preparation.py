@@ -1,7 +1,8 @@
 """Brings ChoiceData that was built apart from a fit through the fit's own changes, as a frame is brought.
 
 A frame is raw by definition. ChoiceData may hold a change already, made in the frame behind it, so a change
-is made only where it is surely lacking. Elsewhere the data stays as given, with a sentence for a warning.
+is made only where it is surely lacking. Elsewhere the data stays as given, with a sentence for a warning. So does
+data that stands for other people than the fit's, or the base's.
 """
 
 from __future__ import annotations
@@ -15,44 +16,49 @@ import numpy as np
 from hevfast._errors import DataError, listing, show
 from hevfast.analysis._follow import column_key
 from hevfast.analysis._predictor import find_column
-from hevfast.data._build import replay
-from hevfast.data._choice_data import ChoiceData
+from hevfast.data._build import FACTORS_UNUSED, replay
+from hevfast.data._choice_data import Sample
 from hevfast.data._columns import common_levels
-from hevfast.data._edit import disguise
+from hevfast.data._describe import has_choices
+from hevfast.data._edit import chosen_totals, disguise
 from hevfast.data._layout import Add, Assign, Drop, Layout
+from hevfast.data._meaning import has_counts
 from hevfast.data._table import Table
 from hevfast.expressions import parse
 
 Step = Assign | Drop | Add
 
+_AMOUNTS = ("weights", "frequency")
+_UNWEIGHTED = "If each case should count alike, build ChoiceData with a column of ones in their place."
 
-def holds_changes(data: ChoiceData, fitted: Layout) -> bool:
+
+def holds_changes(data: Sample, fitted: Layout) -> bool:
     """Whether the data began with the fit's own changes, as all that is made from the fitted data did."""
-    return data._layout.steps[: len(fitted.steps)] == fitted.steps
+    return data.layout.steps[: len(fitted.steps)] == fitted.steps
 
 
 def prepared(
-    data: ChoiceData, fitted: Layout, columns: Iterable[str], can_value: Callable[[ChoiceData], bool | None]
-) -> tuple[ChoiceData, list[str]]:
+    data: Sample, fitted: Layout, columns: Iterable[str], can_value: Callable[[Sample], bool | None]
+) -> tuple[Sample, list[str]]:
     """The data with the changes that it surely lacks, and the doubts about the others.
 
     `columns` are those that the model reads. `can_value` says whether the model has parameters for each
     alternative of some data, or None if the user has added them, and so means those alternatives to stay.
     """
-    own = list(data._layout.steps)
+    own = list(data.layout.steps)
     lacking = {k: step for k, step in enumerate(fitted.steps) if not _take(own, step)}
     assigner = _Assigner(data, fitted, lacking, own)
     needed, doubts = _with_inputs(columns, fitted.steps), []
     closed = {label for step in own if isinstance(step, Drop) for label in step.alternatives}
     likes: dict[Any, Any] = {}
-    for label, like in data._layout.copies.items():
+    for label, like in data.layout.copies.items():
         if label not in fitted.alternatives and label not in fitted.copies:
             likes[label] = likes.get(like, like)
     for position, step in lacking.items():
         if isinstance(step, Assign):
             verdict = assigner.lacks(data, position, step)
             if verdict:
-                data = data._derive(_replay_on_copies, step, likes, steps=(*data._layout.steps, step))
+                data = data.derive(_replay_on_copies, step, likes, steps=(*data.layout.steps, step))
             elif verdict is None and column_key(step.column) in needed:
                 doubts.append(_column_doubt(step))
         elif isinstance(step, Add):
@@ -81,13 +87,13 @@ def _replay_on_copies(table: Table, step: Assign, likes: Mapping[Any, Any]) -> T
 
 
 def _without(
-    data: ChoiceData,
+    data: Sample,
     back: list[Any],
-    can_value: Callable[[ChoiceData], bool | None],
+    can_value: Callable[[Sample], bool | None],
     doubts: list[str],
-) -> ChoiceData:
+) -> Sample:
     """A model that can value a dropped alternative may be meant to forecast its return."""
-    copies = data._layout.copies
+    copies = data.layout.copies
     valued = None if any(label in copies for label in back) else can_value(data)
     if valued:
         doubts.append(
@@ -97,19 +103,19 @@ def _without(
     if valued is not False:
         return data
     step, kept = Drop(tuple(back)), tuple(label for label in data.alternatives if label not in back)
-    return data._derive(replay, step, steps=(*data._layout.steps, step), alternatives=kept)
+    return data.derive(replay, step, steps=(*data.layout.steps, step), alternatives=kept)
 
 
 class _Assigner:
     """Judges the fit's assignments in order. `own` are the data's changes that the fit does not share."""
 
-    def __init__(self, data: ChoiceData, fitted: Layout, lacking: dict[int, Step], own: list[Step]) -> None:
+    def __init__(self, data: Sample, fitted: Layout, lacking: dict[int, Step], own: list[Step]) -> None:
         self._fitted, self._lacking = fitted, lacking
-        self._kin = fitted.lineage is not None and data._layout.lineage is fitted.lineage
+        self._kin = fitted.lineage is not None and data.layout.lineage is fitted.lineage
         self._own = [step for step in own if isinstance(step, Assign)]
         self._before = {position: before for position, before, _ in fitted.probes}
         self._verdicts: dict[str, bool | None] = {}
-        made = [step for step in data._layout.steps if isinstance(step, Assign)]
+        made = [step for step in data.layout.steps if isinstance(step, Assign)]
         self._read_by_others = set().union(*(_inputs(step) - {column_key(step.column)} for step in made))
         # A copy's attribute may be in the column's units before the change, or after it.
         added = (step for step in own if isinstance(step, Add))
@@ -119,11 +125,11 @@ class _Assigner:
         after = {position: after for position, _, after in fitted.probes}
         for position, step in lacking.items():
             if isinstance(step, Assign) and last[step.column] == position:
-                exported = f"{step.column} = {step.expression}" in data._layout.held
-                if exported or (position in after and data._probe(step.column) == after[position]):
+                exported = f"{step.column} = {step.expression}" in data.layout.held
+                if exported or (position in after and data.probe(step.column) == after[position]):
                     self._ready.add(column_key(step.column))
 
-    def lacks(self, data: ChoiceData, position: int, step: Assign) -> bool | None:
+    def lacks(self, data: Sample, position: int, step: Assign) -> bool | None:
         """Whether the step should be made, or None if that cannot be told."""
         column = column_key(step.column)
         if column in self._ready or self._verdicts.get(column, True) is None:
@@ -131,7 +137,7 @@ class _Assigner:
         self._verdicts[column] = verdict = self._judge(data, position, step)
         return verdict
 
-    def _judge(self, data: ChoiceData, position: int, step: Assign) -> bool | None:
+    def _judge(self, data: Sample, position: int, step: Assign) -> bool | None:
         column = column_key(step.column)
         inputs_moved_on = any(
             isinstance(later, Assign)
@@ -140,7 +146,7 @@ class _Assigner:
             for k, later in enumerate(self._fitted.steps)
             if k > position
         )
-        if data._first(find_column, step.column) is None:
+        if data.first(find_column, step.column) is None:
             return not inputs_moved_on
         own = [one for one in self._own if column_key(one.column) == column]
         if column not in _inputs(step) and (inputs_moved_on or any(map(_defines, own))):
@@ -149,10 +155,10 @@ class _Assigner:
         if untouched and (
             self._verdicts.get(column)
             or self._kin
-            or (position in self._before and data._probe(step.column) == self._before[position])
+            or (position in self._before and data.probe(step.column) == self._before[position])
         ):
             return True
-        return None if any(data._parts.map(_would_change, step)) else False
+        return None if any(data.parts.map(_would_change, step)) else False
 
 
 def _column_doubt(step: Assign) -> str:
@@ -212,3 +218,76 @@ def _defines(step: Assign) -> bool:
 
 def _is_identity(step: Assign) -> bool:
     return column_key(parse(step.expression).column or "") == column_key(step.column)
+
+
+def lost_since_fit(fitted: Layout, counted: bool, data: Sample) -> list[str]:
+    """The doubt about sums over data that lacks the fit's weights. `counted` says that its choices were counts."""
+    lost = _lost_weights(fitted, bool(fitted.factors), lambda: counted, data)
+    if not lost:
+        return []
+    return [
+        f"The fit is weighted by {' and '.join(lost)}, and this data is not, so its shares, means and totals "
+        f"stand for other people. Give it the same weights. {_UNWEIGHTED}"
+    ]
+
+
+def lost_in_scenario(base: Sample, scenario: Sample) -> list[str]:
+    lost = _lost_weights(base.layout, _has_factors(base), lambda: any(base.parts.map(has_counts)), scenario)
+    if not lost:
+        return []
+    return [
+        f"The base is weighted by {' and '.join(lost)}, and the scenario is not, so part of the "
+        "change comes from the weights. Make the scenario from the base with assign(), or give both "
+        "the same column of weights."
+    ]
+
+
+def other_cases(base: Sample, scenario: Sample, from_frame: bool) -> list[str]:
+    """`from_frame` says that the scenario came as a bare frame, so that nobody chose its filter."""
+    doubts = []
+    if closed := _dropped_with_choosers(base, scenario):
+        doubts.append(
+            f"drop_alternatives() also took those who chose {listing(closed)} out of the scenario, so it does "
+            "not show where they go. To close an alternative, make it unavailable in the frame and pass that, "
+            "or drop it from data built without choice=."
+        )
+    if from_frame and len(scenario) > len(base):
+        doubts.append(
+            f"The base and the scenario's frame have {len(base):,} and {len(scenario):,} cases, and no filter of "
+            "the base applies to a frame. Filter the frame, or pass it as ChoiceData if that is meant."
+        )
+    return doubts
+
+
+def _dropped_with_choosers(base: Sample, scenario: Sample) -> list[Any]:
+    dropped = {
+        label for step in scenario.layout.steps if isinstance(step, Drop) for label in step.alternatives
+    }
+    dropped = dropped.intersection(base.alternatives).difference(scenario.alternatives)
+    if not dropped or not base.first(has_choices) or not scenario.first(has_choices):
+        return []
+    totals = np.sum(list(base.parts.map(chosen_totals)), axis=0)
+    return [label for label, n in zip(base.alternatives, totals, strict=True) if n and label in dropped]
+
+
+def _lost_weights(before: Layout, factors: bool, counted: Callable[[], bool], data: Sample) -> list[str]:
+    had, has = (
+        {role: name for role in _AMOUNTS if (name := getattr(x, role))} for x in (before, data.layout)
+    )
+    if has.keys() - had.keys():  # Whoever gave the data another kind of weight has thought about it.
+        return []
+    lost = [f"column {name!r}" for role, name in had.items() if role not in has]
+    if factors and not _has_factors(data) and has.get("weights") in (None, before.weights):
+        chose = data.first(has_choices)
+        lost.append("weight_to_shares()" if chose else "weight_to_shares(), which needs valid choices")
+    if not data.first(has_choices) and counted():
+        lost.append("its counts of choices")
+    return lost
+
+
+def _has_factors(data: Sample) -> bool:
+    return bool(data.layout.factors) and not data.first(_factors_unused)
+
+
+def _factors_unused(table: Table) -> bool:
+    return ("", FACTORS_UNUSED) in table.notes

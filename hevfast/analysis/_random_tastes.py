@@ -12,7 +12,6 @@ from scipy.special import expit, ndtr, ndtri
 
 from hevfast._native._types import Distribution
 from hevfast.likelihood._draws import quasi_random
-from hevfast.likelihood._mixed import MixedStructure
 from hevfast.likelihood._mixing import VARIANCES
 from hevfast.likelihood._structure import Structure
 
@@ -26,16 +25,10 @@ FEWEST_NODES, MOST_NODES = 32, 4096
 MOMENT_POINTS, PERCENTILE_POINTS = 1 << 15, 1 << 14
 
 
-def random_coefficients(structure: Structure) -> dict[int, str]:
-    """The distribution of each of the kernel's coefficients that has one."""
-    tastes = structure.mixing.tastes if isinstance(structure, MixedStructure) else ()
-    return {taste.coefficient: taste.law for taste in tastes}
-
-
 def taste_draws(structure: Structure, x: np.ndarray, count: int) -> np.ndarray:
-    """(draws, the kernel's coefficients)."""
-    assert isinstance(structure, MixedStructure)
-    return structure.coefficient_draws(x, count)
+    """(count, the kernel's parameters): quasi-random draws of the population's coefficients, always the same."""
+    uniform = quasi_random("sobol", count, len(structure.mixing.tastes), 0) + 2.0**-31  # its grid includes 0
+    return structure.mixing.transform(structure.coefficients(x)[0], structure.spreads_in(x), uniform)
 
 
 class Sum(NamedTuple):
@@ -76,8 +69,7 @@ class Tastes:
     @classmethod
     def of(cls, structure: Structure, x: np.ndarray) -> Tastes:
         """A coefficient whose spread is 0 counts as fixed. A spread's sign means nothing."""
-        assert isinstance(structure, MixedStructure)
-        mixing, (means, spreads) = structure.mixing, structure.split(x)
+        mixing, means, spreads = structure.mixing, structure.coefficients(x)[0], structure.spreads_in(x)
         covariance = mixing.covariance(spreads)
         varies = covariance.diagonal() > 0
         positions = mixing.coefficients[varies]

@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import HevfastWarning, SpecificationError, show
+from hevfast._errors import SpecificationError, show, warn
+from hevfast.analysis._aggregation import ratio
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._forecast import paired
-from hevfast.analysis._marginal_utility import (
-    MarginalUtility,
-    class_coefficients,
-    denominator_doubts,
-    distances_from_zero,
-    marginal_utility,
-)
-from hevfast.analysis._mean_case import ratio
 from hevfast.analysis._predictor import (
     Evaluator,
     Predictor,
@@ -27,11 +19,11 @@ from hevfast.analysis._predictor import (
     product_index,
     weighted_groups,
 )
-from hevfast.analysis._random_tastes import SHIFTING, Sum, Tastes, random_coefficients
+from hevfast.analysis._random_tastes import SHIFTING, Sum, Tastes
 from hevfast.analysis._uncertainty import Statistic, Uncertainty
+from hevfast.analysis._wtp import MarginalUtility, denominator_doubts, distances_from_zero, marginal_utility
 from hevfast.data._table import Table
-from hevfast.likelihood._classes import ClassStructure
-from hevfast.likelihood._single import predict_block
+from hevfast.likelihood._structure import predict_block
 
 # By the number of random coefficients, the points in each shifted copy of the rule that averages surplus.
 SURPLUS_POINTS = (1, 128, 1024, 2048)
@@ -67,8 +59,7 @@ def consumer_surplus(
         if precision is None:
             return False
         distances = np.concatenate(list(before.map_counted(_distances, money, precision)))
-        for doubt in denominator_doubts(money, "surplus", distances, precision):
-            warnings.warn(doubt, HevfastWarning, stacklevel=4)
+        warn(*denominator_doubts(money, "surplus", distances, precision))
         return bool(precision.may_cross(distances).any())
 
     if at == "cases":
@@ -165,15 +156,13 @@ def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.n
     x, loadings = evaluator.x, _case_loadings(table, money)
     # The model's own draws serve unless they would divide, or miss a lognormal's tail.
     if any(
-        k in money.coefficients or law not in SHIFTING for k, law in random_coefficients(structure).items()
+        k in money.coefficients or distribution not in SHIFTING
+        for k, distribution in structure.random_coefficients.items()
     ):
         return np.column_stack([_over_tastes(table, evaluator, money, loadings), loadings])
-    if not isinstance(structure, ClassStructure):
-        membership, logsums = np.ones((table.n_cases, 1)), evaluator(table).logsum[:, None]
-    else:
-        membership, _, predictions = structure.predict_by_class(table, x, None)
-        logsums = np.column_stack([prediction.logsum for prediction in predictions])
-    slopes = _negative(loadings @ money.tastes(class_coefficients(structure, x)).T, table, money)
+    membership, _, predictions = structure.predict_by_class(table, x, None, None, evaluator.conditional)
+    logsums = np.column_stack([prediction.logsum for prediction in predictions])
+    slopes = _negative(loadings @ money.tastes(structure.coefficients(x)).T, table, money)
     surplus = (membership * logsums / -slopes).sum(axis=1)
     return np.column_stack([surplus, np.zeros_like(surplus), loadings, membership])
 

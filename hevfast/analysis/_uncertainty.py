@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from hevfast._errors import HevfastWarning, SpecificationError, listing, suggest
-from hevfast.estimation._linalg import eigh
+from hevfast._errors import SpecificationError, listing, suggest, warn
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import check_range, check_seed, whole_number
+from hevfast.optimize._linalg import eigh
 
 METHODS = ("delta", "krinsky-robb")
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
@@ -80,11 +79,9 @@ class Uncertainty:
         if self.widening != 1:
             values[:, 2:] = values[:, :1] + self.widening * (values[:, 2:] - values[:, :1])
         if (lost := np.isfinite(estimate) & np.isnan(spread[0])).any():
-            warnings.warn(
+            warn(
                 f"The errors and intervals of {listing(index[lost], 3)} are NaN. Within the uncertainty of the "
-                "estimates lie values at which the figure does not exist, as where a cost's coefficient reaches 0.",
-                HevfastWarning,
-                stacklevel=4,
+                "estimates lie values at which the figure does not exist, as where a cost's coefficient reaches 0."
             )
         for position in np.flatnonzero(np.isnan(self.covariance.diagonal())):
             moved = self.x.copy()
@@ -127,7 +124,7 @@ class Uncertainty:
             )
             if len(allowed) < 2:
                 raise SpecificationError(f'{problem} Use errors="delta".')
-            warnings.warn(problem, HevfastWarning, stacklevel=5)
+            warn(problem)
         values = np.array([statistic(x) for x in allowed])
         return values.std(axis=0, ddof=1), *np.quantile(values, [self.alpha / 2, 1 - self.alpha / 2], axis=0)
 

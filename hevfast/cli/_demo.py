@@ -9,12 +9,12 @@ import pandas as pd
 from hevfast._errors import DataError
 from hevfast._output import as_path, write_text
 from hevfast.cli._console import complain, print_json, say
-from hevfast.cli._outcome import exit_status, outcome
+from hevfast.cli._fit import exit_status, outcome
 from hevfast.data._choice_data import ChoiceData
 from hevfast.datasets import corridor
+from hevfast.inference._likelihood_ratio import lr_test
 from hevfast.models._hev import HEV
 from hevfast.models._mnl import MNL
-from hevfast.studies._likelihood_ratio import lr_test
 
 UTILITY = "freq + cost + ivt + ovt | large_city + income"
 MODEL_FILE = f"""# The data is simulated. Try:

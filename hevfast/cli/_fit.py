@@ -1,4 +1,4 @@
-"""`hevfast fit`."""
+"""`hevfast fit`, and a fit as plain values for `--json` and as an exit status."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ import json
 import sys
 from typing import Any
 
+import pandas as pd
+
 from hevfast._output import write_text
-from hevfast.cli._console import gathered_warnings, print_json, say, warn
+from hevfast.cli._console import check_outputs, gathered_warnings, print_json, say, warn
 from hevfast.cli._model_file import ModelFile
-from hevfast.cli._outcome import exit_status, outcome
-from hevfast.cli._paths import check_outputs
 from hevfast.data._choice_data import ChoiceData
-from hevfast.results._results import Results
+from hevfast.models._model import Results, fit_of, specification_of
+from hevfast.results._summary import inference_notes
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -81,3 +82,21 @@ def _write_files(
 
         write_text(arguments.report, page(fit, plan, doubts + found))
     return found
+
+
+def exit_status(*fits: Results) -> int:
+    return 0 if all(fit.converged for fit in fits) else 1
+
+
+def outcome(fit: Results) -> dict[str, Any]:
+    table = pd.concat([fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(), fit.status], axis=1)
+    return {
+        "kind": specification_of(fit.model).kind,
+        **{
+            name: getattr(fit, name)
+            for name in ("converged", "llf", "nobs", "df_model", "aic", "bic", "cov_type")
+        },
+        "parameters": table.to_dict("index"),
+        "notes": [*fit_of(fit).record.notes, *inference_notes(fit_of(fit))],
+        "warnings": fit.warnings,
+    }

@@ -6,7 +6,7 @@ import argparse
 import platform
 from importlib import metadata
 
-from hevfast._native._info import build_info
+from hevfast._native._machine import build_info
 from hevfast.cli._console import print_json, say
 
 LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "openpyxl", "pyreadstat", "matplotlib", "dask")
@@ -30,8 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _describe_fit(arguments: argparse.Namespace) -> None:
-    from hevfast.cli._outcome import outcome
-    from hevfast.models._loading import load
+    from hevfast.cli._fit import outcome
+    from hevfast.models._model import load
 
     fit = load(arguments.fit)
     if arguments.json:

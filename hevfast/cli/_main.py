@@ -1,7 +1,8 @@
-"""Runs a command, and turns whatever stops it into one message and an exit status."""
+"""Reads the arguments, runs a command, and turns whatever stops it into one message and an exit status."""
 
 from __future__ import annotations
 
+import argparse
 import os
 import sys
 import traceback
@@ -9,13 +10,39 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
-from typing import TextIO
+from typing import Any, NoReturn, TextIO
 
-from hevfast._errors import HevfastError, HevfastWarning, as_out_of_memory
+from hevfast import __version__
+from hevfast._errors import HevfastError, HevfastWarning, SpecificationError, as_out_of_memory, suggest
 from hevfast.cli._console import complain, print_json, warn
-from hevfast.cli._parser import parse_arguments
 
 BAD_INPUT, FAULT, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
+
+STATUS = """exit status:
+  0    done; a fit converged
+  1    fitted, but not converged: read the warnings
+  2    bad input
+  3    a fault in hevfast itself
+  130  stopped with Ctrl-C"""
+
+MODEL_FILE = """A model file is TOML. Its keys are the arguments of the Python interface:
+
+  [data]
+  file = "trips.csv"   # relative to the model file
+  layout = "long"      # or "wide", or "tables"
+  case = "case"
+  alt = "alt"
+  choice = "choice"
+
+  [model]
+  kind = "hev"         # mnl, hev, nested, cross_nested, latent_class or mixed
+  utility = "freq + cost + ivt + ovt | income"
+  base = "car"
+
+  [fit]                # optional
+  cov = "robust"
+
+`hevfast demo --write FOLDER` gives such a file, with data, to start from."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -83,3 +110,95 @@ def _run(words: list[str]) -> int:
         status = import_module(f"hevfast.cli._{arguments.command}").run(arguments)
     sys.stdout.flush()
     return status
+
+
+class CommandParser(argparse.ArgumentParser):
+    """Reports a mistake as any other bad input: in one message."""
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **arguments
+        )
+        self.flags: list[str] = ["--help"]
+        self.commands: dict[str, CommandParser] = {}
+
+    def error(self, message: str) -> NoReturn:
+        raise SpecificationError(f"{message[:1].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+    def option(self, flag: str, help: str, **more: Any) -> None:
+        self.flags.append(flag)
+        self.add_argument(flag, help=help, **(more or {"action": "store_true"}))
+
+
+def parse_arguments(words: list[str]) -> argparse.Namespace:
+    parser = _build()
+    if words and not words[0].startswith("-") and words[0] not in parser.commands:
+        raise SpecificationError(f"There is no command {words[0]!r}. {suggest(words[0], parser.commands)}")
+    arguments, unknown = parser.parse_known_args(words or ["--help"])
+    command = parser.commands[arguments.command]
+    for word in unknown:
+        if word.startswith("-"):
+            raise SpecificationError(
+                f"There is no option {word!r}. {suggest(word.split('=')[0], command.flags)}"
+            )
+        command.error(f"the argument {word!r} is one too many")
+    return arguments
+
+
+def _build() -> CommandParser:
+    parser = CommandParser(
+        prog="hevfast", description="Estimate discrete choice models, and apply them.", epilog=STATUS
+    )
+    parser.add_argument("--version", action="version", version=f"hevfast {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, epilog: str | None = None) -> CommandParser:
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        added = parser.commands[name] = commands.add_parser(
+            name, help=purpose, description=description, epilog=epilog
+        )
+        added.option("--json", "print the outcome as JSON, for other programs")
+        return added
+
+    demo = command("demo", "fit MNL and HEV to a simulated corridor, and test one against the other")
+    demo.option("--write", "also put the data and a model file in this folder", metavar="FOLDER")
+
+    fit = command("fit", "estimate the model in a model file", f"{MODEL_FILE}\n\n{STATUS}")
+    fit.add_argument("model", metavar="MODEL.toml", help="the model file")
+    fit.option("--data", "read this table in place of the model file's", metavar="FILE")
+    fit.option("--out", "save the fit, for predict, info and hevfast.load", metavar="FIT.json")
+    fit.option(
+        "--report", "write estimates, diagnostics, elasticities and plots to one page", metavar="FILE.html"
+    )
+    fit.option("--coefficients", "write the estimates as ActivitySim reads them", metavar="FILE.csv")
+    fit.option("--checkpoint", "record the work here, so that the same command resumes it", metavar="FILE")
+    fit.option("--threads", "default: what the machine allows; never changes a result", type=int, metavar="N")
+    fit.option("--quiet", "show neither progress nor the summary, but only warnings")
+
+    predict = command("predict", "apply a saved fit to a table, which needs no choices")
+    predict.add_argument("fit", metavar="FIT.json", help="a saved fit")
+    predict.add_argument(
+        "file", metavar="FILE", help="a table laid out like the fitted one; no row is filtered out"
+    )
+    predict.option(
+        "--out", "write CSV, or by its ending .tsv or .parquet; default: print CSV", metavar="FILE"
+    )
+    predict.option("--shares", "give market shares in place of each case's probabilities")
+    predict.option(
+        "--by", "with --shares: a row for each group of this column", action="append", metavar="COLUMN"
+    )
+    predict.option("--logsums", "add each case's expected maximum utility")
+    predict.option("--conditional", "let a mixture use each person's observed choices")
+    predict.option(
+        "--read",
+        "an option of the file reader, such as decimal=','; any replace all of the fit's, and '' gives none",
+        action="append",
+        metavar="KEY=VALUE",
+    )
+    predict.option(
+        "--model", "for the tables layout: the file that names the other tables", metavar="MODEL.toml"
+    )
+
+    info = command("info", "say what runs on this machine, or summarise a saved fit")
+    info.add_argument("fit", metavar="FIT.json", nargs="?", help="a saved fit")
+    return parser

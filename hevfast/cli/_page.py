@@ -11,16 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-import hevfast
+from hevfast import __version__
 from hevfast._errors import HevfastError, listing
 from hevfast._native._types import Kind
 from hevfast.analysis._follow import model_variables, varies
 from hevfast.cli._console import gathered_warnings, warn
 from hevfast.cli._model_file import ModelFile
-from hevfast.results._codec import kind_of
-from hevfast.results._report import Grid, Report, decimals, number
-from hevfast.results._results import Results
-from hevfast.results._summary import MEASURE_LABELS, measure_text
+from hevfast.models._model import Results, fit_of
+from hevfast.results._fit import MEASURE_LABELS
+from hevfast.results._report import Report, TextTable, decimals, number
+from hevfast.results._summary import measure_text
 
 # Elasticities take a pass for each variable and alternative. Past these numbers, only the first are shown.
 MOST_VARIABLES, MOST_ALTERNATIVES = 12, 12
@@ -41,7 +41,7 @@ img { max-width: 100% }
 
 
 def page(fit: Results, plan: ModelFile, doubts: list[str]) -> str:
-    title = html.escape(plan.report.get("title", fit._title))
+    title = html.escape(plan.report.get("title", fit_of(fit).title))
     sections = {
         "Estimates": [fit.summary().as_html()],
         "Diagnostics": _diagnostics(fit, doubts),
@@ -54,7 +54,7 @@ def page(fit: Results, plan: ModelFile, doubts: list[str]) -> str:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title>\n<style>{STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
-        _paragraph(f"Fitted to {plan.data.file.name} by hevfast {hevfast.__version__}."),
+        _paragraph(f"Fitted to {plan.data.file.name} by hevfast {__version__}."),
     ]
     if not fit.converged:
         parts.append(
@@ -81,7 +81,7 @@ def _or_why_not(make: Callable[[], str]) -> str:
 
 def _table(title: str, frame: pd.DataFrame, text: Callable[[float], str], notes: tuple[str, ...] = ()) -> str:
     rows = [[str(label), *map(text, row)] for label, row in zip(frame.index, frame.to_numpy(), strict=True)]
-    return Report(title, [Grid(rows, ["", *map(str, frame.columns)])], notes).as_html()
+    return Report(title, [TextTable(rows, ["", *map(str, frame.columns)])], notes).as_html()
 
 
 def _diagnostics(fit: Results, doubts: list[str]) -> Iterator[str]:
@@ -91,7 +91,7 @@ def _diagnostics(fit: Results, doubts: list[str]) -> Iterator[str]:
 
     def measures() -> str:
         rows = [(MEASURE_LABELS[key], measure_text(key, value)) for key, value in fit.fit_measures().items()]
-        return Report("Measures of fit", [Grid(rows)]).as_html()
+        return Report("Measures of fit", [TextTable(rows)]).as_html()
 
     yield _or_why_not(measures)
     yield _or_why_not(lambda: fit.success_table().as_html())
@@ -105,7 +105,7 @@ def _elasticities(fit: Results, asked: list[str] | None) -> Iterator[str]:
         "for the row's alternative, or for all. They are sums over the sample, not values at its means."
     )
     labels = None
-    if len(fit._coding.alternatives) > MOST_ALTERNATIVES:
+    if len(fit_of(fit).coding.alternatives) > MOST_ALTERNATIVES:
         labels = fit.shares().nlargest(MOST_ALTERNATIVES).index.tolist()
         yield _paragraph(f"Only the {MOST_ALTERNATIVES} alternatives with the largest shares are shown.")
     variables = asked or _sloped_columns(fit)
@@ -121,14 +121,14 @@ def _elasticities(fit: Results, asked: list[str] | None) -> Iterator[str]:
 
 def _sloped_columns(fit: Results) -> list[str]:
     """The columns that enter other than as categories or through comparisons."""
-    variables = model_variables(fit._structure)
+    variables = model_variables(fit_of(fit).structure)
     return list(
         dict.fromkeys(name for term in variables for name in term.columns if term.slopes({name: name}))
     )
 
 
 def _elasticity(fit: Results, variable: str, labels: list[Any] | None) -> str:
-    alt = labels if labels and varies(fit._on(None), variable) else None
+    alt = labels if labels and varies(fit_of(fit).predictor(None), variable) else None
     table = fit.elasticities(variable, alt=alt)
     return _table(variable, table if labels is None else table[labels], partial(decimals, places=3))
 
@@ -164,8 +164,8 @@ def _plots(fit: Results) -> Iterator[str]:
         (plot.coefficients, "Estimates and their intervals", min(1.5 + 0.28 * len(fit.params), 30)),
         (plot.convergence, "The course of the fit. A hollow marker is an estimate from a subsample.", 4),
     ]
-    if fit._structure.kernel.spec.kind in (Kind.NESTED, Kind.CROSS_NESTED):
+    if fit_of(fit).structure.kernel.spec.kind in (Kind.NESTED, Kind.CROSS_NESTED):
         wanted.append((plot.nest_tree, "Nests", 4))
-    if kind_of(fit.model) == "latent_class" and fit._structure.designs[-1].columns:
+    if fit_of(fit).structure.class_labels is not None and fit_of(fit).structure.designs[-1].columns:
         wanted.append((plot.segment_profiles, "Who belongs to each class", 4))
     yield from (_or_why_not(partial(picture, *each)) for each in wanted)

@@ -14,13 +14,11 @@ import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError
 from hevfast._output import replacing, spreadsheet_text
-from hevfast.cli._console import print_json, warn
+from hevfast.cli._console import check_outputs, print_json, warn
 from hevfast.cli._model_file import ModelFile
-from hevfast.cli._paths import check_outputs
-from hevfast.data._choice_data import ChoiceData
-from hevfast.data.files._read import THIS_FILE
-from hevfast.models._loading import load
-from hevfast.results._results import Results
+from hevfast.data._choice_data import ChoiceData, Sample, sample_of
+from hevfast.data.io._read import THIS_FILE
+from hevfast.models._model import Results, fit_of, load
 
 # CSV under one of these names would only confuse the program that opens it.
 _NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".dta", ".sav", ".feather", ".json", ".gz", ".zip", ".bz2", ".xz")
@@ -36,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
             "The saved fit did not converge, so these predictions may mean little. See `hevfast info FIT.json`."
         )
     data = _read(fit, plan, arguments)
-    for note in data._notes:
+    for note in sample_of(data).notes:
         warn(note)
     table = _shares(fit, data, arguments) if arguments.shares else _probabilities(fit, data, arguments)
     if arguments.out is not None:
@@ -62,7 +60,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
 
 
 def _read(fit: Results, plan: ModelFile | None, arguments: argparse.Namespace) -> ChoiceData:
-    layout = fit._record.layout
+    layout = fit_of(fit).layout
     # The fit's list of columns holds its choices and those of its filter, which this file need not have.
     read = {key: value for key, value in layout.read_options.items() if key != "columns"}
     if arguments.read is not None:
@@ -75,7 +73,9 @@ def _read(fit: Results, plan: ModelFile | None, arguments: argparse.Namespace) -
             else "A saved fit holds neither the table of alternatives nor the pair matrices. Give the model file "
             "that names them, with --model."
         )
-    return (layout if plan is None else plan.data.with_tables(layout)).read(arguments.file)
+    return ChoiceData(
+        Sample.read_like(arguments.file, layout if plan is None else plan.data.with_tables(layout))
+    )
 
 
 def _read_option(text: str) -> tuple[str, Any]:
@@ -91,7 +91,7 @@ def _read_option(text: str) -> tuple[str, Any]:
 
 def _probabilities(fit: Results, data: ChoiceData, arguments: argparse.Namespace) -> pd.DataFrame:
     table = fit.predict(data, conditional=arguments.conditional)
-    if data._layout.case is None:
+    if sample_of(data).layout.case is None:
         table.index = pd.Index(table.index + 1, name="row")
     if arguments.logsums:
         logsums = fit.logsums(data, conditional=arguments.conditional).to_numpy()

@@ -8,14 +8,13 @@ import numpy as np
 
 from hevfast._errors import DataError, listing
 from hevfast.data import _edit
-from hevfast.data._checks import check_chosen_available, check_something_available
 from hevfast.data._destinations import destination_table
+from hevfast.data._edit import apply_factors
 from hevfast.data._layout import ROLES, Add, Assign, Drop, Layout
 from hevfast.data._long import long_table
 from hevfast.data._sampling import sample_alternatives
-from hevfast.data._shares import apply_factors
 from hevfast.data._source import Source
-from hevfast.data._table import Table
+from hevfast.data._table import Table, check_chosen_available, check_something_available
 from hevfast.data._wide import wide_table
 
 FACTORS_UNUSED = "The weights to population shares are not applied, as they need the choices"

@@ -1,4 +1,4 @@
-"""The data that every model is fitted to and predicts from."""
+"""The data that every model is fitted to and predicts from: `ChoiceData`, and the `Sample` behind it."""
 
 from __future__ import annotations
 
@@ -7,44 +7,183 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice
 from operator import attrgetter
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
-from hevfast._native._memory import WithinMemory
+from hevfast._native._machine import WithinMemory
 from hevfast.data import _edit
 from hevfast.data._build import build_table, prediction_layout, prediction_table
-from hevfast.data._checks import has_weight
-from hevfast.data._counts import code_doubt, count_looks, counts_doubt, largest_amounts
 from hevfast.data._describe import (
+    as_exported,
     describe_table,
     description_frame,
     doubt_sentences,
     has_choices,
+    long_frame,
+    mark_assigned,
+    mark_counts,
     note_sentences,
     numeric_columns,
     overview,
+    warn_if_assigned_twice,
 )
 from hevfast.data._destinations import read_destinations
-from hevfast.data._export import as_exported, long_frame, mark_assigned, mark_counts, warn_if_assigned_twice
+from hevfast.data._edit import apply_factors, chosen_totals, share_factors
 from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
-from hevfast.data._meaning import expression_doubts, layout_doubts, with_doubts
+from hevfast.data._meaning import (
+    code_doubt,
+    count_looks,
+    counts_doubt,
+    expression_doubts,
+    largest_amounts,
+    layout_doubts,
+    with_doubts,
+)
 from hevfast.data._parts import MemoryParts, Parts
 from hevfast.data._sampling import check_sampling, with_full_sets
-from hevfast.data._shares import apply_factors, chosen_totals, share_factors
 from hevfast.data._source import Source, open_source
-from hevfast.data._table import Table
+from hevfast.data._table import Table, has_weight
 from hevfast.data._wide import split_alternatives, wide_layout
-from hevfast.data.large._assemble import fitting_tables, prediction_tables
-from hevfast.data.large._open import open_frame
-from hevfast.data.large._outside import OutsideParts
-from hevfast.data.large._spill import closing_on_failure
+from hevfast.data.distributed._assemble import fitting_tables, prediction_tables
+from hevfast.data.distributed._open import open_frame
+from hevfast.data.distributed._outside import OutsideParts, closing_on_failure
 from hevfast.expressions import parse
 
 # The number of cases in `Layout.probes`. Saved fits depend on it.
 _PROBED = 64
+
+
+class Sample:
+    """What stands behind `ChoiceData`, and what the other layers work on. It never changes."""
+
+    def __init__(self, parts: Parts[Table], layout: Layout) -> None:
+        self.parts, self.layout = parts, layout
+
+    @classmethod
+    def build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> Sample:
+        layout = replace(layout, read_options={**layout.read_options, **source.identity})
+        if chunks is not None:
+            data = cls(*fitting_tables(chunks, layout))
+        else:
+            table = build_table(source, layout)
+            layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
+            data = cls(MemoryParts([table]), layout)
+        doubts = layout_doubts(MemoryParts([source]) if chunks is None else chunks, data.parts, data.layout)
+        return data.doubting(doubts).not_empty(layout.where)
+
+    @classmethod
+    @closing_on_failure()
+    def read_like(cls, frame: Any, fitted: Layout) -> Sample:
+        """Data for prediction, from a frame or file laid out like the fitted one.
+
+        No filter is applied and no alternatives are sampled. Assigned columns are made again,
+        and the same alternatives are dropped and added. The choice and role columns are used if
+        they are there; choices that cannot have been made are set aside with a note.
+        """
+        warn_if_assigned_twice(frame, fitted)
+        # Pair matrices may go by the choosers' positions, which parts would lose.
+        stream = False if fitted.kind == "tables" else None
+        source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
+        layout = as_exported(frame, prediction_layout(source, fitted))
+        if chunks is not None:
+            return cls(*prediction_tables(chunks, layout)).not_empty(None)
+        table = prediction_table(source, layout)
+        layout = replace(
+            layout,
+            alternatives=table.alternatives,
+            choice=None if table.choices is None else layout.choice,
+            factors=() if table.weights is None else layout.factors,
+        )
+        return cls(MemoryParts([table]), layout).not_empty(None)
+
+    def not_empty(self, where: str | None) -> Sample:
+        if not any(self.parts.map(attrgetter("n_cases"))):
+            cause = "The data has no cases" if where is None else f"No case passes the filter {where!r}"
+            raise DataError(" ".join([f"{cause}.", *self.notes]))
+        if not any(self.parts.map(has_weight)):
+            raise DataError("Every case has a weight or a frequency of 0.")
+        return self
+
+    def with_parts(self, parts: Parts[Table]) -> Sample:
+        return Sample(parts, self.layout)
+
+    def doubting(self, doubts: Sequence[str]) -> Sample:
+        return self.with_parts(self.parts.derive(with_doubts, doubts)) if doubts else self
+
+    def screened(self, *texts: str | None) -> Sample:
+        """The data with the guesses behind some expressions, which are issued too."""
+        return self.doubting(expression_doubts(self.parts, self.layout, texts))
+
+    def derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> Sample:
+        """The sample with `function(table, *args)` for each table, and these changes to its layout."""
+        data = Sample(self.parts.derive(function, *args), replace(self.layout, **changes))
+        data.first(has_choices)  # where parts are made late, a mistake should still show at once
+        return data
+
+    def first(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.parts.first(function, *args)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what was dropped or assumed, for summaries."""
+        return note_sentences(self.parts.map(attrgetter("notes")))
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """The guesses made in building the data, each with the option that settles it."""
+        return (*self.sum_doubts, *doubt_sentences(self.parts.map(attrgetter("notes"))))
+
+    @cached_property
+    def sum_doubts(self) -> tuple[str, ...]:
+        """Those of `doubts` on how much each case counts, which no single case's prediction depends on."""
+        layout = self.layout
+        doubts: list[str] = []
+        if layout.kind == "long" and layout.choice is not None and layout.outcome is None:
+            doubts += counts_doubt(layout.choice, self.parts.map(count_looks))
+        for role in ("weights", "frequency"):
+            if (name := getattr(layout, role)) is not None:
+                doubts += code_doubt(role, name, self.parts.map(largest_amounts, role))
+        return tuple(doubts)
+
+    def probe(self, column: str) -> int | None:
+        """A checksum of a column over the first cases, or None if there is no such column to read."""
+        try:
+            sums = self.first(_edit.case_checksums, column, _PROBED)
+            if len(sums) < _PROBED:
+                parts = self.parts.map(_edit.case_checksums, column, _PROBED)
+                sums = list(islice(chain.from_iterable(parts), _PROBED))
+        except DataError:
+            return None
+        return sum(sums)
+
+    def unsampled(self) -> Sample:
+        """The same cases, each with all of its alternatives."""
+        return self.derive(with_full_sets, sample=None, importance=None) if self.layout.sampled else self
+
+    @property
+    def alternatives(self) -> tuple[Any, ...]:
+        return self.layout.alternatives
+
+    @cached_property
+    def cases(self) -> pd.Index:
+        first, *rest = self.parts.map(attrgetter("cases"))
+        return first.append(rest) if rest else first
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.first(attrgetter("columns"))
+
+    def __len__(self) -> int:
+        return sum(self.parts.map(attrgetter("n_cases")))
+
+    def over(self, alternatives: tuple[Any, ...]) -> Sample:
+        """The sample with these alternatives, in order. Those that it lacked are never available."""
+        if self.alternatives == alternatives:
+            return self
+        return self.derive(_edit.select_alternatives, alternatives, alternatives=alternatives)
 
 
 class ChoiceData(WithinMemory):
@@ -54,11 +193,10 @@ class ChoiceData(WithinMemory):
     returns new data. It reads the frame's columns when they are used, and does not copy them.
     """
 
-    def __init__(self, parts: Parts[Table], layout: Layout) -> None:
-        if not isinstance(parts, Parts):
+    def __init__(self, sample: Sample, *_: Never) -> None:
+        if not isinstance(sample, Sample):
             raise DataError("Build data with ChoiceData.from_long(), from_wide() or from_tables().")
-        self._parts = parts
-        self._layout = layout
+        self._sample = sample
 
     @classmethod
     @closing_on_failure()
@@ -75,7 +213,11 @@ class ChoiceData(WithinMemory):
         missing: str = "raise",
         read: Mapping[str, Any] | None = None,
         stream: bool | None = None,
-        **roles: str | None,
+        weights: str | None = None,
+        frequency: str | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        **unknown: Never,
     ) -> ChoiceData:
         """Data from a row for each case and alternative, in any order.
 
@@ -104,14 +246,19 @@ class ChoiceData(WithinMemory):
         stream
             Whether Parquet files or a Dask frame are worked through in parts, or read into memory.
             By default a Dask frame is in parts, and so is Parquet that unpacks to over 256 MB.
-        **roles
-            Columns with one value for each case: `weights` (sampling weights, never rescaled),
-            `frequency` (repeat counts), `panel` (the person) and `cluster` (for standard errors).
+        weights, frequency
+            Columns with one value for each case: sampling weights, which are never rescaled, and repeat counts.
+        panel, cluster
+            Columns that name each case's person, and its cluster for standard errors.
         """
         layout = new_layout(
             "long",
-            roles,
+            unknown,
             read,
+            weights=weights,
+            frequency=frequency,
+            panel=panel,
+            cluster=cluster,
             case=case,
             alt=alt,
             choice=choice,
@@ -121,7 +268,7 @@ class ChoiceData(WithinMemory):
             missing=missing,
         )
         source, chunks = open_frame(frame, layout.label_columns(), read, stream)
-        return cls._build(source, as_exported(frame, layout), chunks)
+        return cls(Sample.build(source, as_exported(frame, layout), chunks))
 
     @classmethod
     @closing_on_failure()
@@ -138,7 +285,11 @@ class ChoiceData(WithinMemory):
         missing: str = "raise",
         read: Mapping[str, Any] | None = None,
         stream: bool | None = None,
-        **roles: str | None,
+        weights: str | None = None,
+        frequency: str | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        **unknown: Never,
     ) -> ChoiceData:
         """Data from a row for each case. Every column of the frame is case-level.
 
@@ -155,12 +306,25 @@ class ChoiceData(WithinMemory):
             A pattern, or {alternative: column or condition}. The others are always available.
         case
             A column of distinct labels. The default is the frame's index.
-        frame, where, missing, read, stream, **roles
+        frame, where, missing, read, stream, weights, frequency, panel, cluster
             As in `from_long`.
         """
-        layout = new_layout("wide", roles, read, case=case, choice=choice, where=where, missing=missing)
+        layout = new_layout(
+            "wide",
+            unknown,
+            read,
+            weights=weights,
+            frequency=frequency,
+            panel=panel,
+            cluster=cluster,
+            case=case,
+            choice=choice,
+            where=where,
+            missing=missing,
+        )
         source, chunks = open_frame(frame, layout.label_columns(), read, stream)
-        return cls._build(source, wide_layout(source, layout, alternatives, attributes, available), chunks)
+        layout = wide_layout(source, layout, alternatives, attributes, available)
+        return cls(Sample.build(source, layout, chunks))
 
     @classmethod
     def from_tables(
@@ -180,7 +344,11 @@ class ChoiceData(WithinMemory):
         where: str | None = None,
         missing: str = "raise",
         read: Mapping[str, Any] | None = None,
-        **roles: str | None,
+        weights: str | None = None,
+        frequency: str | None = None,
+        panel: str | None = None,
+        cluster: str | None = None,
+        **unknown: Never,
     ) -> ChoiceData:
         """Destination choice, from a table of choosers and one of alternatives. They are never joined.
 
@@ -208,13 +376,17 @@ class ChoiceData(WithinMemory):
             with replacement, and the fit corrects for them. The default is uniform and without.
         seed
             Fixes the draws.
-        where, missing, read, **roles
+        where, missing, read, weights, frequency, panel, cluster
             As in `from_long`. The filter and the roles concern the choosers.
         """
         layout = new_layout(
             "tables",
-            roles,
+            unknown,
             read,
+            weights=weights,
+            frequency=frequency,
+            panel=panel,
+            cluster=cluster,
             case=case,
             alt=alt,
             choice=choice,
@@ -236,124 +408,31 @@ class ChoiceData(WithinMemory):
             importance=importance,
             seed=int(seed),
         )
-        return cls._build(source, layout)
-
-    @classmethod
-    def _build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> ChoiceData:
-        layout = replace(layout, read_options={**layout.read_options, **source.identity})
-        if chunks is not None:
-            data = cls(*fitting_tables(chunks, layout))
-        else:
-            table = build_table(source, layout)
-            layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
-            data = cls(MemoryParts([table]), layout)
-        doubts = layout_doubts(MemoryParts([source]) if chunks is None else chunks, data._parts, data._layout)
-        return data._doubting(doubts)._not_empty(layout.where)
-
-    @classmethod
-    @closing_on_failure()
-    def _read_like(cls, frame: Any, fitted: Layout) -> ChoiceData:
-        warn_if_assigned_twice(frame, fitted)
-        # Pair matrices may go by the choosers' positions, which parts would lose.
-        stream = False if fitted.kind == "tables" else None
-        source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
-        layout = as_exported(frame, prediction_layout(source, fitted))
-        if chunks is not None:
-            return cls(*prediction_tables(chunks, layout))._not_empty(None)
-        table = prediction_table(source, layout)
-        layout = replace(
-            layout,
-            alternatives=table.alternatives,
-            choice=None if table.choices is None else layout.choice,
-            factors=() if table.weights is None else layout.factors,
-        )
-        return cls(MemoryParts([table]), layout)._not_empty(None)
-
-    def _not_empty(self, where: str | None) -> ChoiceData:
-        if not any(self._parts.map(attrgetter("n_cases"))):
-            cause = "The data has no cases" if where is None else f"No case passes the filter {where!r}"
-            raise DataError(" ".join([f"{cause}.", *self._notes]))
-        if not any(self._parts.map(has_weight)):
-            raise DataError("Every case has a weight or a frequency of 0.")
-        return self
-
-    def _with_parts(self, parts: Parts[Table]) -> ChoiceData:
-        return type(self)(parts, self._layout)
-
-    def _doubting(self, doubts: Sequence[str]) -> ChoiceData:
-        return self._with_parts(self._parts.derive(with_doubts, doubts)) if doubts else self
-
-    def _screened(self, *texts: str | None) -> ChoiceData:
-        """The data with the guesses behind some expressions, which are issued too."""
-        return self._doubting(expression_doubts(self._parts, self._layout, texts))
-
-    def _derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> ChoiceData:
-        data = type(self)(self._parts.derive(function, *args), replace(self._layout, **changes))
-        data._first(has_choices)  # where parts are made late, a mistake should still show at once
-        return data
-
-    def _first(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self._parts.first(function, *args)
-
-    @cached_property
-    def _notes(self) -> tuple[str, ...]:
-        """Sentences on what was dropped or assumed, for summaries."""
-        return note_sentences(self._parts.map(attrgetter("notes")))
-
-    @cached_property
-    def _doubts(self) -> tuple[str, ...]:
-        """The guesses made in building the data, each with the option that settles it."""
-        return (*self._sum_doubts, *doubt_sentences(self._parts.map(attrgetter("notes"))))
-
-    @cached_property
-    def _sum_doubts(self) -> tuple[str, ...]:
-        """Those of `_doubts` on how much each case counts, which no single case's prediction depends on."""
-        layout = self._layout
-        doubts: list[str] = []
-        if layout.kind == "long" and layout.choice is not None and layout.outcome is None:
-            doubts += counts_doubt(layout.choice, self._parts.map(count_looks))
-        for role in ("weights", "frequency"):
-            if (name := getattr(layout, role)) is not None:
-                doubts += code_doubt(role, name, self._parts.map(largest_amounts, role))
-        return tuple(doubts)
-
-    def _probe(self, column: str) -> int | None:
-        """A checksum of a column over the first cases, or None if there is no such column to read."""
-        try:
-            sums = self._first(_edit.case_checksums, column, _PROBED)
-            if len(sums) < _PROBED:
-                parts = self._parts.map(_edit.case_checksums, column, _PROBED)
-                sums = list(islice(chain.from_iterable(parts), _PROBED))
-        except DataError:
-            return None
-        return sum(sums)
-
-    def _unsampled(self) -> ChoiceData:
-        """The same cases, each with all of its alternatives."""
-        return self._derive(with_full_sets, sample=None, importance=None) if self._layout.sampled else self
+        return cls(Sample.build(source, layout))
 
     @property
     def alternatives(self) -> tuple[Any, ...]:
         """The labels of the alternatives: as listed, or else sorted."""
-        return self._layout.alternatives
+        return self._sample.layout.alternatives
 
-    @cached_property
+    @property
     def cases(self) -> pd.Index:
         """The labels of the cases, in order of first appearance."""
-        first, *rest = self._parts.map(attrgetter("cases"))
-        return first.append(rest) if rest else first
+        return self._sample.cases
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The names that expressions can use."""
-        return self._first(attrgetter("columns"))
+        return self._sample.columns
 
     def __len__(self) -> int:
         """The number of cases, each counted once whatever its frequency."""
-        return sum(self._parts.map(attrgetter("n_cases")))
+        return len(self._sample)
 
     def __repr__(self) -> str:
-        return overview(self._layout, len(self), self.columns, self._first(has_choices), self._notes)
+        return overview(
+            self._sample.layout, len(self), self.columns, self._sample.first(has_choices), self._sample.notes
+        )
 
     def where(self, expression: str) -> ChoiceData:
         """Keep the cases, or the alternatives within them, for which a condition holds.
@@ -364,13 +443,17 @@ class ChoiceData(WithinMemory):
         """
         text = _text(expression)
         data = (
-            self._screened(text)._derive(_edit.where, text, self._layout.missing == "drop")._not_empty(text)
+            self._sample.screened(text)
+            .derive(_edit.where, text, self._sample.layout.missing == "drop")
+            .not_empty(text)
         )
-        if self._layout.sampled or (self._layout.kind != "long" and self._first(_edit.is_case_level, text)):
-            return data
-        offered = np.logical_or.reduce(list(data._parts.map(_edit.offered)))
+        if self._sample.layout.sampled or (
+            self._sample.layout.kind != "long" and self._sample.first(_edit.is_case_level, text)
+        ):
+            return type(self)(data)
+        offered = np.logical_or.reduce(list(data.parts.map(_edit.offered)))
         kept = tuple(self.alternatives[j] for j in np.flatnonzero(offered))
-        return data._derive(_edit.select_alternatives, kept, alternatives=kept)
+        return type(self)(data.derive(_edit.select_alternatives, kept, alternatives=kept))
 
     def drop_alternatives(self, alternatives: Iterable[Any]) -> ChoiceData:
         """Remove alternatives, with the cases that chose them. Summaries say how many cases went.
@@ -381,8 +464,9 @@ class ChoiceData(WithinMemory):
         kept = tuple(label for label in self.alternatives if label not in dropped)
         if not kept:
             raise DataError("That would drop every alternative.")
-        steps = (*self._layout.steps, Drop(dropped))
-        return self._derive(_edit.drop_alternatives, dropped, alternatives=kept, steps=steps)._not_empty(None)
+        steps = (*self._sample.layout.steps, Drop(dropped))
+        data = self._sample.derive(_edit.drop_alternatives, dropped, alternatives=kept, steps=steps)
+        return type(self)(data.not_empty(None))
 
     def assign(self, column: str, expression: str | float, alt: Any = None) -> ChoiceData:
         """Add or replace a column.
@@ -397,16 +481,18 @@ class ChoiceData(WithinMemory):
             An alternative, or a list of them, to which the change is confined. The others keep
             their values, or get zero if the column is new.
         """
-        self._first(_edit.check_assignable, self._layout, [column])
+        self._sample.first(_edit.check_assignable, self._sample.layout, [column])
         labels = None if alt is None else _edit.known_alternatives(alt, self.alternatives)
         step = Assign(column, _text(expression), labels)
-        data = self._screened(step.expression)._derive(_edit.assign, *step, steps=(*self._layout.steps, step))
-        before = self._probe(column)
-        after = None if before is None else data._probe(column)
+        data = self._sample.screened(step.expression).derive(
+            _edit.assign, *step, steps=(*self._sample.layout.steps, step)
+        )
+        before = self._sample.probe(column)
+        after = None if before is None else data.probe(column)
         if before is None or after is None or before == after:
-            return data
-        probes = (*self._layout.probes, (len(self._layout.steps), before, after))
-        return type(self)(data._parts, replace(data._layout, probes=probes))
+            return type(self)(data)
+        probes = (*self._sample.layout.probes, (len(self._sample.layout.steps), before, after))
+        return type(self)(Sample(data.parts, replace(data.layout, probes=probes)))
 
     def add_alternative(
         self,
@@ -430,7 +516,7 @@ class ChoiceData(WithinMemory):
             A condition on the new values. The alternative is available where this holds and
             `like` is available.
         """
-        if self._layout.sampled:
+        if self._sample.layout.sampled:
             raise DataError(
                 "An alternative cannot join a sample of alternatives; build the data without sample=."
             )
@@ -441,14 +527,15 @@ class ChoiceData(WithinMemory):
         if not isinstance(attributes, Mapping | None):
             raise DataError(f"attributes must map columns to numbers or expressions, but is {attributes!r}.")
         changes = {name: _text(value) for name, value in (attributes or {}).items()}
-        self._first(_edit.check_assignable, self._layout, list(changes))
+        self._sample.first(_edit.check_assignable, self._sample.layout, list(changes))
         condition = None if available is None else _text(available)
-        return self._screened(*changes.values(), condition)._derive(
+        data = self._sample.screened(*changes.values(), condition).derive(
             _edit.add_alternative,
             *(label, like, changes, condition),
             alternatives=(*self.alternatives, label),
-            steps=(*self._layout.steps, Add(label, like, tuple(changes.items()), condition)),
+            steps=(*self._sample.layout.steps, Add(label, like, tuple(changes.items()), condition)),
         )
+        return type(self)(data)
 
     def weight_to_shares(self, shares: Mapping[Any, float]) -> ChoiceData:
         """Weight a choice-based sample so that it has the population's shares (WESML).
@@ -462,11 +549,11 @@ class ChoiceData(WithinMemory):
             Maps each chosen alternative to its share of the population. They add up to 1.
         """
         factors = share_factors(
-            shares, self.alternatives, np.sum(list(self._parts.map(chosen_totals)), axis=0)
+            shares, self.alternatives, np.sum(list(self._sample.parts.map(chosen_totals)), axis=0)
         )
-        earlier = dict(self._layout.factors)
+        earlier = dict(self._sample.layout.factors)
         combined = tuple((label, factor * earlier.get(label, 1.0)) for label, factor in factors.items())
-        return self._derive(apply_factors, factors, factors=combined)
+        return type(self)(self._sample.derive(apply_factors, factors, factors=combined))
 
     def describe(self, columns: str | Iterable[str] | None = None) -> pd.DataFrame:
         """Shares, and the means and standard deviations of columns, by alternative.
@@ -485,11 +572,11 @@ class ChoiceData(WithinMemory):
             the alternative and a finite value.
         """
         if columns is None:
-            names = self._first(numeric_columns, self._layout)
+            names = self._sample.first(numeric_columns, self._sample.layout)
         else:
             names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
         return description_frame(
-            self._parts.map(describe_table, names), self.alternatives, self._layout.weighted
+            self._sample.parts.map(describe_table, names), self.alternatives, self._sample.layout.weighted
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -499,10 +586,18 @@ class ChoiceData(WithinMemory):
         or else `case`, `alt` and `choice`. Text becomes categorical. `weight_to_shares` adds a column
         `weight`, and sampling by importance one named `sampling_correction`.
         """
-        frame = pd.concat(self._parts.map(long_frame, self._layout), ignore_index=True)
-        if self._layout.outcome == "counts" and self._first(has_choices):
+        frame = pd.concat(self._sample.parts.map(long_frame, self._sample.layout), ignore_index=True)
+        if self._sample.layout.outcome == "counts" and self._sample.first(has_choices):
             mark_counts(frame, frame.columns[2])
-        return mark_assigned(frame, self._layout)
+        return mark_assigned(frame, self._sample.layout)
+
+
+def sample_of(data: ChoiceData) -> Sample:
+    if not isinstance(data, ChoiceData):
+        raise DataError(
+            f"A model needs ChoiceData, not {type(data).__name__}. Build it with ChoiceData.from_long() or from_wide()."
+        )
+    return data._sample
 
 
 def _text(expression: str | float) -> str:

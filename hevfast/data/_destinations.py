@@ -3,69 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, listing, show, suggest
-from hevfast.data._columns import ByAlternative, Column, Pair, Stored, Unusable
+from hevfast.data._columns import ByAlternative, Column, Pair, Stored, Unusable, label_column
 from hevfast.data._edit import restrict
 from hevfast.data._keys import Keys, all_distinct, count_of, match_labels, recode
+from hevfast.data._layout import Destinations, Layout, Matrix
 from hevfast.data._screen import incomplete_rows, narrow
 from hevfast.data._source import Source, no_such_column
-from hevfast.data._store import label_column
 from hevfast.data._table import Table
 from hevfast.data._wide import case_table
-
-if TYPE_CHECKING:
-    from hevfast.data._layout import Layout
-
-
-@dataclass(frozen=True, eq=False)
-class Matrix:
-    """Values for pairs. Its rows are choosers, or with `origin` the zones named in that column.
-
-    `row_labels` is None where rows go by position; `columns` is each alternative's column,
-    or None where those go by position.
-    """
-
-    values: np.ndarray
-    origin: str | None
-    row_labels: pd.Index | None
-    columns: np.ndarray | None
-
-
-@dataclass(frozen=True, eq=False)
-class Destinations:
-    """What `from_tables` is given besides the choosers, and the choosers' ids if they have any.
-
-    A matrix is None if its rows cannot be matched to the choosers at hand.
-    """
-
-    source: Source
-    labels: tuple[Any, ...]
-    matrices: Mapping[str, Matrix | None]
-    chooser_ids: Keys | None = None
-
-    def origins(self) -> list[str]:
-        """The choosers' columns of zones."""
-        return [matrix.origin for matrix in self.matrices.values() if matrix and matrix.origin]
-
-    def for_others(self, case: str | None, has_case: bool) -> Destinations:
-        """The same for another frame of choosers, whose rows in a matrix only their ids can tell."""
-        ids = self.chooser_ids
-        usable = has_case and ids is not None and ids.missing() is None and all_distinct(ids.array)
-        matrices = dict(self.matrices)
-        for name, matrix in self.matrices.items():
-            if matrix is None or matrix.origin is not None:
-                continue
-            if matrix.row_labels is None and usable and ids is not None:
-                matrices[name] = replace(matrix, row_labels=ids.labels(ids.array))
-            elif matrix.row_labels is None or (case is not None and not has_case):
-                matrices[name] = None
-        return replace(self, matrices=matrices)
 
 
 def read_destinations(

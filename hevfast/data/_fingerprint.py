@@ -8,16 +8,14 @@ from __future__ import annotations
 
 import datetime
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hevfast._native import _rows
+from hevfast._native._rows import hash_texts
+from hevfast.data._parts import Parts
 from hevfast.data._table import Table
-
-if TYPE_CHECKING:
-    from hevfast.data._choice_data import ChoiceData
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -56,9 +54,7 @@ def _stir(bits: np.ndarray) -> np.ndarray:
 
 
 def _text_hashes(texts: list[str]) -> np.ndarray:
-    if not hasattr(_rows, "hash_texts"):
-        return pd.util.hash_array(np.array(texts, object), categorize=False)
-    return _stir(_rows.hash_texts(texts))
+    return _stir(hash_texts(texts))
 
 
 def _object_hashes(labels: list[Any], by_value: bool) -> np.ndarray:
@@ -121,12 +117,12 @@ def _time_texts(times: np.ndarray, by_value: bool) -> list[str]:
     return [f"{count} {_UNITS.get(unit, unit)}"[:21] for count in times.view(np.int64).tolist()]
 
 
-def fingerprint(data: ChoiceData) -> str:
+def fingerprint(parts: Parts[Table]) -> str:
     """A digest of the cases: their labels, choice sets, choices, weights and frequencies.
 
     Where the labels' type or unit makes a difference, a second digest follows, of the labels as they are held.
     """
-    digests = (f"{sum(of_parts) % 2**64:016x}" for of_parts in zip(*data._parts.map(_digests), strict=True))
+    digests = (f"{sum(of_parts) % 2**64:016x}" for of_parts in zip(*parts.map(_digests), strict=True))
     return " ".join(dict.fromkeys(digests))
 
 

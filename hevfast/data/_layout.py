@@ -5,14 +5,15 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from hevfast._errors import DataError, show, suggest
-
-if TYPE_CHECKING:
-    from hevfast.data._choice_data import ChoiceData
-    from hevfast.data._destinations import Destinations
+from hevfast.data._keys import Keys, all_distinct
+from hevfast.data._source import Source
 
 ROLES = ("weights", "frequency", "panel", "cluster")
 OUTCOMES = ("single", "counts")
@@ -33,6 +34,51 @@ class Add(NamedTuple):
     like: Any
     attributes: tuple[tuple[str, str], ...]
     available: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Values for pairs. Its rows are choosers, or with `origin` the zones named in that column.
+
+    `row_labels` is None where rows go by position; `columns` is each alternative's column,
+    or None where those go by position.
+    """
+
+    values: np.ndarray
+    origin: str | None
+    row_labels: pd.Index | None
+    columns: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Destinations:
+    """What `from_tables` is given besides the choosers, and the choosers' ids if they have any.
+
+    A matrix is None if its rows cannot be matched to the choosers at hand.
+    """
+
+    source: Source
+    labels: tuple[Any, ...]
+    matrices: Mapping[str, Matrix | None]
+    chooser_ids: Keys | None = None
+
+    def origins(self) -> list[str]:
+        """The choosers' columns of zones."""
+        return [matrix.origin for matrix in self.matrices.values() if matrix and matrix.origin]
+
+    def for_others(self, case: str | None, has_case: bool) -> Destinations:
+        """The same for another frame of choosers, whose rows in a matrix only their ids can tell."""
+        ids = self.chooser_ids
+        usable = has_case and ids is not None and ids.missing() is None and all_distinct(ids.array)
+        matrices = dict(self.matrices)
+        for name, matrix in self.matrices.items():
+            if matrix is None or matrix.origin is not None:
+                continue
+            if matrix.row_labels is None and usable and ids is not None:
+                matrices[name] = replace(matrix, row_labels=ids.labels(ids.array))
+            elif matrix.row_labels is None or (case is not None and not has_case):
+                matrices[name] = None
+        return replace(self, matrices=matrices)
 
 
 @dataclass(frozen=True)
@@ -149,17 +195,6 @@ class Layout:
         named += [(getattr(self, role), role) for role in ("available", "case", "choice", *ROLES)]
         return {name: role for name, role in named if name is not None}
 
-    def read(self, frame: Any) -> ChoiceData:
-        """Data for prediction, from a frame or file laid out like the one that this describes.
-
-        No filter is applied and no alternatives are sampled. Assigned columns are made again,
-        and the same alternatives are dropped and added. The choice and role columns are used if
-        they are there; choices that cannot have been made are set aside with a note.
-        """
-        from hevfast.data._choice_data import ChoiceData
-
-        return frame if isinstance(frame, ChoiceData) else ChoiceData._read_like(frame, self)
-
     def to_json(self) -> dict[str, Any]:
         """The layout as plain lists, mappings, strings and numbers."""
         record = {item.name: getattr(self, item.name) for item in fields(self) if item.compare}
@@ -188,17 +223,12 @@ class Layout:
         return layout
 
 
-def new_layout(kind: str, roles: Mapping[str, Any], read: Mapping[str, Any] | None, **named: Any) -> Layout:
+def new_layout(kind: str, unknown: Mapping[str, Any], read: Mapping[str, Any] | None, **named: Any) -> Layout:
     """A layout from a constructor's arguments."""
-    for role in roles:
-        if role not in ROLES:
-            raise DataError(
-                f"from_{kind}() has no argument {role!r}. {suggest(role, [*ROLES, *named, 'read'])}"
-            )
+    for name in unknown:
+        raise DataError(f"from_{kind}() has no argument {name!r}. {suggest(name, [*named, 'read'])}")
     # pandas allows whole numbers as the names of columns.
-    names: dict = {
-        key: str(name) if type(name) is int else name for key, name in (named | dict(roles)).items()
-    }
+    names: dict = {key: str(name) if type(name) is int else name for key, name in named.items()}
     options = dict(read) if isinstance(read, Mapping) else read or {}
     return Layout(kind, read_options=options, lineage=object(), **names)
 

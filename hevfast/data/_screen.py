@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hevfast._errors import DataError, SpecificationError, listing, show
 from hevfast.data._keys import TRUTH, Keys
+from hevfast.data._layout import Layout
 from hevfast.data._source import Source
 from hevfast.expressions import Labels, Value, parse
-
-if TYPE_CHECKING:
-    from hevfast.data._layout import Layout
 
 DROP_HINT = 'or pass missing="drop" to leave those cases out'
 

@@ -12,7 +12,7 @@ import numpy as np
 from hevfast.data._columns import Selection, along_rows, pick
 
 
-class Block(NamedTuple):
+class Slots(NamedTuple):
     """Some cases' choice sets, each member (n, S) or None. `Grid` says what they mean."""
 
     available: np.ndarray | None
@@ -45,11 +45,11 @@ class Sets(ABC):
         """The number of slots in `own_block`."""
 
     @abstractmethod
-    def own_block(self, cases: Selection) -> Block:
+    def own_block(self, cases: Selection) -> Slots:
         """A block in whichever form is cheapest."""
 
     @abstractmethod
-    def block(self, cases: Selection, compact: bool) -> Block:
+    def block(self, cases: Selection, compact: bool) -> Slots:
         """A block with `width` slots if `compact`, and else with one for each alternative."""
 
     @abstractmethod
@@ -102,18 +102,18 @@ class MatrixSets(Sets):
     def own_width(self) -> int:
         return self.n_alternatives
 
-    def own_block(self, cases: Selection) -> Block:
+    def own_block(self, cases: Selection) -> Slots:
         available = None if self.available is None else pick(self.available, cases, None)
-        return Block(available, None, None if self.rows is None else pick(self.rows, cases, None))
+        return Slots(available, None, None if self.rows is None else pick(self.rows, cases, None))
 
-    def block(self, cases: Selection, compact: bool) -> Block:
+    def block(self, cases: Selection, compact: bool) -> Slots:
         block = self.own_block(cases)
         if not compact or block.available is None:
             return block
         filled = np.arange(self.width) < self.sizes[cases][:, None]
         codes = np.zeros(filled.shape, np.int32)
         codes[filled] = np.nonzero(block.available)[1]
-        return Block(filled, codes, None if block.rows is None else along_rows(block.rows, codes))
+        return Slots(filled, codes, None if block.rows is None else along_rows(block.rows, codes))
 
     def take(self, cases: np.ndarray) -> Sets:
         block = self.own_block(cases)
@@ -159,7 +159,7 @@ class ListSets(Sets):
     def own_width(self) -> int:
         return self.width
 
-    def own_block(self, cases: Selection) -> Block:
+    def own_block(self, cases: Selection) -> Slots:
         slots = np.arange(self.width)
         filled = slots < self.sizes[cases][:, None]
         entries = self.starts[:-1][cases][:, None] + slots
@@ -167,9 +167,9 @@ class ListSets(Sets):
             None if array is None else array.take(entries, mode="clip")
             for array in (self.codes, self.rows, self.offset)
         )
-        return Block(unless_all(filled), codes, rows, offset)
+        return Slots(unless_all(filled), codes, rows, offset)
 
-    def block(self, cases: Selection, compact: bool) -> Block:
+    def block(self, cases: Selection, compact: bool) -> Slots:
         if compact:
             return self.own_block(cases)
         entries, sizes = self._entries(cases)
@@ -183,7 +183,7 @@ class ListSets(Sets):
         rows, offset = (
             None if array is None else spread(array[entries]) for array in (self.rows, self.offset)
         )
-        return Block(unless_all(spread(np.ones(len(entries), bool))), None, rows, offset)
+        return Slots(unless_all(spread(np.ones(len(entries), bool))), None, rows, offset)
 
     def _entries(self, cases: Selection) -> tuple[np.ndarray, np.ndarray]:
         sizes = self.sizes[cases]

@@ -1,8 +1,8 @@
-"""Choice data in memory, and the blocks of it that models read."""
+"""Choice data in memory, what it must satisfy, and the blocks of it that models read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,10 +10,19 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
-from hevfast.data._choices import Choices, Groups
-from hevfast.data._columns import ByRow, Cells, Column, Selection, Unusable, along_rows, numbers_of, rearrange
-from hevfast.data._sets import Block, Sets
-from hevfast.data._store import Columns
+from hevfast.data._columns import (
+    ByRow,
+    Cells,
+    Column,
+    Columns,
+    Selection,
+    Unusable,
+    along_rows,
+    numbers_of,
+    rearrange,
+)
+from hevfast.data._keys import Keys, factorize
+from hevfast.data._sets import Sets, Slots, starts_of
 from hevfast.expressions import Labels, Value
 
 # Checks walk a table in blocks of about this many cells, so that their temporaries stay in cache.
@@ -23,6 +32,87 @@ SCAN_CELLS = 1 << 16
 Note = tuple[str, str]
 # In place of a noun: the sentence is a guess about the data that can change a number, so a fit warns of it.
 DOUBT = "?"
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The choices of n cases.
+
+    Attributes
+    ----------
+    chosen
+        Positions of alternatives, int32 (n, R). Spare slots repeat the first, with a count of 0.
+    counts
+        How often each was chosen, (n, R), or None if every case makes one choice and R is 1.
+    weights
+        The sampling weight of each choice, (n, R), or None.
+    """
+
+    chosen: np.ndarray
+    counts: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+    def take(self, cases: np.ndarray) -> Choices:
+        counts, weights = (None if array is None else array[cases] for array in (self.counts, self.weights))
+        return Choices(self.chosen[cases], counts, weights)
+
+    def tally(self) -> np.ndarray:
+        """`counts`, with ones in place of None."""
+        return np.ones(self.chosen.shape) if self.counts is None else self.counts
+
+    def case_weights(self) -> np.ndarray | None:
+        """The mean weight of each case's choices."""
+        if self.weights is None or self.counts is None:
+            return None if self.weights is None else self.weights[:, 0]
+        return (self.weights * self.counts).sum(axis=1) / self.counts.sum(axis=1)
+
+    def keep(self, slots: np.ndarray) -> Choices:
+        """Only the marked choices, of which every case has at least one."""
+        cases, _ = where = np.nonzero(slots)
+        weights = None if self.weights is None else self.weights[where]
+        return pack_choices(len(slots), cases, self.chosen[where], self.tally()[where], weights)
+
+
+def pack_choices(
+    n_cases: int, cases: np.ndarray, chosen: np.ndarray, counts: np.ndarray, weights: np.ndarray | None = None
+) -> Choices:
+    """Choices from a list of them, in which every case appears."""
+    if len(cases) == n_cases:
+        slots: np.ndarray | int = 0
+        width = 1
+    else:
+        order = np.lexsort((chosen, cases))
+        sizes = np.bincount(cases, minlength=n_cases)
+        slots = np.empty(len(cases), np.intp)
+        slots[order] = np.arange(len(cases)) - np.repeat(starts_of(sizes)[:-1], sizes)
+        width = int(sizes.max())
+
+    def spread(values: np.ndarray, dtype: type) -> np.ndarray:
+        matrix: np.ndarray = np.zeros((n_cases, width), dtype)
+        matrix[cases, slots] = values
+        return matrix
+
+    packed = spread(chosen, np.int32)
+    packed_weights = None if weights is None else spread(weights, np.float64)
+    if width == 1 and (counts == 1).all():
+        return Choices(packed, None, packed_weights)
+    packed_counts = spread(counts, np.float64)
+    used = packed_counts > 0
+    if packed_weights is not None:
+        packed_weights = np.where(used, packed_weights, packed_weights[:, :1])
+    return Choices(np.where(used, packed, packed[:, :1]), packed_counts, packed_weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The person or cluster of each case: `codes` run from 0 without gaps, and point into `labels`."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+    def take(self, cases: np.ndarray) -> Groups:
+        codes, kept = factorize(self.codes[cases])
+        return Groups(codes, self.labels.take(kept))
 
 
 def filter_notes(text: str, n_cases: int, n_rows: int = 0) -> dict[Note, int]:
@@ -202,7 +292,7 @@ class Grid:
         The correction to utility for sampled alternatives, (n, S), or None.
     """
 
-    def __init__(self, table: Table, cases: Selection, block: Block) -> None:
+    def __init__(self, table: Table, cases: Selection, block: Slots) -> None:
         self._table = table
         self._cases = cases
         self.available, self.codes, self.offset = block.available, block.codes, block.offset
@@ -297,3 +387,75 @@ class Grid:
         if array.dtype.kind == "f" and differs.any():
             differs &= ~(np.isnan(array) & np.isnan(first))
         return int(differs.argmax()) // width if differs.any() else None
+
+
+def others(faults: np.ndarray) -> str:
+    """A sentence that counts the cases with a fault, if there is more than the one named."""
+    count = np.count_nonzero(faults)
+    return f" In all, {count:,} cases are like this." if count > 1 else ""
+
+
+def check_amounts(what: str, name: str, amounts: np.ndarray, whole: bool, case: Callable[[int], str]) -> None:
+    """Refuse negative and infinite amounts, and fractions if they must be `whole`."""
+    faults = amounts < 0
+    if amounts.dtype.kind == "f":
+        faults |= ~np.isfinite(amounts)
+        if whole:
+            faults |= amounts != np.floor(amounts)
+    if faults.any():
+        first = int(faults.argmax())
+        rule = "whole numbers from 0 up" if whole else "finite and not negative"
+        hint = " Fractions belong in weights=." if whole and 0 < amounts[first] < np.inf else ""
+        raise DataError(
+            f"{what} must be {rule}, but column {name!r} has {show(amounts[first])} for case "
+            f"{case(first)}.{hint}"
+        )
+
+
+def with_roles(table: Table, names: Mapping[str, str], roles: Mapping[str, Keys]) -> Table:
+    """The table with its weights, frequencies, people and clusters, given one value for each case."""
+    if not roles:
+        return table
+    changes: dict[str, Any] = {}
+    for role, keys in roles.items():
+        if role in ("panel", "cluster"):
+            codes, found = factorize(keys.array)
+            changes[role] = Groups(codes, keys.labels(found))
+        else:
+            what = "Weights" if role == "weights" else "Frequencies"
+            check_amounts(what, names[role], keys.array, role == "frequency", table.case_name)
+            changes[role] = keys.array.astype(np.float64)
+    if "weights" in changes and table.choices is not None:
+        weights = np.repeat(changes["weights"][:, None], table.choices.chosen.shape[1], axis=1)
+        changes["choices"] = replace(table.choices, weights=weights)
+    return replace(table, **changes)
+
+
+def has_weight(table: Table) -> bool:
+    """Whether some case counts for anything."""
+    amounts = [array > 0 for array in (table.weights, table.frequency) if array is not None]
+    return bool(np.logical_and.reduce(amounts).any()) if amounts else table.n_cases > 0
+
+
+def check_chosen_available(table: Table) -> None:
+    if table.choices is None:
+        return
+    available = table.sets.contain(table.choices.chosen)
+    if available is not None and not available.all():
+        faults = np.asarray(~available.all(axis=1))
+        case = int(faults.argmax())
+        alternative = table.alternatives[table.choices.chosen[case, available[case].argmin()]]
+        raise DataError(
+            f"Case {table.case_name(case)} chose {show(alternative)}, "
+            f"which is unavailable to it.{others(faults)} "
+            "Correct the availability or the choice, or leave such cases out with where=."
+        )
+
+
+def check_something_available(table: Table) -> None:
+    if table.sets.has_empty():
+        empty = table.sets.sizes == 0
+        raise DataError(
+            f"Case {table.case_name(int(empty.argmax()))} has no available alternative.{others(empty)} "
+            "Correct the availability, or leave such cases out with where=."
+        )

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hevfast._errors import DataError, listing, show, suggest
-from hevfast.data._checks import others, with_roles
-from hevfast.data._choices import Choices
-from hevfast.data._columns import ByCase, Column, Stacked, Stored, Unusable
+from hevfast.data._columns import ByCase, Column, Columns, Stacked, Stored, Unusable, label_column
 from hevfast.data._keys import TRUTH, Keys, all_distinct, match_labels, plain, recode
+from hevfast.data._layout import Layout
 from hevfast.data._screen import (
     as_available,
     filter_rows,
@@ -23,12 +22,8 @@ from hevfast.data._screen import (
 )
 from hevfast.data._sets import MatrixSets, unless_all
 from hevfast.data._source import Source, no_such_column
-from hevfast.data._store import Columns, label_column
-from hevfast.data._table import Note, Table, filter_notes
+from hevfast.data._table import Choices, Note, Table, filter_notes, others, with_roles
 from hevfast.expressions import parse
-
-if TYPE_CHECKING:
-    from hevfast.data._layout import Layout
 
 
 def split_alternatives(alternatives: Iterable[Any] | Mapping[Any, Any]) -> tuple[tuple, tuple]:

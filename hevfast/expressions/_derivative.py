@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from hevfast.expressions._tree import Node, fold, literal
+from hevfast.expressions._syntax import Node, fold, literal
 
 Slope = Node | None
 

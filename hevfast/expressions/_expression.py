@@ -14,43 +14,50 @@ import numpy as np
 
 from hevfast._errors import DataError, SpecificationError, listing
 from hevfast.expressions._derivative import differentiate
-from hevfast.expressions._functions import FUNCTIONS, OPERATORS
-from hevfast.expressions._logic import comparand, compare, logical_and, member_of
-from hevfast.expressions._parser import Parser
-from hevfast.expressions._render import render
-from hevfast.expressions._tokens import compact
-from hevfast.expressions._tree import Node, columns_of, fold, walk
-from hevfast.expressions._values import Labels, OperandError, Value, as_float, constant
+from hevfast.expressions._syntax import Node, Parser, columns_of, compact, fold, render, walk
+from hevfast.expressions._values import (
+    FUNCTIONS,
+    OPERATORS,
+    Labels,
+    OperandError,
+    Value,
+    as_float,
+    comparand,
+    compare,
+    constant,
+    logical_and,
+    member_of,
+)
 
 
 @dataclass(frozen=True, repr=False)
 class Expression:
     """What `parse` returns. Two expressions are equal if they were typed alike, spaces aside."""
 
-    _root: Node = field(compare=False)
+    root: Node = field(compare=False)
     _source: str
     _differentiated_by: tuple[str, ...] = ()
 
     @functools.cached_property
     def text(self) -> str:
         """The text without needless spaces. It parses back to the same expression."""
-        return render(self._root) if self._differentiated_by else self._source
+        return render(self.root) if self._differentiated_by else self._source
 
     @functools.cached_property
     def columns(self) -> tuple[str, ...]:
         """The columns that it reads, in order of appearance."""
-        return columns_of(self._root)
+        return columns_of(self.root)
 
     @property
     def column(self) -> str | None:
         """The column's name, if the expression is one column and nothing else."""
-        return self._root.detail if self._root.op == "column" else None
+        return self.root.detail if self.root.op == "column" else None
 
     @functools.cached_property
     def tests(self) -> tuple[tuple[Expression, tuple[Any, ...]], ...]:
         """Each part that ==, != or `in` holds against literals, with those; and what `isna` tests, with none."""
         found: list[tuple[Node, tuple[Any, ...]]] = []
-        for node in walk(self._root):
+        for node in walk(self.root):
             if node.op in ("in", "isna"):
                 found.append((node.args[0], tuple(node.detail or ())))
             elif node.op == "compare":
@@ -70,12 +77,12 @@ class Expression:
             return lookup(self.column)
         columns = {name: lookup(name) for name in self.columns}
         with np.errstate(all="ignore"):
-            value = fold(self._root, functools.partial(self._step, columns))
+            value = fold(self.root, functools.partial(self._step, columns))
         return value if isinstance(value, Labels) or value.dtype == bool else as_float(value)
 
     def derivative(self, column: str) -> Expression | None:
         """The derivative in `column`, or None if it is zero. Steps, such as comparisons, count as flat."""
-        slope = differentiate(self._root, column)
+        slope = differentiate(self.root, column)
         return Expression(slope, self._source, (*self._differentiated_by, column)) if slope else None
 
     def _step(self, columns: dict[str, Value], node: Node, args: list[Value]) -> Value:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hevfast._errors import DataError
 from hevfast._native import _core
-from hevfast._native._threads import count_threads
+from hevfast._native._machine import count_threads
 from hevfast._native._types import Kernel
 
 NO_STRUCTURAL = np.zeros(0)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hevfast._errors import SpecificationError
 from hevfast._limits import MAX_LAGUERRE_ORDER, MAX_SCALE_RATIO
-from hevfast._native._memory import within_memory
+from hevfast._native._machine import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases, Derivatives, real_array
 

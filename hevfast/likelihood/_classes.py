@@ -1,30 +1,146 @@
-"""Latent classes: a finite mixture of one kernel, in which each person belongs to one class throughout."""
+"""Latent classes: a finite mixture of one kernel, in which each person belongs to one class throughout.
+
+Membership is a logit over the classes, on covariates of the person. The last class is the base.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import entr
 
-from hevfast._errors import DataError, SpecificationError
+from hevfast._errors import DataError, SpecificationError, show
 from hevfast._native import _core
-from hevfast._native._threads import count_threads
-from hevfast._native._types import TILE, Block, count_tiles
+from hevfast._native._machine import count_threads
+from hevfast._native._types import TILE, Block, Kernel, Kind, aligned_empty, count_tiles
 from hevfast.data._sets import starts_of
 from hevfast.data._table import Table
-from hevfast.likelihood._blocks import logit_information, slice_tiles, with_offsets
-from hevfast.likelihood._membership import Membership, class_name, prior_sums, size_sums
 from hevfast.likelihood._people import People, people_of
-from hevfast.likelihood._single import PIECE_VALUES, KernelStructure, predict_block
-from hevfast.likelihood._structure import Observations, Packed, Prediction, Structure, Sums
-from hevfast.spec._design import Change, Design, check_parameter_count
+from hevfast.likelihood._structure import (
+    PIECE_VALUES,
+    KernelStructure,
+    Observations,
+    Packed,
+    Prediction,
+    Structure,
+    Sums,
+    logit_information,
+    owners,
+    predict_block,
+    slice_tiles,
+    with_offsets,
+)
+from hevfast.spec._coding import Coding
+from hevfast.spec._design import OFFSET, Change, Design, DesignBuilder, Parameter, check_parameter_count
+from hevfast.spec._pack import pack, to_tiles
+
+
+def class_name(position: int) -> str:
+    return f"class{position + 1}"
 
 
 @dataclass(frozen=True, eq=False)
-class PackedPeople(Packed):
+class Membership:
+    """`design` has an index for each class. `covariates` has the terms of one index, even with one class."""
+
+    design: Design
+    covariates: Design
+
+    @classmethod
+    def of(cls, formula: str, n_classes: int, coding: Coding) -> Membership:
+        builder, covariates = DesignBuilder(coding, ()), DesignBuilder(coding, ())
+        covariates.covariate_index(Parameter("membership", "membership"), formula)
+        for position in range(n_classes - 1):
+            owner = Parameter(f"{class_name(position)}.membership", "membership", latent_class=position)
+            builder.covariate_index(owner, formula)
+        builder.index()
+        return cls(builder.build(), covariates.build())
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(Kind.MNL, self.design.n_indices)
+
+    @property
+    def has_offset(self) -> bool:
+        return any(entry.coefficient == OFFSET for entry in self.design.entries)
+
+    def predict(
+        self, table: Table, gamma: np.ndarray, threads: int | None, change: Change | None = None
+    ) -> Prediction:
+        """The prior probabilities of each case."""
+        block, tangent = pack(table, self.design, self.kernel, threads=threads), None
+        if change is not None:
+            # Covariates belong to no alternative, so a change for one of those leaves them alone.
+            whole_case = change.alternative is None
+            slopes = self.design.tangent(change) if whole_case else replace(self.design, entries=())
+            tangent = pack(table, slopes, self.kernel, threads=threads)
+        return predict_block(block, gamma, tangent, table.n_cases, threads)
+
+    def block(
+        self, table: Table, people: People, order: np.ndarray, weight: np.ndarray, threads: int | None
+    ) -> Block:
+        """A lane for each of the people in `order`, whose weights are given in that order."""
+        if table.panel is None:
+            block = pack(table, self.design, self.kernel, cases=people.case_of(order), threads=threads)
+        else:
+            block = pack(table, self.design, self.kernel, cases=people.cases, threads=threads)
+            values = _by_column(block)[:, : people.first_task[-1]]
+            self._check_constant(block, values, people)
+            tiles = to_tiles(values[:, people.first_task[order]].T, np.float64, "edge")
+            block = replace(block, x=aligned_empty(tiles.shape))
+            block.x[:] = tiles
+        weights = to_tiles(weight[:, None], np.float64, "zero")
+        return replace(block, chosen=np.zeros(weights.shape, np.int32), weight=weights)
+
+    def _check_constant(self, block: Block, values: np.ndarray, people: People) -> None:
+        changes = values[:, 1:] != values[:, :-1]
+        changes[:, people.first_task[1:-1] - 1] = False
+        if not changes.any():
+            return
+        column, task = np.argwhere(changes)[0]
+        owner = owners(block.terms)[np.argmax(block.terms.terms["column"] == column)]
+        entries = {entry.coefficient: entry for entry in self.design.entries}
+        name = entries.get(owner, entries.get(OFFSET)).variable.name  # type: ignore[union-attr]
+        person = people.labels[people.unit[np.searchsorted(people.first_task, task, "right") - 1]]
+        raise DataError(
+            f"The membership covariate {name!r} differs between the cases of person {show(person)}, who can "
+            "belong to one class only. Use one value for each person, such as their mean, or move the "
+            "variable to the utility."
+        )
+
+
+def prior_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
+    """For each class, the weighted sum of its prior probabilities."""
+    assert block.weight is not None
+    return block.weight.ravel() @ predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
+
+
+def size_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
+    """A row for each class: the weighted sum of its prior probabilities, then that sum's gradient."""
+    assert block.weight is not None
+    prior = predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
+    prior = np.ascontiguousarray(prior.T)
+    weighted = prior * block.weight.ravel()
+    sums = np.empty((len(weighted), 1 + len(gamma)))
+    sums[:, 0] = weighted.sum(axis=1)
+    values = _by_column(block)
+    for k, (index, column, constant) in enumerate(block.terms.terms[: len(gamma)].tolist()):
+        variable = constant if column < 0 else values[column]
+        sums[:, 1 + k] = -np.einsum("sn,n->s", weighted, prior[index] * variable)
+        sums[index, 1 + k] += (weighted[index] * variable).sum()
+    return sums
+
+
+def _by_column(block: Block) -> np.ndarray:
+    return block.x.transpose(1, 0, 2).reshape(block.x.shape[1], block.n_tiles * TILE)
+
+
+@dataclass(frozen=True, eq=False)
+class PackedClasses(Packed):
     """People in groups of a tile's width, sorted by their number of tasks so that few lanes are spare.
 
     Attributes
@@ -48,6 +164,7 @@ class PackedPeople(Packed):
 class ClassStructure(Structure):
     """The parameters are each class's own in turn, the shared ones, and last the membership's."""
 
+    class_labels: pd.Index
     _observed = True
 
     def __init__(self, kernel: KernelStructure, membership: Membership, shared: Collection[int]) -> None:
@@ -72,6 +189,7 @@ class ClassStructure(Structure):
         self.by_class[:, ~self.is_shared] = np.arange(n_own).reshape(self.n_classes, len(own))
         self.by_class[:, self.is_shared] = n_own + np.arange(len(shared))
         self.copies = tuple(self.by_class)
+        self.class_labels = pd.Index(map(class_name, range(self.n_classes)), name="class")
         self.in_membership = np.arange(n_own + len(shared), len(self.parameters))
         # From the pass's coefficients to the parameters. Without sharing they are the same.
         sources = np.append(self.by_class, self.in_membership)
@@ -81,7 +199,13 @@ class ClassStructure(Structure):
     def designs(self) -> tuple[Design, ...]:
         return self.kernel.design, self.membership.covariates
 
-    def pack(self, table: Table, threads: int | None) -> PackedPeople:
+    def with_designs(self, change: Callable[[Design], Design]) -> Structure:
+        changed = super().with_designs(change)
+        assert isinstance(changed, ClassStructure)
+        changed.membership = Membership(change(self.membership.design), change(self.membership.covariates))
+        return changed
+
+    def pack(self, table: Table, threads: int | None) -> PackedClasses:
         people = people_of(table, for_likelihood=True)
         order, first_tile, tasks, repeats, person = _lay_out(people)
         assert people.chosen is not None
@@ -92,7 +216,7 @@ class ClassStructure(Structure):
         weighted = within.weight
         if (weight != 1).any():
             weighted = weighted * weight[person].reshape(weighted.shape)
-        return PackedPeople(
+        return PackedClasses(
             replace(within, weight=weighted),
             people.labels,
             people.cluster,
@@ -109,11 +233,11 @@ class ClassStructure(Structure):
 
     def _run(
         self,
-        packed: PackedPeople,
+        packed: PackedClasses,
         x: np.ndarray,
         order: int,
         threads: int | None,
-        thinning: int = 1,
+        subsampling: int = 1,
         each: np.ndarray | None = None,
         posterior: np.ndarray | None = None,
     ) -> Sums:
@@ -122,20 +246,22 @@ class ClassStructure(Structure):
         data = packed.within, packed.membership, packed.first_tile
         values = coefficients, with_offsets(x[self.in_membership])
         threads = count_threads(threads)
-        return Sums(*_core.classes(*data, *values, order, self._observed, threads, thinning, each, posterior))
+        return Sums(
+            *_core.classes(*data, *values, order, self._observed, threads, subsampling, each, posterior)
+        )
 
     def sums(
-        self, packed: PackedPeople, x: np.ndarray, order: int, threads: int | None, thinning: int = 1
+        self, packed: PackedClasses, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
-        value, gradient, hessian = self._run(packed, x, order, threads, thinning)
+        value, gradient, hessian = self._run(packed, x, order, threads, subsampling)
         if self._merge is not None and order > 0:
             with np.errstate(all="ignore"):
                 gradient = gradient @ self._merge
                 hessian = None if hessian is None else self._merge.T @ hessian @ self._merge
-        return Sums(value, gradient, hessian).times(thinning)
+        return Sums(value, gradient, hessian).times(subsampling)
 
     def observations(
-        self, packed: PackedPeople, x: np.ndarray, order: int, threads: int | None
+        self, packed: PackedClasses, x: np.ndarray, order: int, threads: int | None
     ) -> Iterator[Observations]:
         n_rows = 1 + order * (self.by_class.size + len(self.in_membership))
         for piece, rows in _pieces(packed, n_rows):
@@ -146,32 +272,32 @@ class ClassStructure(Structure):
                 values = np.vstack((values[:1], self._merge.T @ values[1:]))
             yield Observations(values, packed.unit[rows], packed.copies[rows], packed.weight[rows])
 
-    def information(self, packed: PackedPeople, threads: int | None, thinning: int = 1) -> np.ndarray:
+    def information(self, packed: PackedClasses, threads: int | None, subsampling: int = 1) -> np.ndarray:
         information = np.zeros((len(self.parameters),) * 2)
-        each = self.kernel.information(packed, threads, thinning) / self.n_classes
+        each = self.kernel.information(packed, threads, subsampling) / self.n_classes
         for positions in self.copies:
             information[np.ix_(positions, positions)] += each
         # There are fewer people than tasks, and their subsample must not be smaller.
-        thinning = max(1, thinning * packed.membership.n_tiles // max(1, packed.tasks.n_tiles))
+        subsampling = max(1, subsampling * packed.membership.n_tiles // max(1, packed.tasks.n_tiles))
         positions = self.in_membership
-        information[np.ix_(positions, positions)] = logit_information(packed.membership, threads, thinning)
+        information[np.ix_(positions, positions)] = logit_information(packed.membership, threads, subsampling)
         return information
 
-    def prior_sums(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
+    def prior_sums(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
         """See `prior_sums` of the membership model."""
         return prior_sums(packed.membership, x[self.in_membership], threads)
 
-    def size_sums(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
+    def size_sums(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
         """See `size_sums` of the membership model."""
         return size_sums(packed.membership, x[self.in_membership], threads)
 
-    def posterior(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> np.ndarray:
+    def posterior(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
         """The E-step, as (classes, people) in the order of the lanes."""
         posterior = np.empty((self.n_classes, packed.membership.n_tiles * TILE))
         self._run(packed, x, 0, threads, posterior=posterior)
         return posterior[:, : len(packed.unit)]
 
-    def entropy_sum(self, packed: PackedPeople, x: np.ndarray, threads: int | None) -> float:
+    def entropy_sum(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> float:
         """The weighted sum of the entropies of the people's posteriors."""
         entropy = entr(self.posterior(packed, x, threads)).sum(axis=0)
         return float((entropy * packed.copies * packed.weight).sum())
@@ -223,7 +349,6 @@ class ClassStructure(Structure):
         change: Change | None = None,
         conditional: bool = False,
     ) -> tuple[np.ndarray, np.ndarray | None, list[Prediction]]:
-        """`predict_membership`, and the prediction within each class."""
         block, tangent = self.kernel.block(table, threads), self.kernel.tangent(table, change, threads)
         within = [predict_block(block, x[own], tangent, table.n_cases, threads) for own in self.copies]
         return *self.predict_membership(table, x, threads, change, conditional), within
@@ -294,7 +419,7 @@ def _lay_out(people: People) -> tuple[np.ndarray, ...]:
     return order, first_tile, tasks, people.multiplicity[tasks] * real.ravel(), person
 
 
-def _pieces(packed: PackedPeople, values_each: int) -> Iterator[tuple[PackedPeople, slice]]:
+def _pieces(packed: PackedClasses, values_each: int) -> Iterator[tuple[PackedClasses, slice]]:
     """Consecutive groups of people, as the pass reads them, and their lanes."""
     step = max(1, PIECE_VALUES // (values_each * TILE))
     for first in range(0, packed.membership.n_tiles, step):

@@ -34,7 +34,7 @@ class DrawPlan(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Generated(DrawPlan):
+class GeneratedDraws(DrawPlan):
     """One scrambled point set that each person shifts in their own way, or pseudo-random draws."""
 
     sequence: str
@@ -54,7 +54,7 @@ class Generated(DrawPlan):
         return Draws(SEQUENCES[self.sequence], self.n_draws, distribution, self._points, key)
 
 
-class Given(DrawPlan):
+class GivenDraws(DrawPlan):
     """The user's own standard draws, as `read_draws` returns them."""
 
     def __init__(self, draws: np.ndarray | dict[Any, np.ndarray]) -> None:

@@ -12,14 +12,22 @@ from scipy.linalg import block_diag
 
 from hevfast._errors import DataError
 from hevfast._native import _core
-from hevfast._native._threads import count_threads
+from hevfast._native._machine import count_threads
 from hevfast._native._types import Block, Draws, Mixture
 from hevfast.data._table import Table
-from hevfast.likelihood._draws import DrawPlan, Generated, quasi_random
+from hevfast.likelihood._draws import DrawPlan, GeneratedDraws
 from hevfast.likelihood._mixing import Mixing
 from hevfast.likelihood._people import People, people_of
-from hevfast.likelihood._single import PIECE_VALUES, KernelStructure
-from hevfast.likelihood._structure import Observations, Packed, Prediction, Structure, Sums
+from hevfast.likelihood._structure import (
+    PIECE_VALUES,
+    KernelStructure,
+    Observations,
+    Packed,
+    Prediction,
+    Structure,
+    Sums,
+    with_offsets,
+)
 from hevfast.spec._design import Change, Parameter
 from hevfast.spec._pack import to_tiles
 
@@ -29,7 +37,7 @@ PEOPLE_PER_DRAW, LEAST_DRAWS = 16, 32
 
 
 @dataclass(frozen=True, eq=False)
-class PackedPeople(Packed):
+class PackedDraws(Packed):
     """The weights of `mixture.tasks` count repeats within a person; those of `tasks` include the person's."""
 
     mixture: Mixture
@@ -59,16 +67,7 @@ class MixedStructure(Structure):
     def with_plan(self, plan: DrawPlan) -> MixedStructure:
         return MixedStructure(self.kernel, self.mixing, self.spreads, plan)
 
-    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The kernel's parameters at draws of 0, before any exp, and the spreads."""
-        return np.append(x, 0)[self.copies[0]], np.array(x[self.n_means :])
-
-    def coefficient_draws(self, x: np.ndarray, n: int) -> np.ndarray:
-        """(n, kernel parameters): quasi-random draws of the population's coefficients, always the same."""
-        uniform = quasi_random("sobol", n, len(self.mixing.tastes), 0) + 2.0**-31  # its grid includes 0
-        return self.mixing.transform(*self.split(x), uniform)
-
-    def pack(self, table: Table, threads: int | None) -> PackedPeople:
+    def pack(self, table: Table, threads: int | None) -> PackedDraws:
         people = people_of(table, for_likelihood=True)
         assert people.chosen is not None
         person_weight = people.copies * people.weight
@@ -77,16 +76,16 @@ class MixedStructure(Structure):
         repeats = to_tiles(people.multiplicity[:, None], np.float64, "zero")
         mixture = self._mixture(replace(tasks, weight=repeats), people, self._draws(people, self.plan))
         totals = float(people.copies.sum()), float(person_weight.sum()), float(task_weight.sum())
-        return PackedPeople(
+        return PackedDraws(
             tasks, people.labels, people.cluster, *totals, mixture, people.unit, people.copies, people.weight
         )
 
     def sums(
-        self, packed: PackedPeople, x: np.ndarray, order: int, threads: int | None, thinning: int = 1
+        self, packed: PackedDraws, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
         mixture, step = packed.mixture, 1
-        if thinning > 1:
-            step, n_draws = thin(len(packed.unit), mixture.draws.n_draws, thinning)
+        if subsampling > 1:
+            step, n_draws = thin(len(packed.unit), mixture.draws.n_draws, subsampling)
             mixture = replace(mixture, draws=replace(mixture.draws, n_draws=n_draws))
         value, gradient, hessian = _core.mixed(mixture, *self._inputs(x), order, count_threads(threads), step)
         return Sums(
@@ -96,7 +95,7 @@ class MixedStructure(Structure):
         ).times(step)
 
     def observations(
-        self, packed: PackedPeople, x: np.ndarray, order: int, threads: int | None
+        self, packed: PackedDraws, x: np.ndarray, order: int, threads: int | None
     ) -> Iterator[Observations]:
         whole, n_rows = packed.mixture, 1 + order * (self.mixing.n_coefficients + len(self.spreads))
         rows = np.append(0, 1 + self._own) if order else [0]
@@ -113,9 +112,9 @@ class MixedStructure(Structure):
             _core.mixed(piece, *self._inputs(x), order, count_threads(threads), 1, each)
             yield Observations(each[rows], packed.unit[some], packed.copies[some], packed.weight[some])
 
-    def information(self, packed: Packed, threads: int | None, thinning: int = 1) -> np.ndarray:
+    def information(self, packed: Packed, threads: int | None, subsampling: int = 1) -> np.ndarray:
         """A lognormal coefficient's rows are in the coefficient's own units, whose size only a fit can tell."""
-        inner = self.kernel.information(packed, threads, thinning)
+        inner = self.kernel.information(packed, threads, subsampling)
         means = self._own[: self.n_means]
         return block_diag(inner[np.ix_(means, means)], np.diag(inner.diagonal()[self.mixing.loaded]))
 
@@ -135,7 +134,7 @@ class MixedStructure(Structure):
         )
         if table.panel is None and repeated:  # each of a case's choices is another person's
             return super().drawn_probabilities(table, x, rng)
-        one = Generated("random", 1, len(self.mixing.tastes), int(rng.integers(2**63)))
+        one = GeneratedDraws("random", 1, len(self.mixing.tastes), int(rng.integers(2**63)))
         return self._predict(table, x, None, None, False, one).probability
 
     def posterior_moments(self, table: Table, x: np.ndarray) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -212,15 +211,14 @@ class MixedStructure(Structure):
         )
 
     def _inputs(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        means, spreads = self.split(x)
-        return np.append(means, 1.0), spreads
+        return with_offsets(self.coefficients(x)[0]), self.spreads_in(x)
 
 
-def thin(n_people: int, n_draws: int, thinning: int) -> tuple[int, int]:
-    """A step between people and a number of draws that together leave about 1 / thinning of the work."""
-    balanced = max(LEAST_DRAWS, math.sqrt(n_people * n_draws / thinning / PEOPLE_PER_DRAW))
-    step = max(1, round(thinning * min(balanced, n_draws) / n_draws))
-    return step, min(n_draws, max(1, round(n_draws * step / thinning / LEAST_DRAWS)) * LEAST_DRAWS)
+def thin(n_people: int, n_draws: int, subsampling: int) -> tuple[int, int]:
+    """A step between people and a number of draws that together leave about 1 / subsampling of the work."""
+    balanced = max(LEAST_DRAWS, math.sqrt(n_people * n_draws / subsampling / PEOPLE_PER_DRAW))
+    step = max(1, round(subsampling * min(balanced, n_draws) / n_draws))
+    return step, min(n_draws, max(1, round(n_draws * step / subsampling / LEAST_DRAWS)) * LEAST_DRAWS)
 
 
 def _average(values: np.ndarray, group: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:

@@ -12,29 +12,29 @@ from scipy.special import ndtri
 from hevfast._native._types import Distribution
 
 
-class Law(NamedTuple):
+class TasteDistribution(NamedTuple):
     """A coefficient is its mean plus its spread times a `base` draw; with a `sign`, sign * exp(that)."""
 
     base: Distribution
     sign: int = 0
 
 
-LAWS = {
-    "normal": Law(Distribution.NORMAL),
-    "lognormal": Law(Distribution.NORMAL, 1),
-    "-lognormal": Law(Distribution.NORMAL, -1),
-    "triangular": Law(Distribution.TRIANGULAR),
-    "uniform": Law(Distribution.UNIFORM),
+DISTRIBUTIONS = {
+    "normal": TasteDistribution(Distribution.NORMAL),
+    "lognormal": TasteDistribution(Distribution.NORMAL, 1),
+    "-lognormal": TasteDistribution(Distribution.NORMAL, -1),
+    "triangular": TasteDistribution(Distribution.TRIANGULAR),
+    "uniform": TasteDistribution(Distribution.UNIFORM),
 }
 VARIANCES = {Distribution.NORMAL: 1.0, Distribution.TRIANGULAR: 1 / 6, Distribution.UNIFORM: 1 / 3}
 
 
 class Taste(NamedTuple):
-    """A random coefficient: its key in `random`, its position among the kernel's parameters, and its law."""
+    """A random coefficient: its key in `random`, its position among the kernel's parameters, and its distribution."""
 
     name: str
     coefficient: int
-    law: str
+    distribution: str
     is_component: bool
 
 
@@ -68,14 +68,14 @@ class Mixing:
 
     @cached_property
     def distribution(self) -> np.ndarray:
-        """By dimension: the law of its standard draws."""
-        return np.array([LAWS[taste.law].base for taste in self.tastes], np.int32)
+        """By dimension: the distribution of its standard draws."""
+        return np.array([DISTRIBUTIONS[taste.distribution].base for taste in self.tastes], np.int32)
 
     @cached_property
     def sign(self) -> np.ndarray:
         """By kernel parameter: the sign of a lognormal one, and else 0."""
         sign = np.zeros(self.n_coefficients, np.int32)
-        sign[self.coefficients] = [LAWS[taste.law].sign for taste in self.tastes]
+        sign[self.coefficients] = [DISTRIBUTIONS[taste.distribution].sign for taste in self.tastes]
         return sign
 
     @property
@@ -96,12 +96,12 @@ class Mixing:
     def transform(self, means: np.ndarray, spreads: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """The kernel's parameters at points of the open unit cube, a row each."""
         centred = 2 * uniform - 1
-        by_law = {
+        by_base = {
             Distribution.NORMAL: ndtri(uniform),
             Distribution.TRIANGULAR: np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred))),
             Distribution.UNIFORM: centred,
         }
-        standard = np.select([self.distribution == base for base in by_law], list(by_law.values()))
+        standard = np.select([self.distribution == base for base in by_base], list(by_base.values()))
         values = np.tile(means, (len(uniform), 1))
         values[:, self.coefficients] += standard @ self.factor(spreads).T
         logs = self.sign != 0

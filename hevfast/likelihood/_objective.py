@@ -1,20 +1,23 @@
-"""The log-likelihood of a whole sample: sums over its parts, wherever those live."""
+"""The log-likelihood of a whole sample: sums over its parts, wherever those live. `Likelihood` is its public front."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from hevfast._errors import DataError
-from hevfast.data._choice_data import ChoiceData
+from hevfast._errors import DataError, SpecificationError
+from hevfast._native._machine import WithinMemory
+from hevfast.data._choice_data import Sample
 from hevfast.data._parts import Parts
 from hevfast.data._table import Table
 from hevfast.likelihood._structure import Census, Packed, Structure, Sums
+from hevfast.likelihood._values import check_range, vector_from
 
 OuterProduct = Literal["bhhh", "robust", "cluster"]
 
@@ -30,8 +33,8 @@ class Objective:
         self.census = Census(*counts)
 
     @classmethod
-    def on(cls, structure: Structure, data: ChoiceData, threads: int | None) -> Objective:
-        parts = data._parts.keep(_pack, structure, threads)
+    def on(cls, structure: Structure, data: Sample, threads: int | None) -> Objective:
+        parts = data.parts.keep(_pack, structure, threads)
         try:
             objective = cls(structure, parts, threads, np.sum(list(parts.map(_totals)), axis=0))
             if not objective.total_weight > 0:
@@ -54,17 +57,17 @@ class Objective:
         )
         return Objective(structure, self.parts, self.threads, totals)
 
-    def __call__(self, x: np.ndarray, order: int, thinning: int = 1) -> Sums:
+    def __call__(self, x: np.ndarray, order: int, subsampling: int = 1) -> Sums:
         return functools.reduce(
-            Sums.plus, self.parts.map(self.structure.sums, x, order, self.threads, thinning)
+            Sums.plus, self.parts.map(self.structure.sums, x, order, self.threads, subsampling)
         )
 
     def total(self, function: Callable[..., Any], *args: Any) -> Any:
         """The sum over parts of `function(packed, *args)`."""
         return functools.reduce(np.add, self.parts.map(function, *args))
 
-    def information(self, thinning: int) -> np.ndarray:
-        return self.total(self.structure.information, self.threads, thinning)
+    def information(self, subsampling: int) -> np.ndarray:
+        return self.total(self.structure.information, self.threads, subsampling)
 
     def outer_product(self, x: np.ndarray, kind: OuterProduct) -> np.ndarray:
         """The scores' cross products: weighted once, weighted twice, or summed by cluster first.
@@ -146,3 +149,65 @@ def _outer_product(
         scores = _weighted(values[1:], np.sqrt(copies * (weight if kind == "bhhh" else weight**2)))
         product += scores @ scores.T
     return product
+
+
+class Likelihood(WithinMemory):
+    """A model bound to data, which `model.bind(data)` returns.
+
+    Every method takes `x` in the order of `names` and in reported units, or a mapping or Series by name.
+    Weights and frequencies are included throughout.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters."""
+        return list(self._objective.structure.names)
+
+    @property
+    def start(self) -> np.ndarray:
+        """A valid point to start from."""
+        return np.array([parameter.start for parameter in self._objective.structure.parameters], float)
+
+    def value(self, x: ArrayLike) -> float:
+        """The log-likelihood."""
+        return float(self._objective(self._vector(x), 0).value)
+
+    def gradient(self, x: ArrayLike) -> np.ndarray:
+        """The log-likelihood's first derivatives."""
+        return self._objective(self._vector(x), 1).gradient
+
+    def value_and_gradient(self, x: ArrayLike) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient, from one pass over the data."""
+        sums = self._objective(self._vector(x), 1)
+        return float(sums.value), sums.gradient
+
+    def hessian(self, x: ArrayLike) -> np.ndarray:
+        """Its second derivatives."""
+        return self._objective(self._vector(x), 2).hessian
+
+    def contributions(self, x: ArrayLike) -> np.ndarray:
+        """The log-likelihood of each case, or of each person in a panel mixture, in order of first appearance."""
+        return self._objective.by_unit(self._vector(x), 0)[1][0]
+
+    def scores(self, x: ArrayLike) -> np.ndarray:
+        """The gradient of each contribution, a row each."""
+        return self._objective.by_unit(self._vector(x), 1)[1][1:].T
+
+    def _vector(self, x: ArrayLike) -> np.ndarray:
+        parameters = self._objective.structure.parameters
+        if isinstance(x, Mapping) or (isinstance(x, pd.Series) and not isinstance(x.index, pd.RangeIndex)):
+            vector = vector_from(x, parameters, "x")
+        else:
+            try:
+                vector = np.array(x, dtype=np.float64)
+            except (TypeError, ValueError):
+                raise SpecificationError("x must be a vector of numbers, in the order of `names`.") from None
+        if vector.shape != (len(parameters),):
+            raise SpecificationError(
+                f"x has shape {vector.shape}, but there are {len(parameters)} parameters."
+            )
+        check_range(vector, self._objective.structure, "x", closed=False)
+        return vector

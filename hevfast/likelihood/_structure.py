@@ -1,22 +1,33 @@
-"""What estimation and analysis need from any model, once its alternatives and codings are known."""
+"""A model as numbers: the protocol that every likelihood offers, and the kernel that is inside each."""
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hevfast._native._types import Block
+from hevfast._errors import DataError
+from hevfast._native import _core
+from hevfast._native._machine import count_threads
+from hevfast._native._types import TILE, Block, Kernel, Kind, Terms
 from hevfast.data._table import Table
+from hevfast.likelihood._mixing import Mixing
 from hevfast.spec._design import Change, Design, Parameter
+from hevfast.spec._pack import pack
 
-if TYPE_CHECKING:
-    from hevfast.likelihood._single import KernelStructure
+# Scores are made in pieces of about this many values, which stay in cache.
+PIECE_VALUES = 1 << 18
+
+Optional = np.ndarray | None
+
+# A variance this small beside its variable's square is rounding error.
+ROUNDING = 1e-14
 
 
 class Sums(NamedTuple):
@@ -106,7 +117,9 @@ class Prediction(NamedTuple):
 
 
 class Structure(ABC):
-    """A model as numbers. It holds no data, and travels to workers by pickle.
+    """A model as numbers: the one protocol that a kernel, draws and classes each offer.
+
+    Estimation and analysis are written against it alone. It holds no data, and travels to workers by pickle.
 
     Parameter vectors `x` are in reported units, in the order of `parameters`. Every table must have the
     structure's alternatives, in order.
@@ -117,6 +130,45 @@ class Structure(ABC):
     kernel: KernelStructure
     # For each class, the position in `parameters` of each of the kernel's; -1 where that is held at 0.
     copies: tuple[np.ndarray, ...]
+    # The coefficients that vary among people.
+    mixing = Mixing((), (), 0)
+    # None unless the model has latent classes.
+    class_labels: pd.Index | None = None
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether a person's choices share a class or tastes."""
+        return self is not self.kernel
+
+    @property
+    def is_plain_logit(self) -> bool:
+        return not self.is_mixture and self.kernel.spec.kind == Kind.MNL and not self.kernel.scaled
+
+    @property
+    def random_coefficients(self) -> dict[int, str]:
+        """The distribution of each of the kernel's coefficients that has one."""
+        return {taste.coefficient: taste.distribution for taste in self.mixing.tastes}
+
+    def coefficients(self, x: np.ndarray) -> np.ndarray:
+        """(classes, the kernel's parameters). Random ones are at draws of 0, before any exp."""
+        return np.append(x, 0.0)[np.array(self.copies)]
+
+    def spreads_in(self, x: np.ndarray) -> np.ndarray:
+        """One for each of `mixing.loadings`."""
+        return np.array(x[len(x) - len(self.mixing.loadings) :])
+
+    def with_kernel(self, kernel: KernelStructure) -> Structure:
+        """The same mixture of another kernel, which has the same parameters."""
+        if not self.is_mixture:
+            return kernel
+        mixture = copy.copy(self)
+        mixture.kernel = kernel
+        return mixture
+
+    def with_designs(self, change: Callable[[Design], Design]) -> Structure:
+        """A copy that reads other variables. `change` keeps each design's parameters and indices."""
+        kernel = self.kernel
+        return self.with_kernel(KernelStructure(change(kernel.design), kernel.spec, kernel.scaled))
 
     @property
     def alternatives(self) -> tuple[Any, ...]:
@@ -142,7 +194,7 @@ class Structure(ABC):
         """Prepare a table that has choices."""
 
     @abstractmethod
-    def sums(self, packed: Any, x: np.ndarray, order: int, threads: int | None, thinning: int = 1) -> Sums:
+    def sums(self, packed: Any, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1) -> Sums:
         """The weighted log-likelihood. Thinning by n estimates it with about 1/n of the work."""
 
     @abstractmethod
@@ -152,7 +204,7 @@ class Structure(ABC):
         """The log-likelihood by observation, at order 1 with scores, in pieces of bounded size."""
 
     @abstractmethod
-    def information(self, packed: Any, threads: int | None, thinning: int = 1) -> np.ndarray:
+    def information(self, packed: Any, threads: int | None, subsampling: int = 1) -> np.ndarray:
         """A matrix that the data alone determines, for each unit of weight about the size of minus the Hessian.
 
         It gives the parameters' natural units, and is singular where terms are collinear.
@@ -169,6 +221,235 @@ class Structure(ABC):
     ) -> Prediction:
         """Probabilities and logsums. A mixture that is `conditional` uses each person's observed choices."""
 
+    def predict_by_class(
+        self,
+        table: Table,
+        x: np.ndarray,
+        threads: int | None,
+        change: Change | None = None,
+        conditional: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray | None, list[Prediction]]:
+        """Each case's class probabilities (cases, classes), their response to a change, and each class's prediction."""
+        whole = np.ones((table.n_cases, 1))
+        return whole, change and 0 * whole, [self.predict(table, x, threads, change, conditional)]
+
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The probabilities to simulate from: in a mixture, after drawing each person's class or tastes."""
         return self.predict(table, x, None).probability
+
+
+@dataclass(frozen=True, eq=False)
+class PackedCases(Packed):
+    """`cases` lists the packed cases if some have frequency 0. None stands for all cases, or for ones."""
+
+    cases: np.ndarray | None
+    counts: np.ndarray | None
+    weights: np.ndarray | None
+
+
+class KernelStructure(Structure):
+    """A design and the kernel that reads its indices. If `scaled`, the last index multiplies the utilities."""
+
+    def __init__(self, design: Design, spec: Kernel, scaled: bool = False) -> None:
+        self.design, self.spec, self.scaled = design, spec, scaled
+        self.parameters = design.parameters
+        self.copies = (np.arange(len(design.parameters)),)
+
+    @property
+    def kernel(self) -> KernelStructure:  # type: ignore[override]
+        return self
+
+    def block(
+        self,
+        table: Table,
+        threads: int | None,
+        cases: np.ndarray | None = None,
+        chosen: np.ndarray | None = None,
+        weight: np.ndarray | None = None,
+    ) -> Block:
+        """See `pack` in the design layer."""
+        return pack(
+            table,
+            self.design,
+            self.spec,
+            self.scaled,
+            cases=cases,
+            chosen=chosen,
+            weight=weight,
+            threads=threads,
+        )
+
+    def tangent(
+        self, table: Table, change: Change | None, threads: int | None, cases: np.ndarray | None = None
+    ) -> Block | None:
+        if change is None:
+            return None
+        return pack(
+            table, self.design.tangent(change), self.spec, cases=cases, threads=threads, corrected=False
+        )
+
+    def pack(self, table: Table, threads: int | None) -> PackedCases:
+        cases, chosen, counts, weights = choices_of(table)
+        weight = np.broadcast_to(1.0, chosen.shape) if counts is None else counts
+        n_observations = float(len(chosen) if counts is None else counts.sum())
+        weight = weight if weights is None else weight * weights
+        total = n_observations if weights is None else float(weight.sum())
+        block = self.block(table, threads, cases, chosen, weight)
+        cluster, person = (
+            None if groups is None else groups.codes for groups in (table.cluster, table.panel)
+        )
+        totals = n_observations, total, total
+        return PackedCases(block, table.cases, cluster, *totals, cases, counts, weights, person=person)
+
+    def sums(
+        self, packed: Packed, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
+    ) -> Sums:
+        return Sums(
+            *_core.single(packed.tasks, with_offsets(x), order, count_threads(threads), subsampling)
+        ).times(subsampling)
+
+    def observations(
+        self, packed: PackedCases, x: np.ndarray, order: int, threads: int | None
+    ) -> Iterator[Observations]:
+        block, n_rows = packed.tasks, 1 + order * len(x)
+        n_cases = len(packed.labels if packed.cases is None else packed.cases)
+        n_slots = 1 if packed.counts is None else packed.counts.shape[1]
+        step = max(1, PIECE_VALUES // (n_rows * n_slots * TILE))
+        for first in range(0, block.n_tiles, step):
+            piece = slice_tiles(block, first, first + step)
+            each = np.empty((n_rows, n_slots, piece.n_tiles * TILE))
+            _core.single(piece, with_offsets(x), order, count_threads(threads), 1, each)
+            rows = np.arange(first * TILE, min((first + step) * TILE, n_cases))
+            ones = np.ones(len(rows) * n_slots)
+            yield Observations(
+                each[:, :, : len(rows)].reshape(n_rows, -1),
+                np.tile(rows if packed.cases is None else packed.cases[rows], n_slots),
+                *(
+                    ones if array is None else array[rows].T.ravel()
+                    for array in (packed.counts, packed.weights)
+                ),
+            )
+
+    def information(self, packed: Packed, threads: int | None, subsampling: int = 1) -> np.ndarray:
+        return block_information(packed.tasks, packed.tasks.kernel.n_alternatives, threads, subsampling)
+
+    def predict(
+        self,
+        table: Table,
+        x: np.ndarray,
+        threads: int | None,
+        change: Change | None = None,
+        conditional: bool = False,
+    ) -> Prediction:
+        block, tangent = self.block(table, threads), self.tangent(table, change, threads)
+        return predict_block(block, x, tangent, table.n_cases, threads)
+
+
+class LogitStructure(KernelStructure):
+    """The plain logit on a kernel's utilities, from the same packed data. It ignores the other parameters."""
+
+    def __init__(self, kernel: KernelStructure) -> None:
+        super().__init__(kernel.design, kernel.spec, kernel.scaled)
+
+    def sums(
+        self, packed: Packed, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
+    ) -> Sums:
+        return super().sums(replace(packed, tasks=logit_block(packed.tasks)), x, order, threads, subsampling)
+
+
+def predict_block(
+    block: Block, x: np.ndarray, tangent: Block | None, n_cases: int, threads: int | None
+) -> Prediction:
+    probability = np.empty((block.n_tiles * TILE, block.kernel.n_alternatives))
+    response = None if tangent is None else np.empty_like(probability)
+    logsum = np.empty(len(probability))
+    _core.predict(block, with_offsets(x), tangent, probability, response, logsum, count_threads(threads))
+    return Prediction(
+        probability[:n_cases], logsum[:n_cases], None if response is None else response[:n_cases]
+    )
+
+
+def with_offsets(x: np.ndarray) -> np.ndarray:
+    """Coefficients as a pass takes them: with a last one, 1, that multiplies the offsets."""
+    return np.concatenate((x, (1.0,)))
+
+
+def choices_of(table: Table) -> tuple[Optional, np.ndarray, Optional, Optional]:
+    """The cases whose frequency is not 0, and their choices, counts (times frequency) and sampling weights.
+
+    None stands for all cases, or for ones. The last three are (cases, slots).
+    """
+    if table.choices is None:
+        raise DataError("The data has no choices. Name their column with choice= when you build it.")
+    choices, cases = table.choices, None
+    if table.frequency is not None:
+        choices = replace(choices, counts=choices.tally() * table.frequency[:, None])
+        if not table.frequency.all():
+            cases = np.flatnonzero(table.frequency)
+            choices = choices.take(cases)
+    return cases, choices.chosen, choices.counts, choices.weights
+
+
+def slice_tiles(block: Block, first: int, last: int) -> Block:
+    arrays: dict = {name: getattr(block, name) for name in ("x", "available", "chosen", "weight")}
+    arrays |= {name: array[first:last] for name, array in arrays.items() if array is not None}
+    return replace(block, **arrays)
+
+
+def owners(terms: Terms) -> np.ndarray:
+    """The coefficient of each term."""
+    return np.repeat(np.arange(len(terms.first) - 1), np.diff(terms.first))
+
+
+def logit_block(block: Block) -> Block:
+    """The same utilities under a plain logit."""
+    if block.kernel.kind == Kind.MNL and not block.scaled:
+        return block
+    kept = block.terms.terms["index"] < block.kernel.n_alternatives
+    first = np.concatenate(((0,), np.cumsum(kept))).astype(np.int32)[block.terms.first]
+    terms = Terms(first, block.terms.terms[kept])
+    return replace(block, kernel=Kernel(Kind.MNL, block.kernel.n_alternatives), scaled=False, terms=terms)
+
+
+def logit_information(block: Block, threads: int | None, subsampling: int) -> np.ndarray:
+    """Minus a logit's Hessian at equal shares: the covariance of the utilities' variables within cases."""
+    zeros = np.zeros(block.terms.n_coefficients + 1)
+    block = logit_block(block)
+    information = -subsampling * _core.single(block, zeros, 2, count_threads(threads), subsampling)[2]
+    real = information.diagonal() > ROUNDING * _magnitudes(block, subsampling)
+    return information * real * real[:, None] if np.isfinite(information).all() else information
+
+
+def _magnitudes(block: Block, subsampling: int) -> np.ndarray:
+    """For each coefficient, about what its term's variance would be if none of its values cancelled."""
+    assert block.weight is not None
+    terms, x, weight = block.terms.terms, block.x[::subsampling], block.weight[::subsampling].sum(axis=1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        by_column = np.append(np.einsum("tcl,tcl,tl->cl", x, x, weight).sum(axis=1), 0)
+        by_term = by_column[terms["column"]] + weight.sum() * terms["constant"] ** 2
+    total = np.bincount(owners(block.terms), by_term, block.terms.n_coefficients + 1)[:-1]
+    return subsampling * total / block.kernel.n_alternatives
+
+
+def block_information(block: Block, n_utilities: int, threads: int | None, subsampling: int) -> np.ndarray:
+    """`logit_information`, plus the cross products of the variables within each structural index."""
+    assert block.weight is not None
+    n = block.terms.n_coefficients
+    information = logit_information(block, threads, subsampling) if n_utilities else np.zeros((n, n))
+    terms = block.terms.terms[: block.terms.first[n]]
+    structural = np.flatnonzero(terms["index"] >= n_utilities)
+    if not len(structural):
+        return information
+    weight = block.weight[::subsampling].sum(axis=1).ravel() * subsampling
+    total, owner = weight.sum(), owners(block.terms)
+    for index in np.unique(terms["index"][structural]):
+        members = np.flatnonzero(terms["index"] == index)
+        columns, constants = terms["column"][members], terms["constant"][members]
+        if (columns < 0).all():
+            products = total * np.outer(constants, constants)
+        else:
+            values = block.x[::subsampling, columns].transpose(1, 0, 2).reshape(len(members), -1)
+            values[columns < 0] = constants[columns < 0, None]
+            products = (values * weight) @ values.T
+        np.add.at(information, np.ix_(owner[members], owner[members]), products)
+    return information

@@ -3,28 +3,37 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hevfast._errors import SpecificationError, show
+from hevfast._errors import SpecificationError, show, suggest
 from hevfast._native._types import Kernel
-from hevfast.analysis._nesting import ROUNDING
-from hevfast.data._choice_data import ChoiceData
+from hevfast.data._choice_data import Sample
 from hevfast.data._table import Table
-from hevfast.estimation._allocations import maximize_allocations
-from hevfast.estimation._estimate import Estimate
-from hevfast.estimation._search import Search
-from hevfast.estimation._space import Space
 from hevfast.kernels._cross_nested import cross_nested_kernel
-from hevfast.likelihood._links import Links
+from hevfast.likelihood._nests import ABOVE, Links, exact_correlations, papola_correlations
 from hevfast.likelihood._objective import Objective
-from hevfast.models._kernel_model import KernelModel
-from hevfast.models._nest_checks import INCONSISTENT, offered_sets, refuse_idle
-from hevfast.models._nest_tree import Nests, read_nests
-from hevfast.models._nested import LAMBDA_GUARD
-from hevfast.results._cross_nested import AppliedCrossNestedLogit, CrossNestedResults
+from hevfast.models._kernel_model import KernelModel, KernelSpecification
+from hevfast.models._model import AppliedModel, Results
+from hevfast.models._nests import (
+    INCONSISTENT,
+    LAMBDA_GUARD,
+    LAMBDA_HEADER,
+    Nests,
+    lambda_cells,
+    lambda_columns,
+    offered_sets,
+    read_nests,
+    refuse_idle,
+)
+from hevfast.optimize._allocations import maximize_allocations
+from hevfast.optimize._estimate import Estimate
+from hevfast.optimize._search import Search
+from hevfast.optimize._space import Space
+from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._design import OFFSET, DesignBuilder, Parameter
 from hevfast.spec._group_scale import GroupScale
@@ -33,9 +42,88 @@ from hevfast.spec._variable import constant
 
 # At 1 the allocations have no effect, so a search from there would have no slope to follow.
 LAMBDA_START = 0.7
+_METHODS = {"exact": exact_correlations, "papola": papola_correlations}
 
 
-class CrossNestedLogit(KernelModel):
+class AppliedCrossNestedLogit(AppliedModel):
+    """A cross-nested logit with given coefficients. Unless it was fitted, `data` must name its alternatives."""
+
+    def allocations(self, data: Any = None) -> pd.DataFrame:
+        """Each alternative's share in each nest. A row sums to 1, or to 0 if the alternative stands alone."""
+        links, x, labels = self._links(data)
+        return pd.DataFrame(links.matrix(x), labels, pd.Index(links.nests, name="nest"))
+
+    def error_correlations(self, data: Any = None, *, method: str = "exact") -> pd.DataFrame:
+        """The correlations between the alternatives' errors.
+
+        Parameters
+        ----------
+        method
+            "exact" integrates each pair's joint distribution. "papola" is the approximation of Papola (2004):
+            the sum over nests of ``sqrt(alpha_im alpha_jm) (1 - lambda_m^2)``.
+        """
+        if not isinstance(method, str) or method not in _METHODS:
+            raise SpecificationError(f"There is no method {method!r}. {suggest(method, _METHODS)}")
+        links, x, labels = self._links(data)
+        return pd.DataFrame(_METHODS[method](x[links.lambdas], links.matrix(x)), labels, labels)
+
+    def _links(self, data: Any) -> tuple[Links, np.ndarray, pd.Index]:
+        inner = self._application
+        if data is None and inner.coding is not None and inner.layout is not None:
+            structure, layout = inner.specification.resolve(inner.coding), inner.layout
+            x = inner.vector(structure)
+        else:
+            predictor = self._application.predictor(data)
+            structure, layout, x = predictor.structure, predictor.data.layout, predictor.evaluator.x
+        labels = pd.Index(structure.alternatives, name=layout.alt, tupleize_cols=False)
+        return Links(structure), x, labels
+
+
+class CrossNestedResults(AppliedCrossNestedLogit, Results):
+    """A fitted cross-nested logit."""
+
+    def nest_table(self) -> pd.DataFrame:
+        """A row for each nest.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`, Biogeme's mu, with
+            `reciprocal_std_error`; and whether it is `above_one`, which is inconsistent with utility maximisation.
+        """
+        links = Links(self._fit.structure)
+        values, errors = self._fit.estimate.x[links.lambdas], self.bse.to_numpy()[links.lambdas]
+        columns = lambda_columns(self._fit, values, errors) | {"above_one": values > 1 + ABOVE}
+        return pd.DataFrame(columns, pd.Index(links.nests, name="nest"))
+
+    def _extra_tables(self) -> list[TextTable]:
+        nests = [
+            [str(name), *lambda_cells(nest), "above 1" if nest.above_one else ""]
+            for name, nest in self.nest_table().iterrows()
+        ]
+        links = Links(self._fit.structure)
+        shares = links.shares(self._fit.estimate.x)
+        allocations = [
+            [
+                f"{links.alternatives[links.alternative[link]]} in {links.nests[links.nest[link]]}",
+                number(shares[link]),
+                self._error_cell(links.slopes[link], shares[link]),
+            ]
+            for link in np.argsort(links.alternative, kind="stable")
+            if links.slopes[link].any()
+        ]
+        return [
+            TextTable(nests, ["", *LAMBDA_HEADER, ""], "Nests"),
+            TextTable(allocations, ["", "allocation", "std. error"], "Shared alternatives"),
+        ]
+
+    def _error_cell(self, slopes: np.ndarray, share: float) -> str:
+        if (self.status[slopes != 0] == "fixed").all():
+            return "fixed"
+        return "at bound" if share in (0, 1) else number(self._fit.error_along(slopes))
+
+
+class CrossNestedLogit(KernelModel, kind="cross_nested"):
     """Cross-nested logit: nests that overlap, with each alternative shared out among its nests.
 
     The generating function is ``sum_m (sum_j (alpha_jm exp(V_j)) ** (1 / lambda_m)) ** lambda_m``.
@@ -54,25 +142,30 @@ class CrossNestedLogit(KernelModel):
     """
 
     _applied_type = AppliedCrossNestedLogit
-    _methods = ("newton",)  # the gradient alone cannot judge an allocation of 0
     _results_type = CrossNestedResults
 
     def __init__(
         self, utility: Utility, nests: Nests, *, base: Any = None, scale: GroupScale | None = None
     ) -> None:
-        super().__init__(utility, base=base, scale=scale)
-        self._nests = read_nests(nests)
+        super().__init__(_CrossNested(utility, base, scale, read_nests(nests)))
+
+
+@dataclass(eq=False, repr=False)
+class _CrossNested(KernelSpecification):
+    methods = ("newton",)  # the gradient alone cannot judge an allocation of 0
+
+    nests: dict[str, list[Any]]
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Cross-nested logit"
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"utility": self._utility, "nests": self._nests} | super()._arguments()
+    def arguments(self) -> dict[str, Any]:
+        return {"utility": self.utility, "nests": self.nests} | super().arguments()
 
-    def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
-        nests = {name: members for name in self._nests if (members := self._members(name, builder.coding))}
-        for label, like in self._likes.items():
+    def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
+        nests = {name: members for name in self.nests if (members := self._members(name, builder.coding))}
+        for label, like in self.likes.items():
             new, original = builder.alternatives.index(label), builder.alternatives.index(like)
             if not any(new in members for members in nests.values()):
                 nests |= {name: [*members, new] for name, members in nests.items() if original in members}
@@ -101,19 +194,19 @@ class CrossNestedLogit(KernelModel):
 
     def _members(self, nest: str, coding: Coding) -> list[int]:
         """The positions of a nest's alternatives, without those that were dropped from the data."""
-        for member in self._nests[nest]:
-            if member in self._nests and find_label(member, coding.alternatives + coding.dropped) is None:
+        for member in self.nests[nest]:
+            if member in self.nests and find_label(member, coding.alternatives + coding.dropped) is None:
                 raise SpecificationError(
                     f"Nest {nest!r} lists the nest {show(member)}, but a cross-nested logit has one level. "
                     "List the alternatives themselves, or use NestedLogit for a tree."
                 )
-        found = [coding.position(member, f"Nest {nest!r}") for member in self._nests[nest]]
+        found = [coding.position(member, f"Nest {nest!r}") for member in self.nests[nest]]
         positions = [position for position in found if position is not None]
         if len(set(positions)) < len(positions):
             raise SpecificationError(f"Nest {nest!r} lists an alternative twice, as a number and as text.")
         return positions
 
-    def _check_free(self, space: Space, data: ChoiceData) -> None:
+    def check_free(self, space: Space, data: Sample) -> None:
         causes = {}
         start = space.to_parameters(space.to_search(space.start))
         for copy in range(len(space.structure.copies)):
@@ -122,7 +215,7 @@ class CrossNestedLogit(KernelModel):
             is_open = (links.slopes @ space.members).any(axis=1) | (links.shares(start) > 0)
             inside = np.zeros((len(links.alternatives), len(links.nests)), bool)
             inside[links.alternative, links.nest] = is_open
-            has_rivals = np.logical_or.reduce(list(data._parts.map(_has_rivals, inside)))
+            has_rivals = np.logical_or.reduce(list(data.parts.map(_has_rivals, inside)))
             for nest, (name, position) in enumerate(zip(links.nests, links.lambdas.tolist(), strict=True)):
                 if inside[:, nest].sum() < 2:
                     causes[position] = (
@@ -136,14 +229,14 @@ class CrossNestedLogit(KernelModel):
                     )
         refuse_idle(space, causes)
 
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         return maximize_allocations(search), {}
 
-    def _review(self, estimate: Estimate, objective: Objective, data: ChoiceData) -> Estimate:
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
         flags = [
             f"{parameter.name} = {value:.4g} is above 1, {INCONSISTENT} bound it at 1."
             for parameter, value in zip(objective.structure.parameters, estimate.x, strict=True)
-            if parameter.role == "lambda" and value > 1 + ROUNDING
+            if parameter.role == "lambda" and value > 1 + ABOVE
         ]
         return replace(estimate, warnings=(*estimate.warnings, *flags))
 

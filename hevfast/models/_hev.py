@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hevfast._errors import listing, show
+from hevfast._errors import OutOfRange, SpecificationError, listing, show
 from hevfast._limits import MAX_SCALE_RATIO
-from hevfast._native._types import Kernel
-from hevfast.data._choice_data import ChoiceData
-from hevfast.estimation._estimate import Estimate
-from hevfast.estimation._search import Search
-from hevfast.estimation._space import Space
+from hevfast._native import _core
+from hevfast._native._machine import count_threads
+from hevfast._native._types import TILE, Kernel
+from hevfast.data._choice_data import Sample
 from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._single import KernelStructure
-from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._structure import KernelStructure, Packed, Structure, slice_tiles, with_offsets
 from hevfast.likelihood._values import check_scales, scale_positions
-from hevfast.models._hev_scales import check_scales_identified
-from hevfast.models._kernel_model import KernelModel
+from hevfast.models._kernel_model import KernelModel, KernelSpecification
+from hevfast.optimize._estimate import Estimate
+from hevfast.optimize._identification import COLLINEAR
+from hevfast.optimize._linalg import eigh
+from hevfast.optimize._search import Search
+from hevfast.optimize._space import Space
 from hevfast.spec._design import DesignBuilder, Parameter
 from hevfast.spec._group_scale import GroupScale
 from hevfast.spec._utility import Utility
@@ -31,9 +32,11 @@ GUARD = (MAX_SCALE_RATIO**-0.5, MAX_SCALE_RATIO**0.5)
 # A Laguerre rule is visibly off if it moves the log-likelihood by this much, or the estimates by this many
 # standard errors.
 VISIBLE_GAP, VISIBLE_SHIFT = 0.01, 0.05
+# The first this many tiles settle whether the scales are identified, unless they show a fault.
+TILES = 64
 
 
-class HEV(KernelModel):
+class HEV(KernelModel, kind="hev"):
     """The heteroscedastic extreme value model (Bhat 1995): each alternative's error has its own scale.
 
     It adds a parameter `theta[label]` for each alternative but the base, whose scale is 1. With every scale
@@ -61,43 +64,47 @@ class HEV(KernelModel):
         base: Any = None,
         scale: GroupScale | None = None,
     ) -> None:
-        super().__init__(utility, base=base, scale=scale)
         check_quadrature(quadrature)
-        self._quadrature = quadrature
+        super().__init__(_Heteroscedastic(utility, base, scale, quadrature))
+
+
+@dataclass(eq=False, repr=False)
+class _Heteroscedastic(KernelSpecification):
+    quadrature: Laguerre | None
 
     @property
-    def _title(self) -> str:
-        rule = "" if self._quadrature is None else f" (Laguerre rule, {self._quadrature.order} nodes)"
+    def title(self) -> str:
+        rule = "" if self.quadrature is None else f" (Laguerre rule, {self.quadrature.order} nodes)"
         return f"Heteroscedastic extreme value{rule}"
 
-    def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | {"quadrature": self._quadrature}
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"quadrature": self.quadrature}
 
-    def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
+    def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         for position, label in enumerate(builder.alternatives):
             theta = Parameter(f"theta[{label}]", "theta", start=1, null=1, guard=GUARD, alternative=label)
             builder.constant_index(1.0 if position == base else theta)
-        return hev_kernel(len(builder.alternatives), self._quadrature)
+        return hev_kernel(len(builder.alternatives), self.quadrature)
 
-    def _check_free(self, space: Space, data: ChoiceData) -> None:
+    def check_free(self, space: Space, data: Sample) -> None:
         start = space.to_parameters(space.to_search(space.start))
         check_scales(
             start, space.structure, "the fit would start from", "Change `start`, `fixed` or `bounds`."
         )
 
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
-        check_scales_identified(search)
-        return super()._maximize(search)
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+        _check_scales_identified(search)
+        return super().maximize(search)
 
-    def _review(self, estimate: Estimate, objective: Objective, data: ChoiceData) -> Estimate:
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
         found = self._vanishing_base(estimate, objective.structure)
-        if self._quadrature is not None:
-            found += _rule_warnings(self._quadrature, estimate, objective, data)
+        if self.quadrature is not None:
+            found += _rule_warnings(self.quadrature, estimate, objective, data)
         return replace(estimate, warnings=(*estimate.warnings, *found))
 
     def _vanishing_base(self, estimate: Estimate, structure: Structure) -> list[str]:
         """The base's scale is held at 1, so where it would shrink to 0 the others run away instead."""
-        base = structure.alternatives[0] if self._base is None else self._base
+        base = structure.alternatives[0] if self.base is None else self.base
         return [
             f"All of {listing(structure.names[k] for k in positions)} grew together, so it is the error of "
             f"the base, {show(base)}, that vanishes. Fix one of them at 1, which ties it to the base."
@@ -108,8 +115,10 @@ class HEV(KernelModel):
         ]
 
 
-def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, data: ChoiceData) -> list[str]:
-    with Objective.on(_with_default_rule(objective.structure), data, objective.threads) as exact:
+def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, data: Sample) -> list[str]:
+    inner = objective.structure.kernel
+    kernel = KernelStructure(inner.design, hev_kernel(inner.spec.n_alternatives, None), inner.scaled)
+    with Objective.on(objective.structure.with_kernel(kernel), data, objective.threads) as exact:
         value, gradient, _ = exact(estimate.x, 1)
     # How far Newton's step would move each estimate if the rule were changed, in standard errors.
     step = estimate.axes @ ((gradient - objective(estimate.x, 1).gradient) @ estimate.axes)
@@ -128,11 +137,62 @@ def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, dat
     ]
 
 
-def _with_default_rule(structure: Structure) -> Structure:
-    inner = structure.kernel
-    kernel = KernelStructure(inner.design, hev_kernel(inner.spec.n_alternatives, None), inner.scaled)
-    if structure is inner:
-        return kernel
-    mixture = copy.copy(structure)
-    mixture.kernel = kernel
-    return mixture
+def _check_scales_identified(search: Search) -> None:
+    """A scale acts only through the curvature of the probabilities, so no test of the terms alone can settle this.
+
+    But if the cases' scores are collinear at an arbitrary point, some change of the parameters moves no probability.
+    """
+    space, objective = search.space, search.objective
+    is_scale = np.array([p.role == "theta" for p in objective.structure.parameters]) @ space.members > 0
+    if not is_scale.any():
+        return
+    # Utilities and logs of scales that vary by about 1 and 0.2, in no pattern.
+    spread = np.where(space.in_logs, 0.2, 1 / np.sqrt(max(int(np.count_nonzero(~space.in_logs)), 1)))
+    x = search.to_parameters(spread * np.sin(2.0 + np.arange(space.size) ** 2))
+    for most_tiles in TILES, None:
+        try:
+            products = objective.total(_score_products, x, most_tiles, objective.threads)
+        except OutOfRange:  # a scale is fixed at the very edge of the kernel's range
+            return
+        fault = _fault(search, is_scale, space.members.T @ products @ space.members)
+        if fault is None:
+            return
+    raise SpecificationError(fault)
+
+
+def _score_products(packed: Packed, x: np.ndarray, most_tiles: int | None, threads: int | None) -> np.ndarray:
+    """Under the default rule: a Laguerre rule's own error would seem to identify a scale."""
+    block = replace(packed.tasks, kernel=hev_kernel(packed.tasks.kernel.n_alternatives, None))
+    products = np.zeros((len(x), len(x)))
+    for first in range(0, min(block.n_tiles, most_tiles or block.n_tiles), TILES):
+        piece = slice_tiles(block, first, first + TILES)
+        assert piece.weight is not None
+        each = np.empty((1 + len(x), piece.weight.shape[1], piece.n_tiles * TILE))
+        _core.single(piece, with_offsets(x), 1, count_threads(threads), 1, each)
+        scores = each[1:, piece.weight.transpose(1, 0, 2).reshape(each.shape[1:]) > 0]
+        products += scores @ scores.T
+    return products
+
+
+def _fault(search: Search, is_scale: np.ndarray, products: np.ndarray) -> str | None:
+    space, size = search.space, np.sqrt(products.diagonal())
+    if not np.isfinite(products).all():
+        return None  # the climb reports it
+    if (idle := is_scale & (size == 0)).any():
+        return (
+            f"{listing(space.names(idle))} cannot be estimated: the alternative is never available beside another "
+            "with any chance of being chosen. Remove it with data.drop_alternatives(), or fix its scale at 1."
+        )
+    size[size == 0] = 1
+    curvatures, directions = eigh(products / np.outer(size, size))
+    involved = np.linalg.norm(directions[:, curvatures < COLLINEAR], axis=1) > 1e-4
+    if not (involved & is_scale).any():
+        return None
+    partners = space.names(involved & ~is_scale)
+    return (
+        f"{listing(space.names(involved & is_scale))} cannot be estimated: "
+        + (f"together with {listing(partners)}, " if partners else "")
+        + "a change of scale leaves every probability as it is. That happens when the utilities vary too little "
+        "between cases, as with constants and dummies alone, or when these alternatives never meet the base in "
+        "a choice set. Add a variable that varies, choose another base, or fix a scale."
+    )

@@ -2,83 +2,92 @@
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 from hevfast._errors import DataError, SpecificationError, show
 from hevfast._native._types import Kernel
 from hevfast.data._keys import plain
-from hevfast.estimation._estimate import Estimate, conclude
-from hevfast.estimation._quasi_newton import climb_by_gradients
-from hevfast.estimation._search import Search, logit_start
-from hevfast.likelihood._single import KernelStructure
-from hevfast.models._model import Model
+from hevfast.likelihood._structure import KernelStructure
+from hevfast.models._model import Model, specification_of
+from hevfast.optimize._estimate import Estimate, conclude
+from hevfast.optimize._problem import Specification
+from hevfast.optimize._quasi_newton import climb_by_gradients
+from hevfast.optimize._search import Search, logit_start
 from hevfast.spec._coding import Coding
 from hevfast.spec._design import DesignBuilder
-from hevfast.spec._group_scale import GroupScale
+from hevfast.spec._group_scale import GroupScale, add_group_scales
 from hevfast.spec._utility import Utility, add_utility, read_utility
 
 
 class KernelModel(Model):
-    """A subclass adds its structural indices in `_add_kernel`.
+    """A model without a mixture, which a mixture can wrap."""
 
-    Mixtures call `_check_free` and `_review` too, with their own structure. So these hooks find the kernel's
-    parameters through `structure.copies`, and name them by `structure.names`.
-    """
 
-    _methods: ClassVar[tuple[str, ...]] = ("newton", "bfgs")
+@dataclass(eq=False, repr=False)
+class KernelSpecification(Specification):
+    """A subclass adds its structural indices in `add_kernel`. `likes` is as in `extended`."""
 
-    def __init__(self, utility: Utility, *, base: Any = None, scale: GroupScale | None = None) -> None:
-        if not isinstance(scale, GroupScale | None):
-            raise SpecificationError(f"scale takes GroupScale(column, base=label), not {scale!r}.")
-        self._utility, self._base, self._scale = read_utility(utility), plain(base), scale
-        self._likes: Mapping[Any, Any] = {}
+    methods: ClassVar[tuple[str, ...]] = ("newton", "bfgs")
+
+    utility: Utility
+    base: Any
+    scale: GroupScale | None
+    likes: Mapping[Any, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scale, GroupScale | None):
+            raise SpecificationError(f"scale takes GroupScale(column, base=label), not {self.scale!r}.")
+        self.utility, self.base = read_utility(self.utility), plain(self.base)
+
+    def extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> Self:
+        return self.changed(
+            likes=likes, utility=self.utility if isinstance(self.utility, str) else {**self.utility, **rows}
+        )
 
     @abstractmethod
-    def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
+    def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         """Add one index for each of the kernel's structural inputs, in order, and describe the kernel."""
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"utility": self._utility, "base": self._base, "scale": self._scale}
+    def arguments(self) -> dict[str, Any]:
+        return {"utility": self.utility, "base": self.base, "scale": self.scale}
 
-    def _extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> KernelModel:
-        """A copy for new alternatives: a mapping gains `rows`, and each of `likes` joins its original's nests."""
-        model = copy.copy(self)
-        model._likes = likes
-        if not isinstance(self._utility, str):
-            model._utility = {**self._utility, **rows}
-        return model
+    def resolve(self, coding: Coding) -> KernelStructure:
+        return self.finish(*self.begin(coding))
 
-    def _resolve(self, coding: Coding) -> KernelStructure:
-        return self._finish(*self._begin(coding))
-
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         if search.method != "bfgs" or search.maxiter == 0:
-            return super()._maximize(search)
+            return super().maximize(search)
         return conclude(search, climb_by_gradients(search, logit_start(search, 1))), {}
 
-    def _begin(self, coding: Coding) -> tuple[DesignBuilder, int]:
+    def begin(self, coding: Coding) -> tuple[DesignBuilder, int]:
         """A design with the utilities, to which a mixture may add terms, and the base's position."""
         if len(coding.alternatives) < 2:
             raise DataError(
                 f"A choice needs two alternatives or more, and the data has only {show(coding.alternatives[0])}."
             )
-        base = 0 if self._base is None else coding.position(self._base, "base")
+        base = 0 if self.base is None else coding.position(self.base, "base")
         if base is None:
             raise SpecificationError(
-                f"The base, {show(self._base)}, was dropped from the data. Choose another."
+                f"The base, {show(self.base)}, was dropped from the data. Choose another."
             )
         builder = DesignBuilder(coding)
-        add_utility(builder, self._utility, base)
+        add_utility(builder, self.utility, base)
         return builder, base
 
-    def _finish(self, builder: DesignBuilder, base: int) -> KernelStructure:
-        groups = [] if self._scale is None else self._scale._add_parameters(builder)
-        kernel = self._add_kernel(builder, base)
+    def finish(self, builder: DesignBuilder, base: int) -> KernelStructure:
+        groups = [] if self.scale is None else add_group_scales(builder, self.scale)
+        kernel = self.add_kernel(builder, base)
         if groups:
             index = builder.index()
             for coefficient, dummy in groups:
                 builder.add(coefficient, index, dummy)
         return KernelStructure(builder.build(), kernel, scaled=bool(groups))
+
+
+def kernel_of(model: Model) -> KernelSpecification:
+    specification = specification_of(model)
+    assert isinstance(specification, KernelSpecification)
+    return specification

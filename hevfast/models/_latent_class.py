@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from hevfast._errors import SpecificationError, listing
 from hevfast._limits import MAX_CLASSES, MAX_STARTS
-from hevfast.data._choice_data import ChoiceData
+from hevfast.analysis._membership import membership, profiles, shares_by_class, sizes_and_slopes
+from hevfast.data._choice_data import Sample
 from hevfast.data._table import Table
-from hevfast.estimation._estimate import Estimate, conclude
-from hevfast.estimation._multistart import METHODS, Multistart
-from hevfast.estimation._search import Search
-from hevfast.estimation._space import Space
-from hevfast.likelihood._classes import ClassStructure
-from hevfast.likelihood._membership import Membership
+from hevfast.likelihood._classes import ClassStructure, Membership
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._people import people_of
 from hevfast.likelihood._values import position_of, whole_number
-from hevfast.models._kernel_model import KernelModel
-from hevfast.models._model import Model
-from hevfast.results._classes import AppliedLatentClass, LatentClassResults
+from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
+from hevfast.models._model import AppliedModel, Model, Results, specification_of
+from hevfast.optimize._estimate import Estimate, conclude
+from hevfast.optimize._multistart import METHODS, Multistart
+from hevfast.optimize._problem import Specification
+from hevfast.optimize._search import Search
+from hevfast.optimize._space import Space
+from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding
 from hevfast.spec._formula import parse_terms
 
@@ -35,7 +37,95 @@ EMPTY = 0.01
 ALIKE = 1e-4
 
 
-class LatentClass(Model):
+class AppliedLatentClass(AppliedModel):
+    """A latent class model with given coefficients, which `LatentClass.at(params)` returns."""
+
+    def membership(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
+        """Each person's probability of each class; each case's, if the data has no panel column.
+
+        These are the priors, from the covariates. With `conditional` they are the posteriors, given the
+        person's choices too.
+        """
+        return membership(self._application.predictor(data, conditional), conditional)
+
+    def class_sizes(self, data: Any = None) -> pd.DataFrame:
+        """Each class's `size`, the weighted mean over people of its prior. Without a fit, `std_error` is NaN."""
+        predictor = self._application.predictor(data)
+        columns = {"size": sizes_and_slopes(predictor)[0], "std_error": np.nan}
+        return pd.DataFrame(columns, predictor.structure.class_labels)
+
+    def class_profiles(
+        self, variables: str | Sequence[str] | None = None, data: Any = None, *, conditional: bool = False
+    ) -> pd.DataFrame:
+        """The mean of each variable among the people of each class, and among `all`.
+
+        `variables` is a formula, or a list of case-level columns or terms, and defaults to the membership
+        covariates. A category gives the share of each level. With `conditional`, people count by their
+        posterior membership.
+        """
+        return profiles(self._application.predictor(data, conditional), variables, conditional)
+
+    def class_shares(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
+        """The alternatives' shares of the choices made within each class."""
+        return shares_by_class(self._application.predictor(data, conditional))
+
+
+class LatentClassResults(AppliedLatentClass, Results):
+    """A fitted `LatentClass`."""
+
+    @property
+    def _structure(self) -> ClassStructure:
+        assert isinstance(self._fit.structure, ClassStructure)
+        return self._fit.structure
+
+    def class_sizes(self, data: Any = None) -> pd.DataFrame:
+        """Each class's `size`, the weighted mean over people of its prior, and its `std_error`.
+
+        The errors come from those of the membership coefficients, and take the covariates as given.
+        """
+        if data is None:
+            sizes, slopes = (
+                np.array(self._fit.record.extras[key]) for key in ("class_sizes", "class_size_slopes")
+            )
+        else:
+            sizes, slopes = sizes_and_slopes(self._application.predictor(data))
+        gammas = self._structure.in_membership
+        variances = ((slopes @ self._fit.covariance()[np.ix_(gammas, gammas)]) * slopes).sum(axis=1)
+        errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return pd.DataFrame({"size": sizes, "std_error": errors}, self._structure.class_labels)
+
+    def class_params(self) -> pd.DataFrame:
+        """The estimates with a column for each class. Shared ones repeat, and the base's membership is 0."""
+        structure, x = self._structure, self._fit.estimate.x
+        covariates = [parameter.name for parameter in structure.membership.covariates.parameters]
+        gammas = np.append(x[structure.in_membership], np.zeros(len(covariates)))
+        values = np.hstack((x[structure.by_class], gammas.reshape(structure.n_classes, len(covariates))))
+        return pd.DataFrame(values.T, [*structure.kernel.names, *covariates], structure.class_labels)
+
+    @property
+    def entropy(self) -> float:
+        """How well the choices tell the classes apart: 1 less the posteriors' mean entropy over log(classes).
+
+        It is 1 if everyone's class is certain, and NaN with one class.
+        """
+        entropy = self._fit.record.extras["entropy"]
+        return math.nan if entropy is None else entropy
+
+    @property
+    def starts(self) -> pd.Series:
+        """How many starts were `tried`, were `finished` and not dropped early, and `reached` the best optimum."""
+        return pd.Series(self._fit.record.extras["starts"], name="starts")[["tried", "finished", "reached"]]
+
+    def _extra_tables(self) -> list[TextTable]:
+        sizes = [[str(name), *map(number, row)] for name, *row in self.class_sizes().itertuples()]
+        facts = [("Entropy", f"{self.entropy:.3f}")] if len(sizes) > 1 else []
+        tried, finished, reached = self.starts
+        facts += [("Starts tried", f"{tried:,}"), ("Starts finished", f"{finished:,}")]
+        facts += [("Starts that reached the best", f"{reached:,}")]
+        return [TextTable(sizes, ["", "size", "std. error"]), TextTable(facts)]
+
+
+class LatentClass(Model, kind="latent_class"):
     """Endogenous segmentation (Bhat 1997b): each person belongs to one unobserved class, with its own tastes.
 
     Without a `panel` column in the data, each choice is a person's only one. Parameters are named
@@ -62,11 +152,10 @@ class LatentClass(Model):
 
     _applied_type = AppliedLatentClass
     _results_type = LatentClassResults
-    _methods = METHODS
 
     def __init__(
         self,
-        model: KernelModel,
+        model: Model,
         classes: int = 3,
         membership: str | None = None,
         shared: Iterable[str] = (),
@@ -78,56 +167,66 @@ class LatentClass(Model):
                 "LatentClass wraps MNL, HEV, NestedLogit or CrossNestedLogit, as in "
                 f"LatentClass(MNL('cost + time'), classes=2), and not {type(model).__name__}."
             )
-        self._within, self._classes = model, whole_number(classes, "classes", 1, MAX_CLASSES)
+        classes = whole_number(classes, "classes", 1, MAX_CLASSES)
         if membership is not None:
             parse_terms(membership)
-        self._membership, self._shared = membership, _read_shared(shared)
-        self._starts = None if starts is None else whole_number(starts, "starts", 1, MAX_STARTS)
+        starts = None if starts is None else whole_number(starts, "starts", 1, MAX_STARTS)
+        super().__init__(_Classes(kernel_of(model), classes, membership, _read_shared(shared), starts))
+        self._within = model
+
+
+@dataclass(eq=False, repr=False)
+class _Classes(Specification):
+    methods = METHODS
+
+    within: KernelSpecification
+    classes: int
+    membership: str | None
+    shared: tuple[str, ...]
+    starts: int | None
+
+    def extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> Self:
+        return self.changed(within=self.within.extended(rows, likes))
 
     @property
-    def _title(self) -> str:
-        return f"{self._within._title}, {self._classes} latent class{'es' * (self._classes > 1)}"
+    def title(self) -> str:
+        return f"{self.within.title}, {self.classes} latent class{'es' * (self.classes > 1)}"
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {
-            "model": self._within,
-            "classes": self._classes,
-            "membership": self._membership,
-            "shared": list(self._shared),
-            "starts": self._starts,
+            "model": self.within,
+            "classes": self.classes,
+            "membership": self.membership,
+            "shared": list(self.shared),
+            "starts": self.starts,
         }
 
-    def _extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> LatentClass:
-        model = copy.copy(self)
-        model._within = self._within._extended(rows, likes)
-        return model
-
-    def _resolve(self, coding: Coding) -> ClassStructure:
-        kernel = self._within._resolve(coding)
-        shared = {position_of(name, kernel.names, "shared") for name in self._shared}
-        if self._classes > 1 and len(shared) == len(kernel.names):
+    def resolve(self, coding: Coding) -> ClassStructure:
+        kernel = self.within.resolve(coding)
+        shared = {position_of(name, kernel.names, "shared") for name in self.shared}
+        if self.classes > 1 and len(shared) == len(kernel.names):
             raise SpecificationError(
                 "No parameter differs between the classes, so they cannot be told apart. Take one out of "
                 "`shared`, or fit the model without classes."
             )
-        formula = "1" if self._membership is None else self._membership
-        return ClassStructure(kernel, Membership.of(formula, self._classes, coding), shared)
+        formula = "1" if self.membership is None else self.membership
+        return ClassStructure(kernel, Membership.of(formula, self.classes, coding), shared)
 
-    def _check_free(self, space: Space, data: ChoiceData) -> None:
+    def check_free(self, space: Space, data: Sample) -> None:
         n_people = 0.0
-        for count in data._parts.map(_count_people):
+        for count in data.parts.map(_count_people):
             n_people += count
-        if 0 < n_people < self._classes:
+        if 0 < n_people < self.classes:
             raise SpecificationError(
-                f"There are more classes ({self._classes}) than people ({n_people:g}). Ask for fewer classes, "
+                f"There are more classes ({self.classes}) than people ({n_people:g}). Ask for fewer classes, "
                 "or check that panel= names the column of the person."
             )
-        self._within._check_free(space, data)
+        self.within.check_free(space, data)
 
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         objective, structure = search.objective, search.objective.structure
         assert isinstance(structure, ClassStructure)
-        multistart = Multistart(search, structure, self._starts)
+        multistart = Multistart(search, structure, self.starts)
         summit, counts = multistart.maximize()
         estimate = conclude(search, summit)
         sums = objective.total(structure.size_sums, estimate.x, objective.threads) / objective.total_weight
@@ -137,14 +236,22 @@ class LatentClass(Model):
         extras = {
             "class_sizes": sums[:, 0].tolist(),
             "class_size_slopes": sums[:, 1:].tolist(),
-            "entropy": 1 - float(unknown / np.log(self._classes)) if self._classes > 1 else None,
+            "entropy": 1 - float(unknown / np.log(self.classes)) if self.classes > 1 else None,
             "starts": counts,
         }
         found = _class_warnings(structure, estimate, sums[:, 0], multistart.reach)
         return replace(estimate, warnings=(*found, *estimate.warnings)), extras
 
-    def _review(self, estimate: Estimate, objective: Objective, data: ChoiceData) -> Estimate:
-        return self._within._review(estimate, objective, data)
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
+        return self.within.review(estimate, objective, data)
+
+
+def with_classes(model: Model, **changes: Any) -> LatentClass:
+    """A latent class model with other arguments, or a new one around a kernel."""
+    if not isinstance(model, LatentClass):
+        return LatentClass(model, **changes)
+    arguments: dict[str, Any] = specification_of(model).arguments() | {"model": model._within}
+    return LatentClass(**arguments | changes)
 
 
 def _read_shared(shared: Any) -> tuple[str, ...]:

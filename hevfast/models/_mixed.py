@@ -2,49 +2,221 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from hevfast._errors import DataError, HevfastError, HevfastWarning, SpecificationError, listing, suggest
+from hevfast._errors import DataError, HevfastError, SpecificationError, listing, suggest
 from hevfast._limits import MAX_DRAWS
 from hevfast._native._types import Distribution
-from hevfast.data._choice_data import ChoiceData
+from hevfast.analysis._predictor import Evaluator
+from hevfast.analysis._random_tastes import share_below
+from hevfast.data._choice_data import Sample
 from hevfast.data._layout import Assign
 from hevfast.data._table import Table
-from hevfast.estimation._checkpoint import has_parameters
-from hevfast.estimation._estimate import Estimate
-from hevfast.estimation._search import Search
-from hevfast.estimation._simulated import maximize_simulated
-from hevfast.estimation._space import Space
 from hevfast.expressions import Labels, parse
 from hevfast.expressions._values import OperandError, as_float
-from hevfast.likelihood._draws import SEQUENCES, DrawPlan, Generated, Given, read_draws
-from hevfast.likelihood._likelihood import Likelihood
+from hevfast.likelihood._draws import SEQUENCES, DrawPlan, GeneratedDraws, GivenDraws, read_draws
 from hevfast.likelihood._mixed import MixedStructure
-from hevfast.likelihood._mixing import LAWS, Mixing, Taste
+from hevfast.likelihood._mixing import DISTRIBUTIONS, Mixing, Taste
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._single import KernelStructure
-from hevfast.likelihood._structure import Structure
-from hevfast.likelihood._values import as_mapping, check_seed, find_parameter, names_in, whole_number
-from hevfast.models._kernel_model import KernelModel
-from hevfast.models._model import Model, Values
-from hevfast.results._mixed import AppliedMixedLogit, MixedLogitResults
+from hevfast.likelihood._structure import KernelStructure, Structure
+from hevfast.likelihood._values import check_seed, find_parameter, names_in, whole_number
+from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
+from hevfast.models._model import AppliedModel, Model, Results
+from hevfast.optimize._checkpoint import has_parameters
+from hevfast.optimize._estimate import Estimate
+from hevfast.optimize._problem import Specification
+from hevfast.optimize._search import Search
+from hevfast.optimize._simulated import maximize_simulated
+from hevfast.optimize._space import Space
+from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding
 from hevfast.spec._design import EVERY, Parameter, check_parameter_count
 from hevfast.spec._utility import columns_by_term, terms_spelt
 from hevfast.spec._variable import Variable, parse_column
 
+# An imaginary step this small gives a derivative exactly.
+IMAGINARY_STEP = 1e-100
 
-class MixedLogit(Model):
+
+class AppliedMixedLogit(AppliedModel):
+    """A mixed logit with given parameters. A fit is one too."""
+
+    def posterior_means(self, data: Any = None) -> pd.DataFrame:
+        """Each person's expected coefficients, given their choices: people down, random coefficients across."""
+        return self._posterior(data, 1)
+
+    def posterior_deviations(self, data: Any = None) -> pd.DataFrame:
+        """The standard deviations that go with `posterior_means`."""
+        return self._posterior(data, 2)
+
+    def _posterior(self, data: Any, moment: int) -> pd.DataFrame:
+        predictor = self._application.predictor(data, conditional=True)
+        frame = pd.concat(predictor.map(_posterior_frame, moment))
+        return frame.rename_axis(predictor.data.layout.panel or predictor.data.layout.case)
+
+
+class MixedLogitResults(AppliedMixedLogit, Results):
+    """The fit of a `MixedLogit`. Errors of derived figures come from the delta method."""
+
+    @property
+    def _structure(self) -> MixedStructure:
+        assert isinstance(self._fit.structure, MixedStructure)
+        return self._fit.structure
+
+    def distributions(self) -> pd.DataFrame:
+        """A row for each random coefficient, in the coefficient's own units whatever its distribution.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `distribution`; `mean` and `sd` among people, with `mean_error` and `sd_error`; `median`; and
+            `share_positive`, the share of people whose coefficient is above 0.
+        """
+        mixing = self._structure.mixing
+        (mean, deviation), (mean_error, deviation_error) = self._with_errors(self._moments)
+        centre, spread = self._centres_and_deviations(self._fit.estimate.x)
+        sign = mixing.sign[mixing.coefficients]
+        columns = {
+            "distribution": [taste.distribution for taste in mixing.tastes],
+            "mean": mean,
+            "mean_error": mean_error,
+            "sd": deviation,
+            "sd_error": deviation_error,
+            "median": np.where(sign != 0, sign * np.exp(centre * np.abs(sign)), centre),
+            "share_positive": np.where(
+                sign != 0, sign > 0, _share_positive(mixing.distribution, centre, spread)
+            ),
+        }
+        return pd.DataFrame(columns, self._taste_names)
+
+    def random_covariance(self) -> pd.DataFrame:
+        """The covariance of the random coefficients among people; a lognormal one enters by its logarithm.
+
+        `["estimate"]` of the result is the matrix, and `["std_error"]` its errors.
+        """
+        return self._matrices(self._taste_covariance)
+
+    def random_correlation(self) -> pd.DataFrame:
+        """Their correlation, laid out like `random_covariance`."""
+        matrices = self._matrices(self._taste_correlation)
+        for name in self._taste_names:
+            matrices.loc[name, ("std_error", name)] = np.nan
+        return matrices
+
+    def simulation_error(self, draws: int | None = None, seed: int | None = None) -> pd.DataFrame:
+        """Evaluate the fit again with more draws, and report how far simulation has moved it.
+
+        Parameters
+        ----------
+        draws
+            How many; by default ten times the fit's, and at least 1,000.
+        seed
+            Fixes the new draws. By default they are independent of the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for the log-likelihood and each parameter: `estimate`; `refined`, the value after a Newton step
+            under the new draws; `error`, their difference; and `in_std_errors`, that over the standard error.
+        """
+        structure, estimate = self._structure, self._fit.estimate
+        own = structure.plan
+        n_draws = min(max(10 * own.n_draws, 1000), MAX_DRAWS) if draws is None else draws
+        sequence, own_seed = (own.sequence, own.seed) if isinstance(own, GeneratedDraws) else ("halton", 0)
+        plan = GeneratedDraws(
+            sequence,
+            whole_number(n_draws, "draws", 1, MAX_DRAWS),
+            len(structure.mixing.tastes),
+            own_seed + 1 if seed is None else check_seed(seed),
+        )
+        with Objective.on(structure.with_plan(plan), self._fit.read(None), None) as objective:
+            value, gradient, _ = objective(estimate.x, 1)
+        step = gradient @ estimate.axes
+        refined = np.append(value + step @ step / 2, estimate.x + estimate.axes @ step)
+        table = pd.DataFrame(
+            {"estimate": np.append(self.llf, estimate.x), "refined": refined},
+            ["log-likelihood", *structure.names],
+        )
+        table["error"] = table["estimate"] - table["refined"]
+        table["in_std_errors"] = table["error"] / np.append(np.nan, self.bse)
+        return table
+
+    @property
+    def _taste_names(self) -> list[str]:
+        return [taste.name for taste in self._structure.mixing.tastes]
+
+    def _taste_covariance(self, x: np.ndarray) -> np.ndarray:
+        return self._structure.mixing.covariance(self._structure.spreads_in(x))
+
+    def _taste_correlation(self, x: np.ndarray) -> np.ndarray:
+        covariance = self._taste_covariance(x)
+        deviation = np.sqrt(covariance.diagonal())
+        return covariance / np.outer(deviation, deviation)
+
+    def _centres_and_deviations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the tastes, or of a lognormal one's logarithm."""
+        centres = self._structure.coefficients(x)[0][self._structure.mixing.coefficients]
+        return centres, np.sqrt(self._taste_covariance(x).diagonal())
+
+    def _moments(self, x: np.ndarray) -> np.ndarray:
+        mixing = self._structure.mixing
+        centre, spread = self._centres_and_deviations(x)
+        sign = mixing.sign[mixing.coefficients]
+        size = np.exp(centre + spread**2 / 2)
+        return np.where(sign != 0, [sign * size, size * np.sqrt(np.expm1(spread**2))], [centre, spread])
+
+    def _with_errors(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """An analytic function of the parameters, and its errors: NaN where it rests on nothing estimated."""
+        x, covariance = self._fit.estimate.x, self._fit.covariance()
+        with np.errstate(all="ignore"):
+            value = function(x)
+            steps = [function(x + 1j * IMAGINARY_STEP * unit).imag for unit in np.eye(len(x))]
+            slopes = np.stack(steps, axis=-1) / IMAGINARY_STEP
+            variance = (slopes @ np.nan_to_num(covariance) * slopes).sum(axis=-1)
+            known = ~(slopes[..., np.isnan(covariance.diagonal())] != 0).any(axis=-1) & (variance > 0)
+            return value, np.where(known, np.sqrt(variance), np.nan)
+
+    def _matrices(self, function: Callable[[np.ndarray], np.ndarray]) -> pd.DataFrame:
+        names = self._taste_names
+        frames = [pd.DataFrame(matrix, names, names) for matrix in self._with_errors(function)]
+        return pd.concat(frames, axis=1, keys=["estimate", "std_error"])
+
+    def _extra_tables(self) -> list[TextTable]:
+        plan = self._structure.plan
+        kinds = {"halton": "scrambled Halton", "sobol": "scrambled Sobol", "random": "pseudo-random"}
+        kind = (
+            f"{kinds[plan.sequence]} draws (seed {plan.seed})"
+            if isinstance(plan, GeneratedDraws)
+            else "given draws"
+        )
+        rows = [
+            [name, distribution, *map(number, figures[:-1]), f"{figures[-1]:.1%}"]
+            for name, distribution, *figures in self.distributions().itertuples()
+        ]
+        header = ["", "distribution", "mean", "std. error", "deviation", "std. error", "median", "above 0"]
+        tables = [TextTable(rows, header, f"Random coefficients among people, by {plan.n_draws:,} {kind}")]
+        if self._structure.mixing.is_correlated:
+            table, names = self.random_correlation(), self._taste_names
+            value, error = table["estimate"].to_numpy(), table["std_error"].to_numpy()
+            pairs = [
+                [f"{names[row]}, {names[column]}", number(value[row, column]), number(error[row, column])]
+                for row, column in self._structure.mixing.loadings
+                if row != column
+            ]
+            tables.append(TextTable(pairs, ["", "correlation", "std. error"]))
+        return tables
+
+
+class MixedLogit(Model, kind="mixed"):
     """Coefficients that vary among people, estimated by maximum simulated likelihood (Train 2009).
 
     With a `panel` column in the data, a person keeps their coefficients through all their choices.
@@ -89,91 +261,89 @@ class MixedLogit(Model):
             )
         if not isinstance(sequence, str) or sequence not in SEQUENCES:
             raise SpecificationError(f"There is no sequence {sequence!r}. {suggest(sequence, SEQUENCES)}")
-        self._model, self._random = model, _read_random(random)
-        self._correlated = _read_correlated(correlated, self._random)
-        self._sequence, self._seed = sequence, check_seed(seed)
-        self._draws = (
+        random = _read_random(random)
+        correlated, seed = _read_correlated(correlated, random), check_seed(seed)
+        draws = (
             whole_number(draws, "draws", 1, MAX_DRAWS)
             if isinstance(draws, numbers.Number | str | None)
-            else read_draws(draws, max(_width(draws), len(self._random)))  # a category takes several columns
+            else read_draws(draws, max(_width(draws), len(random)))  # a category takes several columns
         )
-        # The keys that are error components even if they name a category.
-        self._columns: frozenset[str] = frozenset()
-        self._labels_by_value = True
+        super().__init__(_Mixed(kernel_of(model), random, draws, correlated, sequence, seed))
 
-    def at(self, params: Values) -> Any:
-        """The model with given coefficients, to predict with as if it had been fitted."""
-        components = self._components_among(as_mapping(params, "params"))
-        for doubt in self._doubts(components):
-            warnings.warn(doubt, HevfastWarning, stacklevel=2)
-        return self._applied_type(self._with_columns(components), params)
 
-    def bind(self, data: ChoiceData, *, threads: int | None = None) -> Likelihood:
-        """The log-likelihood on this data as functions of a vector, for other optimisers and samplers."""
-        likelihood = super().bind(data, threads=threads)
-        for doubt in self._doubts_on(likelihood._objective.structure, data):
-            warnings.warn(doubt, HevfastWarning, stacklevel=2)
-        return likelihood
+@dataclass(eq=False, repr=False)
+class _Mixed(Specification):
+    """`columns` has the keys of `random` that are error components even if they name a category."""
+
+    model: KernelSpecification
+    random: dict[str, str]
+    draws: Any
+    correlated: bool | list[str]
+    sequence: str
+    seed: int
+    columns: frozenset[str] = frozenset()
+    labels_by_value: bool = True
+
+    def seeded(self, seed: int) -> Self:
+        return self.changed(seed=seed) if seed else self
+
+    def extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> Self:
+        return self.changed(model=self.model.extended(rows, likes))
+
+    def saved_entries(self) -> dict[str, Any]:
+        return {"labels_by_value": True} if self.labels_by_value else {}
+
+    def as_saved(self, entries: Mapping[str, Any]) -> Self:
+        """A fit keeps the draws with which it was made."""
+        return self.changed(labels_by_value=entries.get("labels_by_value") is True)
+
+    def as_named(self, names: Iterable[Any]) -> Self:
+        columns = frozenset(self._components_among(names))
+        return self if columns == self.columns else self.changed(columns=columns)
+
+    def _with_columns(self, keys: list[str]) -> Self:
+        """The model in which these keys name no category. Files of version 1 can hold such a component."""
+        return self if self.columns.issuperset(keys) else self.changed(columns=self.columns.union(keys))
 
     @property
-    def _title(self) -> str:
-        inner = self._model._title
+    def title(self) -> str:
+        inner = self.model.title
         return "Mixed logit" if inner == "Multinomial logit" else f"Mixed {inner[0].lower()}{inner[1:]}"
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {
-            "model": self._model,
-            "random": dict(self._random),
-            "draws": self._draws,
-            "correlated": self._correlated,
-            "sequence": self._sequence,
-            "seed": self._seed,
+            "model": self.model,
+            "random": dict(self.random),
+            "draws": self.draws,
+            "correlated": self.correlated,
+            "sequence": self.sequence,
+            "seed": self.seed,
         }
-
-    def _seeded(self, seed: int) -> MixedLogit:
-        if not seed:
-            return self
-        model = copy.copy(self)
-        model._seed = seed
-        return model
-
-    def _extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> MixedLogit:
-        model = copy.copy(self)
-        model._model = self._model._extended(rows, likes)
-        return model
 
     def _components_among(self, names: Iterable[Any]) -> list[str]:
         """The keys of `random` for which these names of parameters have a spread and no mean."""
         known = {name for name in names if isinstance(name, str)}
-        return [x for x in self._random if x not in known and {f"sd[{x}]", f"chol[{x},{x}]"} & known]
+        return [x for x in self.random if x not in known and {f"sd[{x}]", f"chol[{x},{x}]"} & known]
 
-    def _with_columns(self, keys: list[str]) -> MixedLogit:
-        """The model in which these keys name no category. Files of version 1 can hold such a component."""
-        if self._columns.issuperset(keys):
-            return self
-        model = copy.copy(self)
-        model._columns = self._columns.union(keys)
-        return model
-
-    def _as_meant(self, data: ChoiceData, options: Iterable[Any], checkpoint: Any) -> MixedLogit:
-        keys = [key for key in self._random if terms_spelt(self._model._utility, key) and key in data.columns]
+    def as_meant(self, data: Sample, options: Iterable[Any], checkpoint: Any) -> Self:
+        keys = [key for key in self.random if terms_spelt(self.model.utility, key) and key in data.columns]
         if keys and checkpoint is not None:
             model = self._with_columns(keys)
             with suppress(HevfastError):  # The fit reports any fault that its own reading shares.
-                if has_parameters(checkpoint, model._prepare(data)[2].names):
+                if has_parameters(checkpoint, model.prepare(data)[2].names):
                     return model
         return self._with_columns([key for key in self._components_among(names_in(options)) if key in keys])
 
-    def _resolve(self, coding: Coding) -> MixedStructure:
-        kernel = self._model._resolve(coding)
-        found = {key: self._coefficients(key, kernel) for key in self._random}
+    def resolve(self, coding: Coding) -> MixedStructure:
+        kernel = self.model.resolve(coding)
+        found = {key: self._coefficients(key, kernel) for key in self.random}
         components = [key for key, positions in found.items() if not positions]
         if components:
             kernel = self._with_components(coding, components, kernel)
             found |= {key: [kernel.names.index(key)] for key in components}
         keys = [key for key, positions in found.items() for _ in positions]
         tastes = tuple(
-            Taste(kernel.names[k], k, self._random[key], key in components)
+            Taste(kernel.names[k], k, self.random[key], key in components)
             for key, positions in found.items()
             for k in positions
         )
@@ -192,12 +362,12 @@ class MixedLogit(Model):
         """The positions of the coefficients that a key of `random` means. An error component has none."""
         position = find_parameter(key, kernel.names) if " " in key or key in kernel.names else None
         if position is None:
-            terms = [] if key in self._columns else terms_spelt(self._model._utility, key)
+            terms = [] if key in self.columns else terms_spelt(self.model.utility, key)
             # A new alternative shares the tastes of the one that it is like.
             return [
                 k
                 for k, p in enumerate(kernel.parameters)
-                if p.in_utility and p.levels and p.term in terms and p.alternative not in self._model._likes
+                if p.in_utility and p.levels and p.term in terms and p.alternative not in self.model.likes
             ]
         if not kernel.parameters[position].in_utility:
             raise SpecificationError(
@@ -207,7 +377,7 @@ class MixedLogit(Model):
 
     def _with_components(self, coding: Coding, columns: list[str], plain: KernelStructure) -> KernelStructure:
         """The kernel with a coefficient for each of these columns."""
-        builder, base = self._model._begin(coding)
+        builder, base = self.model.begin(coding)
         for column in columns:
             meant = self._meant(column, plain.parameters, coding.data)
             if coding.data is not None and column not in coding.data.columns:
@@ -216,7 +386,7 @@ class MixedLogit(Model):
                     f"random names {column!r}, which is neither a coefficient nor a column. "
                     + (f"Did you mean {listing(meant)}?" if meant else suggest(column, known))
                 )
-            if LAWS[self._random[column]].sign:
+            if DISTRIBUTIONS[self.random[column]].sign:
                 raise SpecificationError(
                     f"{column!r} is a column, so it becomes an error component with mean 0, which cannot be "
                     "lognormal. "
@@ -226,7 +396,7 @@ class MixedLogit(Model):
                         else "Add it to the utility, or make it normal."
                     )
                 )
-            if coding.data is not None and coding.data._first(_holds_words, column):
+            if coding.data is not None and coding.data.first(_holds_words, column):
                 raise DataError(
                     f"random takes {column!r} for an error component, which needs numbers, and it holds text. "
                     + (
@@ -240,34 +410,30 @@ class MixedLogit(Model):
                 EVERY,
                 Variable(column, (parse_column(column),)),
             )
-        return self._model._finish(builder, base)
+        return self.model.finish(builder, base)
 
-    def _meant(self, key: str, parameters: Sequence[Parameter], data: ChoiceData | None) -> list[str]:
+    def _meant(self, key: str, parameters: Sequence[Parameter], data: Sample | None) -> list[str]:
         """The coefficients, or else the terms, for which a key that names none may have been mistaken."""
-        utility, wanted = self._model._utility, _made_from(key, data)
+        utility, wanted = self.model.utility, _made_from(key, data)
         terms = [term for term, columns in columns_by_term(utility).items() if _reads(columns, wanted)]
         terms += terms_spelt(utility, key)
         own = [p.name for p in parameters if p.in_utility and p.term in terms]
         return own or list(dict.fromkeys(terms))
 
-    def _doubts_on(self, structure: Structure, data: ChoiceData) -> list[str]:
-        assert isinstance(structure, MixedStructure)
-        components = [taste.name for taste in structure.mixing.tastes if taste.is_component]
-        return self._doubts(components, structure.parameters, data)
-
-    def _doubts(
-        self, components: list[str], parameters: Sequence[Parameter] = (), data: ChoiceData | None = None
-    ) -> list[str]:
+    def doubts(self, structure: Structure | None, data: Sample | None) -> list[str]:
         """A sentence on each error component that may have been meant as a random coefficient."""
-        doubts = []
+        components, doubts = [key for key in self.random if key in self.columns], []
+        if structure is not None:
+            components = [taste.name for taste in structure.mixing.tastes if taste.is_component]
+        parameters = () if structure is None else structure.parameters
         for column in components:
             if meant := self._meant(column, parameters, data):
                 cause = f"The utility uses that column too, in {listing(meant)}. To make a coefficient vary, name it."
-                if column in self._columns and any(p.levels for p in parameters if p.name in meant):
+                if column in self.columns and any(p.levels for p in parameters if p.name in meant):
                     cause += (
                         " A category varies by level, unless a checkpoint or an option names its one spread."
                     )
-            elif data is not None and data._first(_holds_codes, column):
+            elif data is not None and data.first(_holds_codes, column):
                 cause = (
                     "It holds labels, and their codes count as amounts. Use a dummy for each level instead."
                 )
@@ -284,7 +450,7 @@ class MixedLogit(Model):
         self, tastes: tuple[Taste, ...], keys: list[str], kernel: KernelStructure
     ) -> dict[tuple[int, int], Parameter]:
         """The parameter of each loading, (taste, dimension). `keys` has each taste's key in `random`."""
-        together = _normal_keys(self._random) if self._correlated is True else self._correlated or ()
+        together = _normal_keys(self.random) if self.correlated is True else self.correlated or ()
         joint = [position for position, key in enumerate(keys) if key in together]
         joint = joint if len(joint) > 1 else []
         check_parameter_count(len(joint) ** 2 // 2)
@@ -299,32 +465,32 @@ class MixedLogit(Model):
         return spreads
 
     def _plan(self, tastes: tuple[Taste, ...]) -> DrawPlan:
-        if isinstance(self._draws, int):
-            return Generated(self._sequence, self._draws, len(tastes), self._seed, self._labels_by_value)
-        if (width := _width(self._draws)) != len(tastes):
+        if isinstance(self.draws, int):
+            return GeneratedDraws(self.sequence, self.draws, len(tastes), self.seed, self.labels_by_value)
+        if (width := _width(self.draws)) != len(tastes):
             raise SpecificationError(
                 f"draws has {width} column{'s' * (width > 1)}, but needs one for each random coefficient, in this "
                 f"order: {listing(taste.name for taste in tastes)}."
             )
-        return Given(self._draws)
+        return GivenDraws(self.draws)
 
-    def _check_free(self, space: Space, data: ChoiceData) -> None:
-        self._model._check_free(space, data)
+    def check_free(self, space: Space, data: Sample) -> None:
+        self.model.check_free(space, data)
 
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         structure = search.objective.structure
         assert isinstance(structure, MixedStructure)
         return maximize_simulated(search, structure), {}
 
-    def _review(self, estimate: Estimate, objective: Objective, data: ChoiceData) -> Estimate:
-        estimate = self._model._review(estimate, objective, data)
-        return replace(estimate, warnings=(*self._doubts_on(objective.structure, data), *estimate.warnings))
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
+        estimate = self.model.review(estimate, objective, data)
+        return replace(estimate, warnings=(*self.doubts(objective.structure, data), *estimate.warnings))
 
     def __repr__(self) -> str:
-        draws = self._draws if isinstance(self._draws, int) else "<given>"
+        draws = self.draws if isinstance(self.draws, int) else "<given>"
         return (
-            f"MixedLogit({self._model!r}, random={self._random!r}, draws={draws}, "
-            f"correlated={self._correlated!r}, sequence={self._sequence!r}, seed={self._seed})"
+            f"MixedLogit({self.model!r}, random={self.random!r}, draws={draws}, "
+            f"correlated={self.correlated!r}, sequence={self.sequence!r}, seed={self.seed})"
         )
 
 
@@ -337,16 +503,19 @@ def _read_random(random: Any) -> dict[str, str]:
         raise SpecificationError(
             f"random must map one or more names to distributions, as in {{'cost': 'normal'}}, not be {random!r}."
         )
-    for key, law in random.items():
-        if not isinstance(law, str) or law not in LAWS:
+    for key, distribution in random.items():
+        if not isinstance(distribution, str) or distribution not in DISTRIBUTIONS:
             raise SpecificationError(
-                f"random gives {law!r} for {key!r}, which is not a distribution. Choose from {listing(LAWS)}."
+                f"random gives {distribution!r} for {key!r}, which is not a distribution. "
+                f"Choose from {listing(DISTRIBUTIONS)}."
             )
-    return {str(key): str(law) for key, law in random.items()}
+    return {str(key): str(distribution) for key, distribution in random.items()}
 
 
 def _normal_keys(random: dict[str, str]) -> list[str]:
-    return [key for key, law in random.items() if LAWS[law].base == Distribution.NORMAL]
+    return [
+        key for key, distribution in random.items() if DISTRIBUTIONS[distribution].base == Distribution.NORMAL
+    ]
 
 
 def _read_correlated(correlated: Any, random: dict[str, str]) -> bool | list[str]:
@@ -372,10 +541,10 @@ def _width(draws: Any) -> int:
     return 0
 
 
-def _made_from(column: str, data: ChoiceData | None) -> set[str]:
+def _made_from(column: str, data: Sample | None) -> set[str]:
     """A column and those assigned from it, in lower case, since a file's headers match in any."""
     found = {column.strip().casefold()}
-    for step in () if data is None else data._layout.steps:
+    for step in () if data is None else data.layout.steps:
         if isinstance(step, Assign) and _reads(parse(step.expression).columns, found):
             found.add(step.column.strip().casefold())
     return found
@@ -399,3 +568,16 @@ def _holds_codes(table: Table, column: str) -> bool:
 
 def _reads(columns: Iterable[str], wanted: set[str]) -> bool:
     return any(column.strip().casefold() in wanted for column in columns)
+
+
+def _posterior_frame(table: Table, evaluator: Evaluator, moment: int) -> pd.DataFrame:
+    structure = evaluator.structure
+    assert isinstance(structure, MixedStructure)
+    moments = structure.posterior_moments(table, evaluator.x)
+    return pd.DataFrame(moments[moment], moments[0], [taste.name for taste in structure.mixing.tastes])
+
+
+def _share_positive(distribution: np.ndarray, centre: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        z = np.where(deviation > 0, centre / deviation, np.where(centre > 0, np.inf, -np.inf))
+    return np.array([share_below(base, one) for base, one in zip(distribution, z, strict=True)])

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from hevfast._native._types import Kernel, Kind
-from hevfast.models._kernel_model import KernelModel
+from hevfast.models._kernel_model import KernelModel, KernelSpecification
 from hevfast.spec._design import DesignBuilder
+from hevfast.spec._group_scale import GroupScale
+from hevfast.spec._utility import Utility
 
 
-class MNL(KernelModel):
+class MNL(KernelModel, kind="mnl"):
     """Multinomial logit: independent extreme value errors of equal scale (McFadden 1977).
 
     Parameters
@@ -20,9 +24,14 @@ class MNL(KernelModel):
         A `GroupScale`, if the utilities' scale differs between groups of cases.
     """
 
+    def __init__(self, utility: Utility, *, base: Any = None, scale: GroupScale | None = None) -> None:
+        super().__init__(_Logit(utility, base, scale))
+
+
+class _Logit(KernelSpecification):
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Multinomial logit"
 
-    def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
+    def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         return Kernel(Kind.MNL, len(builder.alternatives))

@@ -1,67 +1,643 @@
-"""What every model can do: fit, simulate, apply and bind."""
+"""The public faces of every model: before a fit, with given values, and fitted.
+
+Each is a front on an inner object, a `Specification`, an `Application` or a `Fit`. They share a file because they
+return one another.
+"""
 
 from __future__ import annotations
 
-import contextlib
+import copy
 import os
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextvars import ContextVar
-from dataclasses import replace
-from typing import Any, ClassVar, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Protocol, TypeAlias, TypedDict, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError, listing, suggest, warn
-from hevfast._native._memory import WithinMemory
-from hevfast._native._threads import count_threads
-from hevfast._native._types import Kind
-from hevfast.data._choice_data import ChoiceData
-from hevfast.data._shares import chosen_totals
-from hevfast.estimation._estimate import (
-    Estimate,
-    conclude,
-    covariance,
-    covariance_doubts,
-    covariance_kind,
-    sample_figures,
-)
-from hevfast.estimation._identification import checked_information
-from hevfast.estimation._monitor import Monitor
-from hevfast.estimation._search import MAXITER, STEP_LIMITS, Search, climb_by_subsamples
-from hevfast.estimation._space import Space, build_space
-from hevfast.likelihood._likelihood import Likelihood
-from hevfast.likelihood._objective import Objective
+from hevfast._errors import HevfastError, SpecificationError, warn, warn_once
+from hevfast._native._machine import WithinMemory, count_threads
+from hevfast._output import as_path
+from hevfast.analysis import _aggregation, _forecast
+from hevfast.analysis._elasticities import responses
+from hevfast.analysis._measures import success_counts
+from hevfast.analysis._surplus import consumer_surplus
+from hevfast.data._choice_data import ChoiceData, Sample, sample_of
+from hevfast.likelihood._objective import Likelihood, Objective
 from hevfast.likelihood._structure import Structure
-from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_number
-from hevfast.results._applied import AppliedModel
-from hevfast.results._results import Record, Results
-from hevfast.spec._coding import Coding
-from hevfast.spec._doubts import data_doubts
-from hevfast.spec._faults import without_missing
+from hevfast.likelihood._values import as_mapping, check_range, whole_number
+from hevfast.optimize._estimate import covariance_kind
+from hevfast.optimize._monitor import history_frame
+from hevfast.optimize._problem import Problem, Record, Specification, maximize_likelihood
+from hevfast.results._activitysim import write_coefficients
+from hevfast.results._application import Application
+from hevfast.results._fit import Fit
+from hevfast.results._report import Report, TextTable
+from hevfast.results._saved import (
+    OPTIONS,
+    Malformed,
+    Unknown,
+    damaged,
+    decode,
+    entry,
+    from_document,
+    newer,
+    unseal,
+    write_fit,
+)
+from hevfast.results._success_table import SuccessTable
+from hevfast.results._summary import summarize
+from hevfast.spec._checks import data_doubts
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 
-# Within a study, the doubts that its fits have issued.
-_issued: ContextVar[list[str] | None] = ContextVar("issued", default=None)
+# Each model's class, by its name in saved fits and model files.
+MODELS: dict[str, type[Model]] = {}
 
 
-class Model(WithinMemory, ABC):
+class AppliedModel(WithinMemory):
+    """A model with given coefficients, which `model.at(params)` returns. A fit is one too.
+
+    Methods take `data` as `ChoiceData`. After a fit they also take a frame or file laid out like the
+    fitted one, and default to the fitted data. The fitted data's `assign`, `drop_alternatives` and
+    `add_alternative` are repeated for a frame or file. Other `ChoiceData` gets the changes that it surely lacks,
+    and a warning for any that it may lack. Sums over data that lacks the fit's weights warn too.
+
+    An alternative from `ChoiceData.add_alternative` takes the utility, constant, scale and nests of the one
+    that it is like. `with_params` overrides them, under names such as `asc[fast]` and `theta[fast]`.
+    """
+
+    def __init__(self, model: Model, params: Values | Application) -> None:
+        self._model = model
+        self._application: Application = (
+            params if isinstance(params, Application) else Application(model._specification, params)
+        )
+
+    @property
+    def model(self) -> Model:
+        """The specification."""
+        return self._model
+
+    @property
+    def params(self) -> pd.Series:
+        """The value of each parameter, by name."""
+        return self._application.params
+
+    def with_params(self, params: Mapping[str, float] | pd.Series) -> AppliedModel:
+        """The same model and data with some values changed or added, such as a new alternative's constant."""
+        inner = self._application
+        return applied_as(
+            self._model, inner.with_values(inner.values | as_mapping(params, "params"), inner.data)
+        )
+
+    def predict(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
+        """Choice probabilities: cases down, alternatives across, 0 where unavailable.
+
+        With `conditional`, a mixture weighs its classes or draws by each person's observed choices.
+        A case of frequency 0 with a missing value or an unknown level gets NaN.
+        """
+        return self._application.predictor(data, conditional).probabilities()
+
+    def shares(
+        self, data: Any = None, by: Any = None, *, conditional: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Market shares by sample enumeration, with weights and frequencies.
+
+        With `by`, a case-level column or expression or a list of them, there is a row for each group.
+        """
+        return self._application.predictor(data, conditional).shares(by)
+
+    def logsums(self, data: Any = None, *, conditional: bool = False) -> pd.Series:
+        """Each case's expected maximum utility, less Euler's constant.
+
+        Under a group scale it is in the base group's units, as the coefficients are.
+        """
+        return self._application.predictor(data, conditional).logsums()
+
+    def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
+        """The data with choices drawn from the model."""
+        return ChoiceData(self._application.simulated(data, seed))
+
+    def elasticities(
+        self,
+        variable: str,
+        data: Any = None,
+        at: str | None = None,
+        *,
+        by: Any = None,
+        alt: Any = None,
+        classes: str | None = None,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The percentage change in each share for a change of one per cent in a variable.
+
+        It is analytic, and follows the variable through every expression and index that it enters, and
+        through columns that `ChoiceData.assign` made from it. Comparisons and categories count as flat.
+
+        Parameters
+        ----------
+        variable
+            A numeric column.
+        at
+            None for the aggregate, in which each case counts by its weight and probability; "mean" for
+            the representative case; "cases" for each case, with NaN where an alternative is unavailable.
+        by
+            A case-level column or expression, or a list of them, for a result in each group.
+        alt
+            An alternative, or a list of them, to which the rows are confined.
+        classes
+            For a latent class model: "within" for the elasticities of each class's own shares, or
+            "contribution" for each class's part of the market's, as in Bhat (1997b). The parts add up to it.
+        errors
+            "delta" or "krinsky-robb", for the uncertainty that comes from the estimates.
+        alpha
+            Intervals cover with probability 1 - alpha.
+        draws, seed
+            The number and seed of Krinsky-Robb draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each alternative whose `variable` changes, and a column for each share that responds.
+            A case-level variable has one row, "all". Groups, cases and classes are outer levels of the rows.
+            With `errors`, the share is the rows' last level, and the columns are `estimate`, `std_error`,
+            `lower` and `upper`.
+        """
+        predictor = self._application.predictor(data)
+        uncertainty = self._application.uncertainty(predictor.evaluator, errors, alpha, draws, seed)
+        return responses(predictor, variable, True, at, by, alt, classes, uncertainty)
+
+    def marginal_effects(
+        self,
+        variable: str,
+        data: Any = None,
+        at: str | None = None,
+        *,
+        by: Any = None,
+        alt: Any = None,
+        classes: str | None = None,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The change in each share for one more unit of a variable, as a derivative.
+
+        The arguments and the table are those of `elasticities`. By default it is the weighted average of the
+        cases' effects. For the whole step of a dummy from 0 to 1, use `forecast`.
+        """
+        predictor = self._application.predictor(data)
+        uncertainty = self._application.uncertainty(predictor.evaluator, errors, alpha, draws, seed)
+        return responses(predictor, variable, False, at, by, alt, classes, uncertainty)
+
+    def wtp(
+        self,
+        numerator: str,
+        denominator: str,
+        data: Any = None,
+        at: str | Mapping[str, Any] | None = None,
+        *,
+        by: Any = None,
+        alt: Any = None,
+        times: float = 1.0,
+        errors: str | None = "delta",
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.Series | pd.DataFrame:
+        """Willingness to pay: the ratio of two marginal utilities, with its error and interval.
+
+        With a cost below, it is what a unit less of the numerator is worth, so it is negative for a good thing.
+
+        Parameters
+        ----------
+        numerator, denominator
+            Each is a column, whose marginal utility counts every term that it enters, or a coefficient.
+            A name that is both means the column, unless the coefficient multiplies something else.
+        at
+            Where a marginal utility depends on the data: the mean case by default, `{column: value}` for
+            the mean case with those values, or "cases" for each case.
+        by
+            A case-level column or expression, or a list of them, for the mean case of each group.
+        alt
+            An alternative or a list of them. The default is those whose utility has both names.
+        times
+            Multiplies the ratio: 60 turns money a minute into money an hour.
+        errors
+            "delta", "krinsky-robb" or None. Without a fit's covariance the errors are NaN.
+        alpha, draws, seed
+            As in `elasticities`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            `estimate`, `std_error`, `lower` and `upper`. If there are several ratios, they are the columns of
+            a frame with a row for each group or case, alternative and latent class. Random coefficients give
+            rows for the `mean`, `sd` and percentiles among people; a moment that is infinite or does not
+            exist, as where the denominator can reach 0, is NaN, and a warning says why.
+        """
+        ratio, evaluator = self._application.ratio((numerator, denominator), data, at, by, alt, times)
+        errors = None if errors == "delta" and not self._application.has_errors else errors
+        uncertainty = self._application.uncertainty(evaluator, errors, alpha, draws, seed)
+        return ratio.table(evaluator.x, uncertainty, self._application.precision(evaluator))
+
+    def wtp_draws(
+        self,
+        numerator: str,
+        denominator: str,
+        data: Any = None,
+        at: Mapping[str, Any] | None = None,
+        *,
+        by: Any = None,
+        alt: Any = None,
+        times: float = 1.0,
+        draws: int = 10_000,
+    ) -> pd.Series | pd.DataFrame:
+        """Willingness to pay for people drawn from a mixed logit's distribution of tastes.
+
+        The arguments are those of `wtp`. There is a row for each draw, and a column for each group or
+        alternative if those differ.
+        """
+        ratio, evaluator = self._application.ratio((numerator, denominator), data, at, by, alt, times)
+        return ratio.draws(evaluator.x, whole_number(draws, "draws", 1, 10**7))
+
+    def forecast(
+        self,
+        scenario: Any,
+        data: Any = None,
+        *,
+        by: Any = None,
+        pivot: str | Mapping[Any, float] | pd.Series | pd.DataFrame | None = None,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A scenario's shares beside the base's, by sample enumeration.
+
+        Parameters
+        ----------
+        scenario
+            The changed data. It may have other cases, weights and alternatives than the base.
+        data
+            The base.
+        by
+            A case-level column or expression, or a list of them, for a forecast in each group.
+        pivot
+            Shares to start from in place of the model's: `{alternative: share}`, a frame with a row for each
+            group, or "observed" for the base's weighted choices. Each grows by the model's ratio of scenario
+            to base, and the results are rescaled to add up to 1.
+        errors, alpha, draws, seed
+            As in `elasticities`. The four figures on shares then become the last level of the rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each alternative the shares `base` and `scenario`, their `change` and `relative_change`, and
+            the weighted numbers of choices, `base_count` and `scenario_count`.
+        """
+        before, after = self._application.base_and_scenario(data, scenario)
+        uncertainty = self._application.uncertainty(before.evaluator, errors, alpha, draws, seed)
+        return _forecast.forecast(before, after, by, pivot, uncertainty)
+
+    def diversion(self, scenario: Any, data: Any = None) -> pd.DataFrame:
+        """The weighted number of choices that go from each alternative (down) to each (across) in a scenario.
+
+        Rows add up to the base's counts, and columns to the scenario's under the base's weights. Within a case,
+        what the losers lose goes to the gainers in proportion to their gains. That is exact when one alternative
+        changes, comes or goes, and is an assumption otherwise. The scenario must have the base's cases.
+        """
+        before, after = self._application.base_and_scenario(data, scenario)
+        return _forecast.diversion(before, after.muted())
+
+    def consumer_surplus(
+        self,
+        scenario: Any,
+        cost: str,
+        data: Any = None,
+        at: str | None = None,
+        *,
+        by: Any = None,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.Series | pd.DataFrame:
+        """The change in consumer surplus from the base to a scenario, in money. A gain is positive.
+
+        It is the change in the logsum over the marginal utility of money, for each case and each of its classes
+        or tastes. That marginal utility must be the same for a case's alternatives, and in the scenario.
+
+        Parameters
+        ----------
+        scenario, data
+            The changed data and the base, with the same cases.
+        cost
+            The column that holds the cost, or its coefficient, as in `wtp`.
+        at
+            "cases" for each case's gain.
+        by, errors, alpha, draws, seed
+            As in `elasticities`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The weighted `mean` for a choice and the `total`; with `by`, a row of them for each group.
+        """
+        before, after = self._application.base_and_scenario(data, scenario)
+        uncertainty = self._application.uncertainty(before.evaluator, errors, alpha, draws, seed)
+        if at == "cases":
+            before, after = before.muted(), after.muted()
+        return consumer_surplus(
+            before, after, cost, at, by, uncertainty, self._application.precision(before.evaluator)
+        )
+
+    def calibrate(self, shares: Mapping[Any, float] | pd.Series, data: Any = None) -> AppliedModel:
+        """The model with its constants shifted so that it predicts these shares on this data.
+
+        Parameters
+        ----------
+        shares
+            `{alternative: share}`. If some alternatives are left out, they divide the rest as the model has it.
+            A latent class model's constants shift alike in every class.
+        data
+            The data to calibrate on. It becomes the returned model's default.
+        """
+        return applied_as(self._model, self._application.calibrated(shares, data))
+
+    def market_shares(self, by: Any, sizes: Mapping[Any, float] | pd.Series, data: Any = None) -> pd.Series:
+        """Shares in a population whose segments have other sizes than the sample's (McFadden 1977, equation 1).
+
+        Parameters
+        ----------
+        by
+            The case-level column or expression that defines the segments, or a list of them.
+        sizes
+            Each segment's count or proportion. With a list in `by`, the keys are tuples.
+        """
+        return _aggregation.market_shares(self._application.predictor(data), by, sizes)
+
+    def demand(
+        self, trips: Any, data: Any = None, *, by: Any = None, population: float | None = None
+    ) -> float | pd.Series:
+        """The expected demand for a class of trips, summed over the weighted cases (McFadden 1977).
+
+        Parameters
+        ----------
+        trips
+            What a choice contributes: a list of alternatives, each of which counts 1; an expression; or
+            `{alternative: number or expression}`. So `{"train": "cost"}` gives the railway's revenue.
+        by
+            A case-level column or expression, or a list of them, for the demand of each group.
+        population
+            The number of choices to expand the whole sample to. The default is its total weight.
+        """
+        return _aggregation.demand(self._application.predictor(data), trips, by, population)
+
+    def aggregation_bias(self, data: Any = None, *, by: Any = None) -> pd.DataFrame:
+        """The error in shares from letting the average case stand for everyone.
+
+        With `by`, each segment has its own average case, and counts by its weight.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each alternative its share by `enumeration` and for the `average`, the `bias` and the
+            `relative_bias`.
+        """
+        return _aggregation.aggregation_bias(self._application.predictor(data), by)
+
+    def __repr__(self) -> str:
+        return f"{self._model!r}\nat\n{self.params.to_string()}"
+
+
+class Results(AppliedModel):
+    """Estimates with their errors, which `model.fit(data)` returns."""
+
+    def __init__(self, model: Model, fit: Fit) -> None:
+        super().__init__(model, fit)
+        self._fit = fit
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that is fixed, on a bound or not identified."""
+        return self._fit.bse
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Distances from 0 in standard errors; for scales and logsum parameters, from 1."""
+        return self._fit.tvalues
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of `tvalues`, from the normal law, or Student's if the errors go by cluster or person."""
+        return self._fit.pvalues
+
+    @property
+    def status(self) -> pd.Series:
+        """For each parameter: "free", "fixed", "bound" if it ended on one, or "unidentified"."""
+        return self._fit.status
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The `lower` and `upper` ends of intervals that cover with probability 1 - alpha."""
+        return self._fit.conf_int(alpha)
+
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The covariance of the estimates: the fit's own, or "hessian", "bhhh", "robust" or "cluster".
+
+        In a panel "robust" goes by person, and so does "cluster" if the data has no clusters.
+        """
+        return self._fit.cov_params(kind)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind `bse`."""
+        return self._fit.cov_type
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimate."""
+        return self._fit.llf
+
+    @property
+    def nobs(self) -> int | float:
+        """The number of choices, with frequencies and counts; in a panel mixture, the number of people."""
+        return self._fit.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters. Equal ones count once, and fixed ones not at all."""
+        return self._fit.df_model
+
+    @property
+    def aic(self) -> float:
+        """-2 llf + 2 df_model, with any sampling weights scaled to a mean of 1."""
+        return self._fit.aic
+
+    @property
+    def bic(self) -> float:
+        """-2 llf + df_model ln(nobs), with any sampling weights scaled to a mean of 1.
+
+        Observations whose weight is 0 do not count.
+        """
+        return self._fit.bic
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient and Hessian at the estimate show a proper maximum."""
+        return self._fit.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each reason to doubt the fit, with its remedy."""
+        return list(self._fit.estimate.warnings)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each iteration.
+
+        `phase` names the method. `effort` is the share of a full pass that it used: below 1, `llf` is an
+        estimate from a subsample or fewer draws. `passes` and `seconds` add up from the start.
+        """
+        return history_frame(self._fit.estimate.history)
+
+    def fit_measures(self, data: Any = None) -> pd.Series:
+        """Log-likelihoods, likelihood ratio indices and information criteria.
+
+        Parameters
+        ----------
+        data
+            Other cases with their choices, on which to judge the estimates. The benchmarks are then those of
+            that data, and the measures that count parameters are left out. After sampling of alternatives, the
+            fit's own measures are those of the sampled sets, and these use every alternative.
+
+        Returns
+        -------
+        pandas.Series
+            With L for `llf` and K for `df_model`:
+
+            - `nobs`, `df_model`, `llf`, `aic`, `bic`: as the attributes.
+            - `ll_zero`: the log-likelihood of equal shares among each case's alternatives.
+            - `ll_constants`: that of the best logit with constants only, on each case's own choice set.
+            - `rho2_zero`: 1 - L / ll_zero.
+            - `rho2_zero_adjusted`: 1 - (L - K) / ll_zero, as in Bhat (1997b).
+            - `rho2_constants`: 1 - L / ll_constants, McFadden's (1977) index.
+            - `rho2_constants_adjusted`: 1 - (L - K) / ll_constants, with the constants left out of K, as in
+              Bhat (1995, 1997a).
+            - `sum_of_squares`, `r2`: McFadden's sum of squared residuals, and his R-squared against
+              constants only.
+
+            With sampling weights, K is multiplied by their mean, so that no index depends on their units.
+        """
+        return self._fit.measures(data)
+
+    def success_table(
+        self, data: Any = None, *, rule: str = "expected", conditional: bool = False
+    ) -> SuccessTable:
+        """McFadden's (1977) table of observed against predicted choices, with its indices.
+
+        Parameters
+        ----------
+        data
+            Cases with their choices. The default is the fitted data.
+        rule
+            "expected" spreads each choice over the alternatives by their probabilities. "highest" predicts
+            the likeliest alternative, and splits a tie equally.
+        conditional
+            Whether a mixture may use each person's observed choices, which flatters it.
+        """
+        return SuccessTable(success_counts(self._application.predictor(data, conditional), rule), rule)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The estimates as a table, with intervals of coverage 1 - alpha, and any notes and warnings."""
+        return summarize(self._fit, alpha, self._extra_tables())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as versioned JSON, for `hevfast.load`. The file holds no rows of the data."""
+        write_fit(self._fit, path)
+
+    def export_coefficients(self, path: str | os.PathLike[str]) -> None:
+        """Write the estimates as the CSV file of coefficients that ActivitySim reads.
+
+        A nest's value is its logsum parameter over its parent's, since ActivitySim multiplies them down the
+        tree. A model that ActivitySim cannot apply is written with a warning.
+        """
+        write_coefficients(self._fit, path)
+
+    def _extra_tables(self) -> list[TextTable]:
+        """Tables that a model adds to the summary."""
+        return []
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        return f"<{self._fit.title}: log-likelihood {self.llf:.3f}, {self.df_model} parameters, {state}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+_R = TypeVar("_R", bound=Results, covariant=True)
+_A = TypeVar("_A", bound=AppliedModel, covariant=True)
+
+
+# Through these, a type checker learns from a model's two class attributes what `fit` and `at` return.
+class _Fits(Protocol[_R]):
+    @property
+    def _results_type(self) -> type[_R]: ...
+
+
+class _Applies(Protocol[_A]):
+    @property
+    def _applied_type(self) -> type[_A]: ...
+
+
+class StudyOptions(TypedDict, total=False):
+    """The keywords of `Model.fit` that a study passes to each of its fits."""
+
+    fixed: Values | None
+    bounds: Bounds | None
+    equal: Iterable[Sequence[str]]
+    cov: str | None
+    maxiter: int | None
+    threads: int | None
+    progress: bool | None
+
+
+class UnseededOptions(StudyOptions, total=False):
+    start: Values | None
+    method: str | None
+
+
+class FitOptions(UnseededOptions, total=False):
+    seed: int
+
+
+class Model(WithinMemory):
     """A specification. It holds no data and never changes, so it can be fitted to any data, in any thread."""
 
-    _applied_type: ClassVar[type[AppliedModel]] = AppliedModel
-    _results_type: ClassVar[type[Results]] = Results
-    # The values of `method`; the first is the default.
-    _methods: ClassVar[tuple[str, ...]] = ("newton",)
+    _applied_type: type[AppliedModel] = AppliedModel
+    _results_type: type[Results] = Results
+    _kind: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
+        """`kind` registers the class for saved fits and model files."""
+        super().__init_subclass__(**options)
+        cls._kind = kind
+        if kind is not None:
+            MODELS[kind] = cls
+
+    def __init__(self, specification: Specification) -> None:
+        self._specification = specification.changed(name=type(self).__name__, kind=self._kind)
 
     def fit(
-        self,
+        self: _Fits[_R],
         data: ChoiceData,
         *,
         start: Values | None = None,
         fixed: Values | None = None,
-        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        bounds: Bounds | None = None,
         equal: Iterable[Sequence[str]] = (),
         cov: str | None = None,
         method: str | None = None,
@@ -70,7 +646,7 @@ class Model(WithinMemory, ABC):
         seed: int = 0,
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
-    ) -> Any:
+    ) -> _R:
         """Estimate the model by maximum likelihood.
 
         Parameters
@@ -109,166 +685,124 @@ class Model(WithinMemory, ABC):
         Results
             Check its `converged`. Each of its `warnings` is also issued as a `HevfastWarning`.
         """
-        _check_data(data)
-        kind = covariance_kind(cov, data._layout)
-        method, seed = self._check_method(method), check_seed(seed)
-        limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
-        equal = listed(equal)
+        this, sample = cast(Model, self), sample_of(data)
+        kind = covariance_kind(cov, sample.layout)
         count_threads(threads)
-        model = self._seeded(seed)._as_meant(data, (start, fixed, bounds, equal), checkpoint)
-        data, coding, structure = model._prepare(data)
-        # Before the search, since a wrong guess is often why a fit fails.
-        doubts = data_doubts(data, structure.designs)
-        issue_doubts(doubts)
-        space = build_space(structure, start, fixed, bounds, equal)
-        model._check_free(space, data)
-        with (
-            Monitor(progress, structure.names) as monitor,
-            Objective.on(structure, data, threads) as objective,
-        ):
-            space = monitor.resume(checkpoint, model, space, seed, objective)
-            search = Search(
-                objective, space, checked_information(objective, space), monitor, limit, method, seed
-            )
-            estimate, extras = model._maximize(search)
-            estimate = model._review(estimate, objective, data)
-            matrix = covariance(estimate, kind, objective)
-            sample = sample_figures(objective)
-        estimate = with_warnings(estimate, _unchosen(estimate, data))
-        rough = covariance_doubts(estimate, structure.names, kind, matrix, sample)
-        for warning in estimate.warnings:
-            warn(warning)
-        issue_doubts(rough)
-        estimate = with_warnings(estimate, [*doubts, *rough])
-        options = {
-            "fixed": {name: float(value) for name, value in as_mapping(fixed, "fixed").items()},
-            "bounds": {name: list(pair) for name, pair in as_mapping(bounds, "bounds").items()},
-            "equal": [list(group) for group in equal or ()],
-            "method": method,
-            "seed": seed,
-        }
-        record = Record(
-            coding, data._layout, estimate, kind, {kind: matrix}, data._notes, options, extras, sample
+        problem = Problem.pose(
+            this._specification,
+            sample,
+            start=start,
+            fixed=fixed,
+            bounds=bounds,
+            equal=equal,
+            method=method,
+            seed=seed,
+            checkpoint=checkpoint,
         )
-        return model._results_type(model, structure, record, data)
+        record = maximize_likelihood(problem, kind, maxiter, threads, progress, checkpoint)
+        return cast(_R, results_of(this, problem.specification, problem.structure, record, problem.data))
 
     def simulate(self, data: ChoiceData, params: Values, seed: int = 0) -> ChoiceData:
         """The data with choices drawn from the model at `params`, which has a value for every parameter."""
         return self.at(params).simulate(data, seed)
 
-    def at(self, params: Values) -> Any:
+    def at(self: _Applies[_A], params: Values) -> _A:
         """The model with given coefficients, to predict with as if it had been fitted."""
-        return self._applied_type(self, params)
+        this = cast(Model, self)
+        specification = this._specification.as_named(as_mapping(params, "params"))
+        warn(*specification.doubts(None, None))
+        return cast(_A, applied_as(this, Application(specification, params)))
 
     def bind(self, data: ChoiceData, *, threads: int | None = None) -> Likelihood:
         """The log-likelihood on this data as functions of a vector, for other optimisers and samplers."""
-        _check_data(data)
-        data, _, structure = self._prepare(data)
-        issue_doubts(data_doubts(data, structure.designs))
-        return Likelihood(Objective.on(structure, data, threads))
-
-    @property
-    @abstractmethod
-    def _title(self) -> str:
-        """The model's name in a summary."""
-
-    @abstractmethod
-    def _arguments(self) -> dict[str, Any]:
-        """The constructor's arguments: `type(self)(**arguments)` is the same model."""
-
-    @abstractmethod
-    def _resolve(self, coding: Coding) -> Structure:
-        """The model as numbers, for these alternatives and levels."""
-
-    def _seeded(self, seed: int) -> Model:
-        """The model that a fit with this seed estimates. Only draws make a difference."""
-        return self
-
-    def _as_meant(self, data: ChoiceData, options: Iterable[Any], checkpoint: Any) -> Model:
-        """The model whose parameters a fit's options or checkpoint name, where its arguments allow two."""
-        return self
-
-    def _check_free(self, space: Space, data: ChoiceData) -> None:
-        """Refuse free parameters that the model's own structure cannot identify."""
-
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
-        """The estimate, and any `Record.extras`."""
-        return conclude(search, climb_by_subsamples(search)), {}
-
-    def _review(self, estimate: Estimate, objective: Objective, data: ChoiceData) -> Estimate:
-        """The estimate with the model's own warnings."""
-        return estimate
-
-    def _check_method(self, method: str | None) -> str:
-        if method is not None and method not in self._methods:
-            raise SpecificationError(
-                f"{type(self).__name__} has no method {method!r}. {suggest(method, self._methods)}"
-            )
-        return method or self._methods[0]
-
-    def _prepare(self, data: ChoiceData) -> tuple[ChoiceData, Coding, Structure]:
-        """The cases to use, and the coding and structure that they give."""
-        coding = Coding.learning_from(data)
-        structure = self._resolve(coding)
-        if data._layout.sampled and (
-            structure is not structure.kernel
-            or structure.kernel.spec.kind != Kind.MNL
-            or structure.kernel.scaled
-        ):
-            raise SpecificationError(
-                "The correction for sampled alternatives holds for plain MNL only, and would bias this model. "
-                "Build the data without sampling, or fit MNL."
-            )
-        if data._layout.missing == "drop":
-            data = data._derive(without_missing, structure.designs)._not_empty(None)
-            coding = Coding.learning_from(data)  # a level may have gone with the cases
-            structure = self._resolve(coding)
-        return data, coding.settled(), structure
+        sample, _, structure = self._specification.prepare(sample_of(data))
+        warn_once(*data_doubts(sample, structure.designs))
+        warn(*self._specification.doubts(structure, sample))
+        return Likelihood(Objective.on(structure, sample, threads))
 
     def __repr__(self) -> str:
-        given = (f"{name}={value!r}" for name, value in self._arguments().items() if value is not None)
-        return f"{type(self).__name__}({', '.join(given)})"
+        return repr(self._specification)
 
 
-def _check_data(data: ChoiceData) -> None:
-    if not isinstance(data, ChoiceData):
-        raise DataError(
-            f"A model needs ChoiceData, not {type(data).__name__}. Build it with ChoiceData.from_long() or from_wide()."
+def specification_of(model: Model) -> Specification:
+    if not isinstance(model, Model):
+        hint = " Pass fit.model." if isinstance(model, Results) else ""
+        raise SpecificationError(f"This takes a model, such as MNL(...), not {type(model).__name__}.{hint}")
+    return model._specification
+
+
+def application_of(applied: AppliedModel) -> Application:
+    return applied._application
+
+
+def fit_of(results: Results, role: str = "fit") -> Fit:
+    if not isinstance(results, Results):
+        raise SpecificationError(
+            f"{role} must be what model.fit(data) returns, not {type(results).__name__}."
         )
+    return results._fit
 
 
-@contextlib.contextmanager
-def each_doubt_once() -> Iterator[list[str]]:
-    """For a study, whose fits share their data and so their doubts. It yields those that have been issued."""
-    outer = _issued.get()
-    issued = [] if outer is None else outer
-    token = _issued.set(issued)
+def applied_as(model: Model, application: Application) -> AppliedModel:
+    """The front that this kind of model puts on given values."""
+    return model._applied_type(_with_specification(model, application.specification), application)
+
+
+def results_of(
+    model: Model, specification: Specification, structure: Structure, record: Record, data: Sample | None
+) -> Results:
+    """The front that this kind of model puts on a fit."""
+    return model._results_type(
+        _with_specification(model, specification), Fit(specification, structure, record, data)
+    )
+
+
+def _with_specification(model: Model, specification: Specification) -> Model:
+    if specification is model._specification:
+        return model
+    other = copy.copy(model)
+    other._specification = specification
+    return other
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Open a fit that `Results.save` wrote. Nothing in the file is run as code.
+
+    Returns
+    -------
+    Results
+        It reports and predicts as the saved fit did, bit for bit. It holds no data, so pass some to
+        `predict`, `shares` and the like.
+
+    Raises
+    ------
+    DataError
+        If the file is missing or damaged, is not a saved fit, or needs a newer hevfast.
+    """
+    path = as_path(path)
+    document = unseal(path)
     try:
-        yield issued
-    finally:
-        _issued.reset(token)
+        return _rebuild(document)
+    except Unknown as error:
+        raise newer(path, str(error)) from None
+    except (Malformed, HevfastError) as error:
+        raise damaged(path, str(error).rstrip(".")) from None
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        # The checksum was right, so another program wrote this. Each model's constructor meets its own part.
+        raise damaged(path, f"its entries do not fit together ({error!r:.200})") from error
 
 
-def issue_doubts(doubts: Iterable[str]) -> None:
-    """Warn of each, unless the study that is under way has done so."""
-    with each_doubt_once() as issued:
-        for doubt in doubts:
-            if doubt not in issued:
-                issued.append(doubt)
-                warn(doubt)
-
-
-def with_warnings(estimate: Estimate, more: Sequence[str]) -> Estimate:
-    return replace(estimate, warnings=(*estimate.warnings, *more)) if more else estimate
-
-
-def _unchosen(estimate: Estimate, data: ChoiceData) -> list[str]:
-    found = []
-    if not estimate.converged:
-        totals = np.sum(list(data._parts.map(chosen_totals)), axis=0)
-        if unchosen := [label for label, total in zip(data.alternatives, totals, strict=True) if total == 0]:
-            found.append(
-                f"No case chose {listing(unchosen)}, so no constant, scale or case-level term of its own can be "
-                "estimated. Remove it with data.drop_alternatives()."
-            )
-    return found
+def _rebuild(document: dict[str, Any]) -> Results:
+    saved = entry(document, "model", dict)
+    model = decode(saved, MODELS | OPTIONS)
+    if not isinstance(model, Model):
+        raise Malformed("it holds no model")
+    record, names = from_document(document)
+    specification = model._specification.as_saved(saved).as_named(names)
+    structure = specification.resolve(record.coding)
+    if structure.names != names:
+        raise Malformed("its parameters are not those of its model")
+    check_range(record.estimate.x, structure, "it")
+    results = results_of(model, specification, structure, record, None)
+    results.summary()  # reads the model's extras, so that a fault in them shows now
+    return results

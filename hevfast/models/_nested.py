@@ -3,21 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from hevfast._errors import SpecificationError, show, suggest
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, SpecificationError, show, suggest
 from hevfast._native._types import Kernel
-from hevfast.analysis._nesting import Nesting
-from hevfast.data._choice_data import ChoiceData
-from hevfast.estimation._estimate import Estimate
-from hevfast.estimation._search import Search
-from hevfast.estimation._space import Space
-from hevfast.kernels._nested import Link, nested_kernel
+from hevfast.analysis._predictor import Evaluator, case_weights
+from hevfast.data._choice_data import Sample
+from hevfast.data._table import Table
+from hevfast.kernels._nested import ROOT, Link, nested_kernel
+from hevfast.likelihood._nests import LogsumSummary, Nesting
 from hevfast.likelihood._objective import Objective
-from hevfast.models._kernel_model import KernelModel
-from hevfast.models._nest_checks import check_nests, review_nests
-from hevfast.models._nest_tree import Nests, NestTree
-from hevfast.results._nested import AppliedNestedLogit, NestedResults
+from hevfast.models._kernel_model import KernelModel, KernelSpecification
+from hevfast.models._model import AppliedModel, Model, Results, specification_of
+from hevfast.models._nests import (
+    LAMBDA_GUARD,
+    LAMBDA_HEADER,
+    Nests,
+    NestTree,
+    check_nests,
+    lambda_cells,
+    lambda_columns,
+    review_nests,
+)
+from hevfast.optimize._estimate import Estimate
+from hevfast.optimize._search import Search
+from hevfast.optimize._space import Space
+from hevfast.results._report import TextTable, number
 from hevfast.spec._design import DesignBuilder, Parameter
 from hevfast.spec._formula import parse_terms
 from hevfast.spec._group_scale import GroupScale
@@ -27,10 +42,91 @@ LINKS = {"logistic": Link.LOGISTIC, "normal": Link.NORMAL}
 FORMS = ("product", "additive")
 # An index starts where its link is about 3/4: near MNL, yet far from the flat top.
 INDEX_STARTS = {Link.LOGISTIC: 1.0, Link.NORMAL: 0.6}
-LAMBDA_GUARD = (1e-3, 1e3)
 
 
-class NestedLogit(KernelModel):
+class AppliedNestedLogit(AppliedModel):
+    """A nested logit with given coefficients."""
+
+    def lambdas(self, data: Any = None) -> pd.DataFrame:
+        """Each case's logsum parameters: cases down, nests across."""
+        predictor = self._application.predictor(data)
+        return pd.DataFrame(
+            np.concatenate(list(predictor.map(_lambdas))), predictor.data.cases, self._nests()
+        )
+
+    def nest_correlations(self, data: Any = None) -> pd.DataFrame:
+        """Each case's correlation, 1 - lambda^2, between the errors of two members of each nest."""
+        return 1 - self.lambdas(data) ** 2
+
+    def error_correlations(self, data: Any = None) -> pd.DataFrame:
+        """The correlations between the alternatives' errors.
+
+        Two alternatives have 1 - lambda^2 of the innermost nest that holds both, and 0 if none does.
+        With covariates it is the weighted mean over the cases.
+        """
+        predictor = self._application.predictor(data)
+        totals = np.sum(list(predictor.map_counted(_weighted_squares)), axis=0)
+        if not totals[-1] > 0:
+            raise DataError("Every case has a weight or frequency of 0, so there is no mean correlation.")
+        matrix = Nesting(predictor.evaluator.structure.kernel).correlations(totals[:-1] / totals[-1])
+        return pd.DataFrame(matrix, predictor.alternatives, predictor.alternatives)
+
+    def _nests(self) -> pd.Index:
+        return pd.Index(tree_of(self.model).names, name="nest")
+
+
+class NestedResults(AppliedNestedLogit, Results):
+    """A fitted nested logit."""
+
+    def nest_table(self) -> pd.DataFrame:
+        """A row for each nest. With covariates, `lambda` and `correlation` are weighted means over the cases.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `parent`; `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`, Biogeme's
+            mu, with `reciprocal_std_error`; `correlation`; the `lowest` and `highest` lambda of any case; and
+            whether any is `above_one` or `above_parent`, which is inconsistent with utility maximisation.
+        """
+        logsums, names = self._logsums(), tree_of(self.model).names
+        error = np.array([self._fit.error_along(slopes) for slopes in logsums.slopes])
+        columns = {
+            "parent": [None if parent == ROOT else names[parent] for parent in tree_of(self.model).parents],
+            **lambda_columns(self._fit, logsums.mean, error),
+            "correlation": 1 - logsums.mean_square,
+            "lowest": logsums.lowest,
+            "highest": logsums.highest,
+            "above_one": logsums.above_one > 0,
+            "above_parent": logsums.above_parent > 0,
+        }
+        return pd.DataFrame(columns, self._nests())
+
+    def error_correlations(self, data: Any = None) -> pd.DataFrame:
+        """As `AppliedNestedLogit.error_correlations`. Without `data` it is for the fitted cases, even once loaded."""
+        if data is not None:
+            return super().error_correlations(data)
+        labels = pd.Index(self._fit.coding.alternatives, name=self._fit.layout.alt, tupleize_cols=False)
+        return pd.DataFrame(
+            Nesting(self._fit.structure.kernel).correlations(self._logsums().mean_square), labels, labels
+        )
+
+    def _logsums(self) -> LogsumSummary:
+        return LogsumSummary.from_plain(self._fit.record.extras["nests"])
+
+    def _extra_tables(self) -> list[TextTable]:
+        table = self.nest_table()
+        varies = bool((table.lowest < table.highest).any())
+        header = ["", *LAMBDA_HEADER, "correlation"]
+        header += ["lowest", "highest"] * varies
+        rows = []
+        for name, nest in table.iterrows():
+            flag = "above 1" if nest.above_one else "above parent" if nest.above_parent else ""
+            rest = [nest.correlation] + [nest.lowest, nest.highest] * varies
+            rows.append([str(name), *lambda_cells(nest), *map(number, rest), flag])
+        return [TextTable(rows, [*header, ""], "Nests, as means over the cases" if varies else "Nests")]
+
+
+class NestedLogit(KernelModel, kind="nested"):
     """Nested logit of any depth; with `covariates`, the COVNL model of Bhat (1997a).
 
     Each nest has a logsum parameter, `lambda[nest]`, against the root's 1. It is free to pass 1 or its
@@ -69,34 +165,42 @@ class NestedLogit(KernelModel):
         base: Any = None,
         scale: GroupScale | None = None,
     ) -> None:
-        super().__init__(utility, base=base, scale=scale)
-        self._tree = tree = NestTree(nests)
-        self._covariates = _read_covariates(covariates, tree)
+        tree = NestTree(nests)
+        covariates = _read_covariates(covariates, tree)
         for argument, value, known in (("link", link, LINKS), ("form", form, FORMS)):
             if not isinstance(value, str) or value not in known:
                 raise SpecificationError(f"There is no {argument} {value!r}. {suggest(value, known)}")
-        if link != "logistic" and not self._covariates:
+        if link != "logistic" and not covariates:
             raise SpecificationError(
                 f"link={link!r} acts on covariates, and there are none. Give some, or leave it out."
             )
-        self._link, self._form = link, form
-        self._partners = tree.partners(self._covariates) if form == "additive" else [-1] * len(tree.names)
+        partners = tree.partners(covariates) if form == "additive" else [-1] * len(tree.names)
+        super().__init__(_Nested(utility, base, scale, tree, covariates, link, form, partners))
+
+
+@dataclass(eq=False, repr=False)
+class _Nested(KernelSpecification):
+    tree: NestTree
+    covariates: dict[str, str]
+    link: str
+    form: str
+    partners: list[int]
 
     @property
-    def _title(self) -> str:
-        return "Nested logit with covariance heterogeneity" if self._covariates else "Nested logit"
+    def title(self) -> str:
+        return "Nested logit with covariance heterogeneity" if self.covariates else "Nested logit"
 
-    def _arguments(self) -> dict[str, Any]:
-        arguments: dict[str, Any] = {"utility": self._utility, "nests": self._tree.members}
-        if self._covariates:
-            arguments |= {"covariates": self._covariates, "link": self._link, "form": self._form}
-        return arguments | super()._arguments()
+    def arguments(self) -> dict[str, Any]:
+        arguments: dict[str, Any] = {"utility": self.utility, "nests": self.tree.members}
+        if self.covariates:
+            arguments |= {"covariates": self.covariates, "link": self.link, "form": self.form}
+        return arguments | super().arguments()
 
-    def _add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
-        tree = self._tree
-        homes = tree.homes(builder.coding, self._likes)
-        links = [LINKS[self._link] if name in self._covariates else Link.DIRECT for name in tree.names]
-        for name, link, partner in zip(tree.names, links, self._partners, strict=True):
+    def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
+        tree = self.tree
+        homes = tree.homes(builder.coding, self.likes)
+        links = [LINKS[self.link] if name in self.covariates else Link.DIRECT for name in tree.names]
+        for name, link, partner in zip(tree.names, links, self.partners, strict=True):
             if link == Link.DIRECT:
                 builder.constant_index(
                     Parameter(f"lambda[{name}]", "lambda", start=1, null=1, guard=LAMBDA_GUARD, nest=name)
@@ -104,20 +208,20 @@ class NestedLogit(KernelModel):
             else:
                 start = INDEX_STARTS[link] if partner < 0 else -0.5
                 builder.covariate_index(
-                    Parameter(f"lambda[{name}]", "index", start, nest=name), self._covariates[name]
+                    Parameter(f"lambda[{name}]", "index", start, nest=name), self.covariates[name]
                 )
-        return nested_kernel([*homes, *tree.parents], links, self._partners)
+        return nested_kernel([*homes, *tree.parents], links, self.partners)
 
-    def _check_free(self, space: Space, data: ChoiceData) -> None:
-        check_nests(space, data, self._tree.names)
+    def check_free(self, space: Space, data: Sample) -> None:
+        check_nests(space, data, self.tree.names)
 
-    def _maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
-        estimate, extras = super()._maximize(search)
-        survey = Nesting(search.objective.structure.kernel).survey(search.objective, estimate.x)
-        return estimate, extras | {"nests": survey.to_plain()}
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+        estimate, extras = super().maximize(search)
+        logsums = Nesting(search.objective.structure.kernel).summary(search.objective, estimate.x)
+        return estimate, extras | {"nests": logsums.to_plain()}
 
-    def _review(self, estimate: Estimate, objective: Objective, data: ChoiceData) -> Estimate:
-        return review_nests(estimate, objective, self._tree.names)
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
+        return review_nests(estimate, objective, self.tree.names)
 
 
 def _read_covariates(covariates: Mapping[str, str] | None, tree: NestTree) -> dict[str, str]:
@@ -135,3 +239,19 @@ def _read_covariates(covariates: Mapping[str, str] | None, tree: NestTree) -> di
                 f"The covariates of nest {name!r} are empty. Give terms, or '1' for a constant alone."
             )
     return dict(covariates or {})
+
+
+def tree_of(model: Model) -> NestTree:
+    specification = specification_of(model)
+    assert isinstance(specification, _Nested)
+    return specification.tree
+
+
+def _lambdas(table: Table, evaluator: Evaluator) -> np.ndarray:
+    return Nesting(evaluator.structure.kernel).by_case(table, evaluator.x)
+
+
+def _weighted_squares(table: Table, evaluator: Evaluator) -> np.ndarray:
+    """The weighted sum of each lambda's square, and last the sum of the weights."""
+    weight = case_weights(table)
+    return np.append(weight @ _lambdas(table, evaluator) ** 2, weight.sum())

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hevfast._errors import HevfastError, SpecificationError
+from hevfast.models._model import AppliedModel, application_of
+from hevfast.results._application import Application
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,3 +65,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any]) -> None:
 def style(position: int) -> dict[str, Any]:
     """A colour and a marker, so that series differ in print too."""
     return {"color": f"C{position % 10}", "marker": MARKERS[(position + position // 10) % len(MARKERS)]}
+
+
+def applied(fit: AppliedModel) -> Application:
+    return application_of(expect(fit, AppliedModel, "a fit"))

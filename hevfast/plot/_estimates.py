@@ -9,9 +9,9 @@ import numpy as np
 
 from hevfast._errors import SpecificationError
 from hevfast.likelihood._values import position_of
+from hevfast.models._model import Results, fit_of
 from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, label_rows, legend, style
 from hevfast.results._report import number
-from hevfast.results._results import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ def coefficients(
         Intervals cover with probability 1 - alpha.
     """
     titled = _titled(fits)
-    nulls = {p.name: p.null for fit in titled.values() for p in fit._structure.parameters}
+    nulls = {p.name: p.null for fit in titled.values() for p in fit_of(fit).structure.parameters}
     rows = list(nulls)
     if names is not None:
         rows = [

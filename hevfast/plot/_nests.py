@@ -9,14 +9,12 @@ import numpy as np
 
 from hevfast._errors import SpecificationError
 from hevfast._native._types import Kind
-from hevfast.analysis._marginal_utility import class_coefficients
-from hevfast.analysis._nesting import Nesting
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights
 from hevfast.data._table import Table
 from hevfast.kernels._nested import ROOT, Link
-from hevfast.likelihood._links import Links
-from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, text_of
-from hevfast.results._applied import AppliedModel
+from hevfast.likelihood._nests import Links, Nesting
+from hevfast.models._model import AppliedModel
+from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, text_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,12 +34,14 @@ def nest_tree(fit: AppliedModel, *, data: Any = None, ax: Axes | None = None) ->
     A lambda that depends on covariates is shown by its weighted mean over `data`. Under latent classes there
     is a value for each class, in order, and lines are drawn for the classes' mean allocation.
     """
-    evaluator, predictor = expect(fit, AppliedModel, "a fit")._on_data_if_any(data)
+    evaluator, predictor = applied(fit).evaluator(data)
     structure = evaluator.structure
     if structure.kernel.spec.kind not in (Kind.NESTED, Kind.CROSS_NESTED):
         raise SpecificationError("This picture needs a nested or cross-nested model.")
     if structure.kernel.spec.kind == Kind.NESTED:
-        edges, captions = _tree(evaluator, predictor, _nest_names(fit))
+        edges, captions = _tree(
+            evaluator, predictor, list(applied(fit).specification.innermost.arguments()["nests"])
+        )
     else:
         edges, captions = _network(evaluator)
     labels = [text_of(label) for label in structure.alternatives]
@@ -74,11 +74,6 @@ def _box(ax: Axes, place: tuple[float, float], text: str, fill: str, edge: str, 
     ax.text(*place, text, ha="center", va="center", bbox=frame, fontsize=size, **PLAIN)
 
 
-def _nest_names(fit: AppliedModel) -> list[str]:
-    arguments = fit.model._arguments()
-    return list((arguments["model"]._arguments() if "model" in arguments else arguments)["nests"])
-
-
 def _caption(name: str, lambdas: np.ndarray, prefix: str = "") -> str:
     values = ", ".join(f"{value:.3g}" for value in lambdas)
     return f"{text_of(name)}\n{prefix}\N{GREEK SMALL LETTER LAMDA} = {values}"
@@ -91,7 +86,7 @@ def _tree(
     nesting, width = Nesting(structure.kernel), len(structure.alternatives)
     holders = [*nesting.homes.tolist(), *nesting.parents]
     edges = [Edge(ROOT if nest == ROOT else width + nest, node) for node, nest in enumerate(holders)]
-    coefficients = class_coefficients(structure, evaluator.x)
+    coefficients = structure.coefficients(evaluator.x)
     means = None if predictor is None else predictor.totals(_weighted_lambdas, None).to_numpy()[0]
     captions = []
     for nest, name in enumerate(names):
@@ -106,7 +101,7 @@ def _tree(
 
 def _weighted_lambdas(table: Table, evaluator: Evaluator) -> np.ndarray:
     nesting = Nesting(evaluator.structure.kernel)
-    lambdas = [nesting.by_case(table, x) for x in class_coefficients(evaluator.structure, evaluator.x)]
+    lambdas = [nesting.by_case(table, x) for x in evaluator.structure.coefficients(evaluator.x)]
     return np.column_stack([np.ones(table.n_cases), *lambdas]) * case_weights(table)[:, None]
 
 

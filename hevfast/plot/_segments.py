@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hevfast._errors import SpecificationError
-from hevfast.analysis._mean_case import ratio
+from hevfast.analysis._aggregation import ratio
 from hevfast.analysis._membership import profile_sums, read_variables
-from hevfast.analysis._predictor import class_labels
-from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, label_rows, legend, style
-from hevfast.results._applied import AppliedModel
+from hevfast.models._model import AppliedModel
+from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, label_rows, legend, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,8 +35,8 @@ def segment_profiles(
     conditional
         Whether to weigh cases by their posterior membership, in place of their prior.
     """
-    predictor = expect(fit, AppliedModel, "a fit")._on(data, conditional)
-    classes = class_labels(predictor.structure)
+    predictor = applied(fit).predictor(data, conditional)
+    classes = predictor.structure.class_labels
     if classes is None:
         raise SpecificationError("This picture needs a LatentClass model.")
     terms = read_variables(predictor, variables)

@@ -14,8 +14,8 @@ from hevfast.analysis._forecast import chosen_weights
 from hevfast.data._edit import known_alternatives
 from hevfast.expressions import parse
 from hevfast.likelihood._values import finite_number
-from hevfast.plot._canvas import GREY, PLAIN, axes_for, expect, label_rows, legend, style, text_of
-from hevfast.results._applied import AppliedModel
+from hevfast.models._model import AppliedModel
+from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, expect, label_rows, legend, style, text_of
 from hevfast.spec._variable import parse_column
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def shares(
     values
         Values to give every case in turn. By default each case keeps its own, changed by -50% to +50%.
     """
-    predictor = expect(fit, AppliedModel, "a fit")._on(data)
+    predictor = applied(fit).predictor(data)
     check_used(predictor, variable)
     changed = None if alt is None else known_alternatives(alt, predictor.data.alternatives)
     if values is None:
@@ -147,7 +147,7 @@ def observed_predicted(
     data
         Data with choices.
     """
-    predictor = expect(fit, AppliedModel, "a fit")._on(data)
+    predictor = applied(fit).predictor(data)
     counts = predictor.counts(by)
     size = counts.to_numpy().sum(axis=1, keepdims=True)
     predicted = counts.to_numpy() / size

@@ -100,7 +100,7 @@ def completed(
 def _flattened(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """A mixture's arguments with its kernel's."""
     inner = arguments.get("model")
-    return {**arguments, **({} if inner is None else _flattened(inner._arguments()))}
+    return {**arguments, **({} if inner is None else _flattened(inner.arguments()))}
 
 
 def _categories(arguments: Mapping[str, Any]) -> Iterator[_Category]:
@@ -120,7 +120,7 @@ def _categories(arguments: Mapping[str, Any]) -> Iterator[_Category]:
 def _level_orders(factor: Factor, present: tuple, named: list[str], coding: Coding) -> list[tuple]:
     """The lists of levels to try."""
     assert coding.data is not None
-    own = coding.data._first(_own_order, factor.expression)
+    own = coding.data.first(_own_order, factor.expression)
     levels = _merged(present, [*named, factor.base], own)
     all_named = factor.base is None and not _lacking(levels, named)
     return [(_BASE, *levels), levels] if all_named else [levels]
@@ -148,7 +148,7 @@ def _alternative_orders(arguments: Mapping[str, Any], coding: Coding, names: Seq
     if not _lacking(present, members):
         named += members
     named.append(arguments.get("base"))
-    listed = coding.data._layout.listed
+    listed = coding.data.layout.listed
     with_dropped = ([*named, *coding.dropped[:count]] for count in (0, 1, None))
     return list(dict.fromkeys(_merged(present, labels, listed) for labels in with_dropped))
 

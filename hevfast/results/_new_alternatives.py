@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hevfast._errors import DataError, SpecificationError, show
-from hevfast.analysis._predictor import with_designs
-from hevfast.analysis._random_tastes import SHIFTING, random_coefficients
-from hevfast.data._choice_data import ChoiceData
+from hevfast.analysis._random_tastes import SHIFTING
+from hevfast.data._choice_data import Sample
 from hevfast.data._edit import disguise
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
-from hevfast.expressions._tree import walk
-from hevfast.likelihood._membership import class_name
+from hevfast.expressions._syntax import walk
+from hevfast.likelihood._classes import class_name
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import find_parameter
+from hevfast.optimize._problem import Specification
 from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._design import OFFSET, Entry, Parameter
 from hevfast.spec._variable import Dummy
@@ -24,13 +24,13 @@ from hevfast.spec._variable import Dummy
 Terms = Mapping[str, Any]
 
 
-def likes_in(datasets: Sequence[ChoiceData], known: Collection[Any]) -> dict[Any, Any]:
+def likes_in(datasets: Sequence[Sample], known: Collection[Any]) -> dict[Any, Any]:
     """For each added alternative that is not `known`, the one that it is like. Dropped copies are passed over."""
     present = {label for data in datasets for label in data.alternatives}
     likes: dict[Any, Any] = {}
     for data in datasets:
         sources: dict[Any, Any] = {}
-        for label, like in data._layout.copies.items():
+        for label, like in data.layout.copies.items():
             if label not in known:
                 sources[label] = like if like in present else sources.get(like, like)
         for label, like in sources.items():
@@ -65,11 +65,11 @@ class Extension:
     sources: dict[str, str] = field(default_factory=dict)
     _mentioned: set[Any] = field(default_factory=set)
 
-    def resolve(self, model: Any, coding: Coding, data: ChoiceData) -> Structure:
+    def resolve(self, model: Specification, coding: Coding, data: Sample) -> Structure:
         """The structure with the new alternatives. It adds their parameters to `values`."""
         if absent := [like for like in dict.fromkeys(self.likes.values()) if like not in coding.alternatives]:
             # Given values may cover an original that was dropped. If not, they are the copy's own.
-            wider = _with_alternatives(coding, absent, data._layout.listed)
+            wider = _with_alternatives(coding, absent, data.layout.listed)
             if self._has_values_for(model, wider, data):
                 coding = wider
             else:
@@ -84,7 +84,7 @@ class Extension:
                 labels[label] = labels.get(like, like)
         return labels
 
-    def _has_values_for(self, model: Any, coding: Coding, data: ChoiceData) -> bool:
+    def _has_values_for(self, model: Specification, coding: Coding, data: Sample) -> bool:
         trial = Extension(self.likes, self.values, self.named)
         try:
             names = trial._resolve(model, coding, data).names
@@ -92,15 +92,13 @@ class Extension:
             return False
         return trial.values.keys() >= set(names)
 
-    def _resolve(self, model: Any, coding: Coding, data: ChoiceData) -> Structure:
-        arguments = model._arguments()
-        while "utility" not in arguments:
-            arguments = arguments["model"]._arguments()
+    def _resolve(self, model: Specification, coding: Coding, data: Sample) -> Structure:
+        arguments = model.innermost.arguments()
         rows = {} if isinstance(arguments["utility"], str) else _by_label(arguments["utility"], coding)
         described = {label for label in self.likes if label in rows}
         # The model before anything is copied shows which names are taken, and what it says of the new labels.
         empty: dict[Any, Terms] = {label: {} for label in self.likes if rows and label not in rows}
-        bare = model._extended(empty, self.likes)._resolve(replace(coding, levels=dict(coding.levels)))
+        bare = model.extended(empty, self.likes).resolve(replace(coding, levels=dict(coding.levels)))
         self._mentioned = described | self._mentioned_in(bare, data)
         mapping = _CopiedTerms(rows, bare, self.values, self.named)
         for label, like in self.likes.items():
@@ -110,8 +108,8 @@ class Extension:
         settled |= {p.alternative for p in bare.parameters if p.name in named and p.role != "alpha"}
         followers = {label: like for label, like in self.likes.items() if label not in settled}
         if coding.data is not None:
-            coding = replace(coding, data=coding.data._derive(disguise, self.disguised()))
-        structure = model._extended({label: rows[label] for label in empty}, followers)._resolve(coding)
+            coding = replace(coding, data=coding.data.derive(disguise, self.disguised()))
+        structure = model.extended({label: rows[label] for label in empty}, followers).resolve(coding)
 
         members = [member for nest in arguments.get("nests", {}).values() for member in nest]
         placed = followers.keys() - _by_label(dict.fromkeys(members), coding).keys()
@@ -146,10 +144,10 @@ class Extension:
                 if p.alternative == label and is_copied:
                     yield k, by_fields.get((like, p.role, p.term, p.levels, p.nest))
 
-    def _mentioned_in(self, structure: Structure, data: ChoiceData) -> set[Any]:
+    def _mentioned_in(self, structure: Structure, data: Sample) -> set[Any]:
         """The new labels that a term compares the column of alternatives with, or that have a dummy's value."""
         design, labels = structure.kernel.design, tuple(self.likes)
-        columns = data._first(_naming_alternatives, design.columns)
+        columns = data.first(_naming_alternatives, design.columns)
         found: list[Any] = []
         for k, _, variable in design.entries:
             for factor in variable.factors if columns.intersection(variable.columns) else ():
@@ -165,20 +163,24 @@ class Extension:
 
     def _sharing_tastes(self, structure: Structure, twins: Mapping[int, int | None]) -> Structure:
         """A copy of a random coefficient varies with it from person to person, about a mean of its own."""
-        laws, design, (copy, *_) = random_coefficients(structure), structure.kernel.design, structure.copies
+        distributions, design, (copy, *_) = (
+            structure.random_coefficients,
+            structure.kernel.design,
+            structure.copies,
+        )
         shared: dict[int, int] = {}
         entries = []
         for k, twin in twins.items():
             source = shared.get(twin, twin) if twin is not None else None
-            if k in laws or source is None or source not in laws:
+            if k in distributions or source is None or source not in distributions:
                 continue
             shared[k] = source
             name, origin = structure.names[copy[k]], structure.names[copy[source]]
             if origin not in self.values:
                 continue
-            if self.values[name] != self.values[origin] and laws[source] not in SHIFTING:
+            if self.values[name] != self.values[origin] and distributions[source] not in SHIFTING:
                 raise SpecificationError(
-                    f"{name!r} shares the {laws[source]} distribution of {origin!r}, which cannot be shifted. "
+                    f"{name!r} shares the {distributions[source]} distribution of {origin!r}, which cannot be shifted. "
                     "Leave it out, or write a model that names the new alternative."
                 )
             self.sources.pop(name, None)
@@ -187,7 +189,9 @@ class Extension:
                 entries += [Entry(source, index, variable), Entry(OFFSET, index, less)]
         if not entries:
             return structure
-        return with_designs(structure, {id(design): replace(design, entries=(*design.entries, *entries))})
+        return structure.with_designs(
+            lambda one: replace(one, entries=(*one.entries, *entries)) if one is design else one
+        )
 
 
 class _CopiedTerms:
@@ -290,7 +294,7 @@ def _naming_alternatives(table: Table, columns: Sequence[str]) -> set[str]:
 
 def _compared_with(expression: Expression, columns: Collection[str]) -> Iterator[Any]:
     """The literals that an expression tests one of these columns for."""
-    for node in walk(expression._root):
+    for node in walk(expression.root):
         if any(arg.op == "column" and arg.detail in columns for arg in node.args):
             if node.op == "in":
                 yield from node.detail

@@ -23,7 +23,7 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """Rows of cells. The first column is aligned left, and the others right.
 
     `rule` is the number of rows above a dividing line, in the formats that can draw one.
@@ -50,7 +50,7 @@ class Grid:
 class Report:
     """A titled set of tables with notes. It prints as text, and shows as HTML in a notebook."""
 
-    def __init__(self, title: str, grids: Sequence[Grid], notes: Sequence[str] = ()) -> None:
+    def __init__(self, title: str, grids: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         self._title, self._grids, self._notes = title, [grid for grid in grids if grid.rows], list(notes)
 
     def as_text(self) -> str:

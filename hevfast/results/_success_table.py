@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from hevfast.results._report import Grid, Report, decimals
+from hevfast.results._report import Report, TextTable, decimals
 
 # With more alternatives than these, a printed table leaves out the counts, and then the rarer alternatives.
 _MOST_COLUMNS, _MOST_ROWS = 12, 40
@@ -77,16 +77,16 @@ class SuccessTable(Report):
             )
         super().__init__(f"Prediction success, by {_TITLES[rule]}", grids, notes)
 
-    def _counts(self) -> Grid:
+    def _counts(self) -> TextTable:
         labels, values = [str(label) for label in self.counts.index], self.counts.to_numpy()
         places = 1 if values.sum() >= 100 else 4
         rows = [
             [label, *(f"{value:,.{places}f}" for value in (*row, row.sum()))]
             for label, row in zip([*labels, "Total"], [*values, values.sum(axis=0)], strict=True)
         ]
-        return Grid(rows, ["", *labels, "Total"], "Observed down, predicted across")
+        return TextTable(rows, ["", *labels, "Total"], "Observed down, predicted across")
 
-    def _indices(self) -> Grid:
+    def _indices(self) -> TextTable:
         shown = self.by_alternative
         if len(shown) > _MOST_ROWS:
             shown = shown.nlargest(_MOST_ROWS, "observed")
@@ -96,7 +96,7 @@ class SuccessTable(Report):
         ]
         overall = (self.proportion_correct, self.success_index, self.normalized_index)
         rows.append(["Overall", "", "", "", *(decimals(value, 4) for value in overall)])
-        return Grid(rows, ["", *_HEADINGS.values()])
+        return TextTable(rows, ["", *_HEADINGS.values()])
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

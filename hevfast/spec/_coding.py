@@ -10,7 +10,7 @@ import numpy as np
 
 from hevfast._errors import SpecificationError, show, suggest
 from hevfast._limits import MAX_PARAMETERS
-from hevfast.data._choice_data import ChoiceData
+from hevfast.data._choice_data import Sample
 from hevfast.data._keys import as_level, level_positions, sort_labels
 from hevfast.data._meaning import are_measurements, levels_in_table
 from hevfast.data._table import Table
@@ -39,13 +39,13 @@ class Coding:
     alternatives: tuple[Any, ...]
     levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     dropped: tuple[Any, ...] = ()
-    data: ChoiceData | None = field(default=None, compare=False, repr=False)
+    data: Sample | None = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def learning_from(cls, data: ChoiceData) -> Coding:
+    def learning_from(cls, data: Sample) -> Coding:
         present = set(data.alternatives)
-        dropped = tuple(label for label in data._layout.listed if label not in present)
-        return cls(data.alternatives, dict(data._layout.levels), dropped, data)
+        dropped = tuple(label for label in data.layout.listed if label not in present)
+        return cls(data.alternatives, dict(data.layout.levels), dropped, data)
 
     def settled(self) -> Coding:
         return replace(self, data=None)
@@ -56,8 +56,8 @@ class Coding:
         # The same column may be a number in one term and, under C(), a category in another.
         key = f"C({name})" if categorical else name
         data = None if key in self.levels else self.data
-        if data is not None and (categorical or data._first(_is_category, expression)):
-            levels = _merge(name, data._parts.map(_levels_in, expression))
+        if data is not None and (categorical or data.first(_is_category, expression)):
+            levels = _merge(name, data.parts.map(_levels_in, expression))
             self.levels[key] = levels if categorical else Unasked(levels)
         if categorical and key not in self.levels:
             raise SpecificationError(f"The fit has no levels for {key}.")

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple
 from hevfast._errors import SpecificationError
 from hevfast._limits import MAX_PARAMETERS
 from hevfast.expressions import Expression, parse
-from hevfast.expressions._parser import Parser
-from hevfast.expressions._tokens import Token, compact
-from hevfast.expressions._tree import PRECEDENCE
+from hevfast.expressions._syntax import PRECEDENCE, Parser, Token, compact
 
 
 @dataclass(frozen=True)
@@ -64,7 +62,7 @@ class _Part(NamedTuple):
 @lru_cache(maxsize=64)
 def parse_formula(text: str) -> Formula:
     """Parse a utility formula of one to three parts."""
-    reader = _Reader(text)
+    reader = _FormulaParser(text)
     parts = [reader.part()]
     while reader.peek().kind == "|":
         if len(parts) == 3:
@@ -88,7 +86,7 @@ def parse_formula(text: str) -> Formula:
 
 def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
     """Parse a formula of one part into its terms, and whether it includes a constant."""
-    reader = _Reader(text)
+    reader = _FormulaParser(text)
     part = reader.part()
     if reader.peek().kind == "|":
         raise reader.error("this formula has one part only. Join its terms with +.")
@@ -96,7 +94,7 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
     return part.terms, part.removal is None
 
 
-class _Reader(Parser):
+class _FormulaParser(Parser):
     """The grammar of terms. From loose to tight the operators are `+`, `*` and `:`."""
 
     def __init__(self, text: str) -> None:

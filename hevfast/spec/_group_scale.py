@@ -32,18 +32,19 @@ class GroupScale:
             raise SpecificationError(f"GroupScale takes the name of a column, not {self.column!r}.")
         object.__setattr__(self, "base", plain(self.base))
 
-    def _add_parameters(self, builder: DesignBuilder) -> list[tuple[int, Variable]]:
-        """Each group's coefficient and dummy. The index that sums them must come after the kernel's."""
-        expression = parse_column(self.column)
-        levels = builder.coding.levels_of(expression, categorical=True) or ()
-        base = 0 if self.base is None else find_label(self.base, levels)
-        if base is None:
-            raise SpecificationError(
-                f"Column {self.column!r} has no group {show(self.base)} to be the base. {suggest(self.base, levels)}"
-            )
-        terms = []
-        for position, level in enumerate(levels):
-            scale = Parameter(f"scale[{level}]", "scale", start=1, null=1, guard=(1e-4, 1e4), group=level)
-            dummy = Variable(self.column, (Dummy(expression, level, levels),))
-            terms.append((OFFSET if position == base else builder.parameter(scale), dummy))
-        return terms
+
+def add_group_scales(builder: DesignBuilder, groups: GroupScale) -> list[tuple[int, Variable]]:
+    """Each group's coefficient and dummy. The index that sums them must come after the kernel's."""
+    expression = parse_column(groups.column)
+    levels = builder.coding.levels_of(expression, categorical=True) or ()
+    base = 0 if groups.base is None else find_label(groups.base, levels)
+    if base is None:
+        raise SpecificationError(
+            f"Column {groups.column!r} has no group {show(groups.base)} to be the base. {suggest(groups.base, levels)}"
+        )
+    terms = []
+    for position, level in enumerate(levels):
+        scale = Parameter(f"scale[{level}]", "scale", start=1, null=1, guard=(1e-4, 1e4), group=level)
+        dummy = Variable(groups.column, (Dummy(expression, level, levels),))
+        terms.append((OFFSET if position == base else builder.parameter(scale), dummy))
+    return terms

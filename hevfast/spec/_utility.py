@@ -9,8 +9,7 @@ from typing import Any, TypeAlias
 from hevfast._errors import SpecificationError, listing, show
 from hevfast.data._keys import plain
 from hevfast.expressions import parse
-from hevfast.spec._design import EVERY, OFFSET, DesignBuilder, Parameter
-from hevfast.spec._dummies import expand_terms, levels_in
+from hevfast.spec._design import EVERY, OFFSET, DesignBuilder, Parameter, expand_terms, levels_in
 from hevfast.spec._formula import Term, parse_formula, parse_terms
 from hevfast.spec._variable import ONE, Variable
 

@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
+from hevfast.models._model import applied_as
+from hevfast.results._application import Application
 from hevfast.spec._coding import Coding
 from support.policy_cases import applied
 
@@ -70,9 +72,14 @@ def draw_model(rng, labels):
 
 def as_fitted(given, data):
     """The same values with the coding settled, as after a fit."""
-    coding = Coding.learning_from(data)
-    given.model._resolve(coding)
-    return type(given)(given.model, given.params, coding.settled(), data._layout, data)
+    coding = Coding.learning_from(data._sample)
+    given.model._specification.resolve(coding)
+    return applied_as(
+        given.model,
+        Application(
+            given.model._specification, given.params, coding.settled(), data._sample.layout, data._sample
+        ),
+    )
 
 
 def with_copies(data, labels, like):
@@ -99,7 +106,7 @@ def test_copies_equal_their_twin_under_any_labels(seed):
         assert_allclose(alone[labels[1] if label == like else label], expected[label], rtol=1e-8)
 
     prefix = "class2." if isinstance(model, hf.LatentClass) else ""
-    is_lognormal = term == "cost" and getattr(model, "_random", {}).get("cost") == "-lognormal"
+    is_lognormal = term == "cost" and getattr(model._specification, "random", {}).get("cost") == "-lognormal"
     names = [f"{prefix}{term}[{label}]" for label in (labels[0], plain[0])]
     if term is None or is_lognormal or {names[0], f"{term}[{labels[0]}]"} & set(given.params.index):
         return

@@ -196,8 +196,8 @@ def test_classes_have_their_own_elasticities_and_contribute_to_the_markets(name,
     model = applied(MODELS[name], DATA)
 
     def counts(data):
-        predictor = model._on(data)
-        (table,) = predictor.data._parts.map(lambda part: part)
+        predictor = model._application.predictor(data)
+        (table,) = predictor.data.parts.map(lambda part: part)
         membership, _, within = predictor.structure.predict_by_class(table, predictor.evaluator.x, None)
         weight = table.weights * table.frequency
         return np.array([weight * membership[:, s] @ one.probability for s, one in enumerate(within)])

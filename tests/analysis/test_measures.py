@@ -6,7 +6,9 @@ import pandas as pd
 import pytest
 
 import hevfast as hf
+from hevfast.models._model import results_of
 from support.choice_frames import long_data
+from support.inside import fitted_data
 from support.study_data import CORRIDOR, UTILITY, copied, grouped, in_parts, one_by_one, ragged, travellers
 
 MODEL = hf.MNL(UTILITY, base="car")
@@ -108,15 +110,15 @@ def test_measures_on_other_data():
 
 def test_a_completed_record_answers_without_the_data():
     fit = MODEL.fit(long_data(ragged(), cluster="person"))
-    assert fit._record.extras == {}
-    fit._complete_record()
-    record = replace(fit._record, extras=json.loads(json.dumps(fit._record.extras, allow_nan=False)))
-    bare = hf.Results(MODEL, fit._structure, record, None)
+    assert fit._fit.record.extras == {}
+    fit._fit.complete_record()
+    record = replace(fit._fit.record, extras=json.loads(json.dumps(fit._fit.record.extras, allow_nan=False)))
+    bare = results_of(MODEL, MODEL._specification, fit._fit.structure, record, None)
     assert bare.fit_measures().equals(fit.fit_measures())
     assert str(bare.summary()) == str(fit.summary())
-    assert bare._fingerprint == fit._fingerprint
+    assert bare._fit.fingerprint == fit._fit.fingerprint
     for kind in ("hessian", "bhhh", "robust", "cluster"):
-        assert bare.cov_params(kind).equals(MODEL.fit(fit._data, cov=kind).cov_params())
+        assert bare.cov_params(kind).equals(MODEL.fit(fitted_data(fit), cov=kind).cov_params())
 
 
 @pytest.mark.parametrize("rule", ["expected", "highest"])

@@ -5,6 +5,7 @@ import pickle
 import pytest
 
 from hevfast.data._parts import MemoryParts
+from support.inside import with_parts
 from support.policy_cases import SIMPLE, applied, in_parts, long_data, models, trips
 
 N_CASES = 6000
@@ -24,7 +25,9 @@ class WatchedParts(MemoryParts):
 def test_totals_are_summed_where_the_parts_are(name):
     whole = long_data(trips(N_CASES))
     model = applied(models(SIMPLE)[name], whole)
-    data = whole._with_parts(WatchedParts(in_parts(whole, [N_CASES // 2])._parts.map(lambda part: part)))
+    data = with_parts(
+        whole, WatchedParts(in_parts(whole, [N_CASES // 2])._sample.parts.map(lambda part: part))
+    )
     model.shares(data, by="region")
     model.elasticities("cost", data, by="region")
     model.marginal_effects("income", data, "mean")

@@ -216,7 +216,7 @@ def test_guesses_about_other_data_are_issued_once():
 def test_a_version_1_file_still_knows_its_raw_column():
     folder = Path(__file__).parents[1] / "results" / "version_1"
     fit, sample = hf.load(folder / "mnl_assigned.json"), folder / "sample.csv.gz"
-    assert fit._layout.outcome == "single"
+    assert fit._fit.layout.outcome == "single"
     assert_allclose(fit.predict(long_data(sample)), fit.predict(sample))
     assert fit.fit_measures(long_data(sample)).llf == pytest.approx(fit.llf)
 

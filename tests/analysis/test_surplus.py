@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
+from support.inside import arguments_of
 from support.policy_cases import SIMPLE, applied, in_parts, long_data, models, trips
 
 FRAME = trips(30)
@@ -19,7 +20,7 @@ def cheaper(amount, data=DATA):
 def test_surplus_is_the_area_under_the_demand_curve(name):
     model = MODELS[name]
     if name.startswith("mixed"):
-        model = hf.MixedLogit(**model._arguments() | {"draws": 2000})
+        model = hf.MixedLogit(**arguments_of(model) | {"draws": 2000})
     model = applied(model, DATA)
     model = model.with_params({key: -0.2 for key in model.params.index if key.endswith("cost:large_city")})
     nodes, weights = np.polynomial.legendre.leggauss(6)

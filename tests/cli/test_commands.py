@@ -12,7 +12,7 @@ import pytest
 
 import hevfast as hf
 from hevfast.cli import main
-from hevfast.estimation._monitor import Monitor
+from hevfast.optimize._monitor import Monitor
 
 ROOT = Path(hf.__file__).parents[1]
 HEV = 'kind = "hev"\nutility = "cost + ivt + ovt | income"'
@@ -158,7 +158,7 @@ def test_progress_shows_on_a_terminal_only(run, model_file, monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr("hevfast.estimation._monitor.QUIET_SECONDS", 0)
+    monkeypatch.setattr("hevfast.optimize._monitor.QUIET_SECONDS", 0)
     assert run("fit", model_file()).err == ""
     for words, shown in (([], True), (["--quiet"], False)):
         with monkeypatch.context() as patch:

@@ -10,8 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from hevfast.cli._data_section import LAYOUTS, data_keys
-from hevfast.cli._model_file import FIT_KEYS
+from hevfast.cli._model_file import FIT_KEYS, LAYOUTS, data_keys
 from support.every_model import panel_frame
 from support.mutations import EFFORT, garbled, mutated
 

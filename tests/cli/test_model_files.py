@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 
 import hevfast as hf
-from hevfast.cli._data_section import LAYOUTS
-from hevfast.cli._section import keys_of
-from hevfast.results._codec import MODELS
+from hevfast.cli._model_file import LAYOUTS, keys_of
+from hevfast.models._model import MODELS
 from support.every_model import long_data
 from support.public_data import data_file
 
@@ -257,7 +256,7 @@ def test_the_manuals_model_files(run):
     hf.datasets.corridor(500).to_csv("corridor.csv", index=False)
     Path("m.toml").write_text(mixed)
     assert run("fit", "m.toml", "--json").json["parameters"]["freq"]["status"] == "fixed"
-    for constructor in (hf.Model.fit, *LAYOUTS.values(), *(getattr(hf, name) for name in MODELS.values())):
+    for constructor in (hf.Model.fit, *LAYOUTS.values(), *MODELS.values()):
         for key in set(keys_of(constructor)[0]) - {"self", "data", "frame", "choosers"}:
             assert re.search(f"`{key}[` ]", page), key
     Path("m.toml").write_text(swissmetro)

@@ -103,12 +103,12 @@ def test_missing_drop_removes_the_whole_case_and_counts_it(name):
     data = long_data(frame, available="open", weights="weight", panel="person", missing="drop")
     assert choices(data) == {(7, "car"): 1, (5, "air"): 1}
     assert cells(data, "cost")[5, "air"] == 8
-    assert data._notes == (f"1 case dropped for missing values in {name!r}.",)
+    assert data._sample.notes == (f"1 case dropped for missing values in {name!r}.",)
 
 
 def test_missing_drop_counts_rows_without_a_case():
     data = long_data(trips().assign(case=[7, None, 7, 3, 3, 3, 5, 5]), missing="drop")
-    assert data._notes == ("1 row dropped for having no 'case'.",)
+    assert data._sample.notes == ("1 row dropped for having no 'case'.",)
     assert (7, "bus") not in cells(data, "cost")
 
 
@@ -117,7 +117,7 @@ def test_unavailable_alternatives_may_have_missing_values():
     frame.loc[1, ["choice", "cost", "weight"]] = NAN
     data = long_data(frame, available="open", weights="weight", where="cost > 0").where("cost > 0")
     assert table_of(data).weights.tolist() == [2, 2, 2]
-    assert data._notes == ()
+    assert data._sample.notes == ()
 
 
 @pytest.mark.parametrize("late", [False, True])
@@ -129,18 +129,18 @@ def test_filters_account_for_what_they_lose(late):
         filtered(trips(), "alt != 'bus'")
     data = filtered(trips(), "alt != 'bus'", missing="drop")
     assert (data.cases.tolist(), data.alternatives) == ([7, 5], ("air", "car"))
-    assert data._notes[-1].startswith("1 case dropped because the filter")
+    assert data._sample.notes[-1].startswith("1 case dropped because the filter")
 
     gaps = trips().assign(x=[1, 1, 1, 1, 1, NAN, 1, 1])
     with pytest.raises(hf.DataError, match="case 3"):
         filtered(gaps, "x > 0")
     data = filtered(gaps, "x > 0", missing="drop")
     assert data.cases.tolist() == [7, 5]
-    assert data._notes == ("1 case dropped for missing values in 'x > 0'.",)
+    assert data._sample.notes == ("1 case dropped for missing values in 'x > 0'.",)
 
     data = filtered(trips().assign(choice=[2, 3, 0, 1, 0, 0, 0, 1]), "alt != 'bus'")
     assert choices(data) == {(7, "car"): 2, (3, "car"): 1, (5, "air"): 1}
-    assert any(note.startswith("1 case lost some") for note in data._notes)
+    assert any(note.startswith("1 case lost some") for note in data._sample.notes)
 
 
 def test_the_filter_comes_before_any_check():

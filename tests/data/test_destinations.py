@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 import hevfast as hf
 from hevfast.data._layout import Layout
 from support.choice_frames import cells, choices, table_of
+from support.inside import read_like
 
 PEOPLE = pd.DataFrame({"id": ["p", "q", "r"], "home": [30, 10, 30], "went": [10, 20, 30], "age": [1, 2, 3]})
 ZONES = pd.DataFrame({"zone": [30, 10, 20], "jobs": [5.0, 6.0, 7.0]})
@@ -56,27 +57,27 @@ def test_availability_is_a_condition_on_any_table():
 def test_a_chooser_without_an_origin_can_be_dropped():
     data = tables(PEOPLE.assign(home=[None, 10, 20]), pairs={"km": MATRIX}, origin="home", missing="drop")
     assert matrix_of(data, "km") == MATRIX[1:].tolist()
-    assert data._notes == ("1 case dropped for missing values in 'home'.",)
+    assert data._sample.notes == ("1 case dropped for missing values in 'home'.",)
 
 
 def test_prediction_reads_new_choosers_over_all_alternatives():
-    layout = tables(pairs={"km": MATRIX}, origin="home", sample=2)._layout
-    data = layout.read({"home": [20]})
+    layout = tables(pairs={"km": MATRIX}, origin="home", sample=2)._sample.layout
+    data = read_like(layout, {"home": [20]})
     assert layout.sampled
-    assert not data._layout.sampled
+    assert not data._sample.layout.sampled
     assert matrix_of(data, "km") == [[6, 7, 8]]
     with pytest.raises(hf.DataError, match="from_tables"):
-        Layout.from_json(layout.to_json()).read(PEOPLE)
+        read_like(Layout.from_json(layout.to_json()), PEOPLE)
 
 
 def test_prediction_does_not_lend_the_fitted_choosers_rows_to_others():
-    layout = tables(pairs={"km": MATRIX})._layout
-    assert matrix_of(layout.read(PEOPLE[::-1]), "km") == MATRIX[::-1].tolist()
+    layout = tables(pairs={"km": MATRIX})._sample.layout
+    assert matrix_of(read_like(layout, PEOPLE[::-1]), "km") == MATRIX[::-1].tolist()
     with pytest.raises(hf.DataError, match="'km' has no row for case 'x'"):
-        matrix_of(layout.read(PEOPLE.assign(id=["x", "y", "z"])), "km")
+        matrix_of(read_like(layout, PEOPLE.assign(id=["x", "y", "z"])), "km")
     for unnamed in (
-        layout.read(PEOPLE.drop(columns="id")),
-        tables(pairs={"km": MATRIX}, case=None)._layout.read(PEOPLE),
+        read_like(layout, PEOPLE.drop(columns="id")),
+        read_like(tables(pairs={"km": MATRIX}, case=None)._sample.layout, PEOPLE),
     ):
         with pytest.raises(hf.DataError, match="belong to the choosers of the fit"):
             matrix_of(unnamed, "km")

@@ -8,6 +8,7 @@ import pytest
 import hevfast as hf
 from hevfast.data._parts import MemoryParts
 from support.choice_frames import assert_holds, cells, choices, long_data, random_frame, table_of, trips
+from support.inside import read_like, with_parts
 
 SHAPES = [{}, {"keep": 0.6}, {"n_alternatives": 30, "keep": 0.1, "n_cases": 80}]
 SHARES = {"air": 0.2, "bus": 0.3, "car": 0.5}
@@ -20,18 +21,18 @@ def test_dropping_alternatives_drops_their_choosers(shape):
     data = long_data(frame).drop_alternatives([0, 3])
     assert_holds(data, frame[~frame.case.isin(gone) & ~frame.alt.isin([0, 3])])
     assert not {0, 3} & set(data.alternatives)
-    assert data._notes == (f"{len(gone)} cases dropped for choosing 0, 3.",)
+    assert data._sample.notes == (f"{len(gone)} cases dropped for choosing 0, 3.",)
 
 
 def test_dropping_from_counts_removes_only_those_choices():
     data = long_data(trips().assign(choice=[2, 3, 1, 0, 4, 0, 0, 1])).drop_alternatives("bus")
     assert choices(data) == {(7, "car"): 2, (7, "air"): 1, (5, "air"): 1}
-    assert data._notes[1:] == ("1 case dropped for choosing 'bus'.", "1 case lost choices of 'bus'.")
+    assert data._sample.notes[1:] == ("1 case dropped for choosing 'bus'.", "1 case lost choices of 'bus'.")
 
 
 def test_cases_left_with_nothing_are_counted():
     data = long_data(trips(), choice=None).drop_alternatives(["car", "air"])
-    assert data._notes == ("1 case dropped for having only 'car', 'air'.",)
+    assert data._sample.notes == ("1 case dropped for having only 'car', 'air'.",)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -64,7 +65,7 @@ def test_an_added_alternative_is_a_changed_copy(shape):
         .query("cost < 0.4")
     )
     assert data.alternatives[-1] == 99
-    assert data._layout.copies == {99: 1}
+    assert data._sample.layout.copies == {99: 1}
     assert_holds(data, pd.concat([frame, new]), ["cost", "income", "kind", "toll", "alt", "choice"])
 
 
@@ -111,10 +112,10 @@ def test_weights_to_shares_are_population_over_sample_shares():
     target = {0: 0.2, 1: 0.3, 2: 0.5}
     data = long_data(frame).weight_to_shares({0: 0.6, 1: 0.2, 2: 0.2}).weight_to_shares(pd.Series(target))
     expected = chosen.map(pd.Series(target) / chosen.value_counts(normalize=True))
-    assert data._layout.weighted
+    assert data._sample.layout.weighted
     np.testing.assert_allclose(table_of(data).weights, expected, rtol=1e-13)
     np.testing.assert_allclose(table_of(data).choices.weights[:, 0], expected, rtol=1e-13)
-    np.testing.assert_allclose(table_of(data._layout.read(frame)).weights, expected, rtol=1e-13)
+    np.testing.assert_allclose(table_of(read_like(data._sample.layout, frame)).weights, expected, rtol=1e-13)
 
 
 def test_weights_to_shares_on_counts():
@@ -172,7 +173,7 @@ def test_several_parts_give_what_one_does():
     frame = random_frame(8, keep=0.7)
     whole = long_data(frame, frequency="income")
     pieces = [np.arange(0), np.arange(3), np.arange(3, 40)]
-    split = whole._with_parts(MemoryParts(table_of(whole).take(piece) for piece in pieces))
+    split = with_parts(whole, MemoryParts(table_of(whole).take(piece) for piece in pieces))
 
     def edited(data):
         data = data.where("case > 2").drop_alternatives([4]).assign("cost", "cost * 2", alt=1)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from support.choice_frames import assert_holds, cells, long_data, random_frame, table_of, trips
+from support.inside import read_like
 
 pl = pytest.importorskip("polars")
 pa = pytest.importorskip("pyarrow")
@@ -118,5 +119,5 @@ def test_a_file_matches_names_loosely_and_keeps_ids_as_typed(tmp_path):
     path.write_text("Case; ALT ;Choice;Cost\n007;NA;Yes;1,5\n007;b;no;2\n08;NA;NO;3\n08;b; yes ;4\n")
     data = long_data(path, where="cost > 0").assign("COST", "cost * 2")
     expected = {("007", "NA"): 3, ("007", "b"): 4, ("08", "NA"): 6, ("08", "b"): 8}
-    assert cells(data, "cost") == cells(data._layout.read(str(path)), "Cost") == expected
+    assert cells(data, "cost") == cells(read_like(data._sample.layout, str(path)), "Cost") == expected
     assert len(data.columns) == 4

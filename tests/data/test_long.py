@@ -8,6 +8,7 @@ import pytest
 import hevfast as hf
 from hevfast.data import _keys, _table
 from support.choice_frames import assert_holds, cells, choices, long_data, random_frame, table_of, trips
+from support.inside import with_parts
 from support.public_data import data_file
 
 SHAPES = {
@@ -170,7 +171,7 @@ def test_counts_of_choices_fill_slots():
     assert made.chosen.tolist() == [[0, 2], [1, 1], [2, 2]]
     assert made.counts.tolist() == [[3, 2], [1, 0], [4, 0]]
     assert made.weights.tolist() == [[10, 10], [20, 20], [30, 30]]
-    assert data._notes == ("Column 'choice' is read as counts of choices.",)
+    assert data._sample.notes == ("Column 'choice' is read as counts of choices.",)
 
 
 def test_two_ones_in_a_case_are_counts_but_not_in_silence():
@@ -223,7 +224,9 @@ def test_repr_says_what_the_data_is():
 
 def test_simulated_choices_replace_the_observed_ones():
     data = long_data(trips(), weights="income")
-    simulated = data._with_parts(data._parts.derive(lambda table: table.with_choices(np.zeros((3, 1)))))
+    simulated = with_parts(
+        data, data._sample.parts.derive(lambda table: table.with_choices(np.zeros((3, 1))))
+    )
     assert simulated.to_frame().query("choice == 1").alt.tolist() == ["air"] * 3
     assert table_of(simulated).choices.weights.tolist() == [[10], [20], [30]]
     with pytest.raises(hf.DataError, match="out of date"):
@@ -234,7 +237,7 @@ def test_the_corridor_sample_follows_from_the_public_file():
     frame = pd.read_csv(data_file("ModeCanada.csv"))
     data = long_data(frame, where="noalt == 4").drop_alternatives(["bus"])
     assert len(data) == 2769
-    assert data._notes == (
+    assert data._sample.notes == (
         "1,545 cases removed by the filter 'noalt == 4'.",
         "10 cases dropped for choosing 'bus'.",
     )

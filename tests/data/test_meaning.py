@@ -61,7 +61,7 @@ def stored(tmp_path, monkeypatch):
         if kind == "dask":
             return pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=3), {}
         if kind == "streamed":
-            monkeypatch.setattr("hevfast.data.large._parquet.PART_CELLS", 1000)
+            monkeypatch.setattr("hevfast.data.distributed._parquet.PART_CELLS", 1000)
             frame.to_parquet(path, row_group_size=180)
             return path, {"stream": True}
         if kind == "sav":

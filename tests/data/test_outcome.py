@@ -145,10 +145,12 @@ def test_the_summary_says_what_a_filter_removed(tmp_path):
             long(source, where=condition, stream=stream),
             long(source, stream=stream).where(condition),
         ):
-            assert data._notes == notes
+            assert data._sample.notes == notes
     assert notes[0] in str(MODEL.fit(data).summary())
-    assert long(FRAME, where="case % 3 == 1")._notes == ("200 cases removed by the filter 'case % 3 == 1'.",)
-    assert long(FRAME, where="case >= 0")._notes == ()
+    assert long(FRAME, where="case % 3 == 1")._sample.notes == (
+        "200 cases removed by the filter 'case % 3 == 1'.",
+    )
+    assert long(FRAME, where="case >= 0")._sample.notes == ()
 
 
 def test_filters_of_wide_data_and_of_choosers():
@@ -159,4 +161,4 @@ def test_filters_of_wide_data_and_of_choosers():
     )
     for build in builders:
         for data in (build(where="age > 2"), build().where("age > 2")):
-            assert data._notes == ("3 cases removed by the filter 'age > 2'.",)
+            assert data._sample.notes == ("3 cases removed by the filter 'age > 2'.",)

@@ -94,7 +94,7 @@ def test_filter_and_missing_values_keep_columns_aligned():
     frame = survey().assign(mode=[0, None, 3])
     data = wide(frame, where="`price.car` > 4", missing="drop")
     assert cells(data, "price") == {(20, "train"): 3, (20, "car"): 6, (20, "air"): 9}
-    assert data._notes == (
+    assert data._sample.notes == (
         "1 case removed by the filter '`price.car` > 4'.",
         "1 case dropped for missing values in 'mode'.",
     )

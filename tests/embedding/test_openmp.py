@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import hevfast as hf
-from hevfast._native._threads import _own_quota, at_most_threads, count_threads
+from hevfast._native._machine import _own_quota, at_most_threads, count_threads
 from support.processes import printed
 
 pytestmark = pytest.mark.skipif(

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import hevfast as hf
-from hevfast._native._memory import cgroup_memory
+from hevfast._native._machine import cgroup_memory
 from hevfast.likelihood._objective import Objective
 from support.processes import printed
 from support.samples import UTILITY, from_long, long_frame
@@ -120,7 +120,7 @@ def test_every_stage_says_so_under_a_limit_on_memory():
 
 def test_a_design_beyond_the_cgroup_is_refused_before_the_process_is_killed(monkeypatch):
     data = hf.ChoiceData.from_long(hf.datasets.corridor(30_000), case="case", alt="alt", choice="choice")
-    monkeypatch.setattr("hevfast._native._memory.cgroup_memory", lambda *paths: 2**26)
+    monkeypatch.setattr("hevfast._native._machine.cgroup_memory", lambda *paths: 2**26)
     with pytest.raises(MemoryError, match="The design needs") as caught:
         hf.MNL(" + ".join(f"log(cost + {k})" for k in range(1, 200))).fit(data)
     assert isinstance(caught.value, hf.DataError)
@@ -204,7 +204,7 @@ def test_a_fit_needs_no_stream_for_its_progress(data, whole, monkeypatch, state,
     if state == "closed":
         stream.close()
     with monkeypatch.context() as patch:
-        patch.setattr("hevfast.estimation._monitor.QUIET_SECONDS", 0)
+        patch.setattr("hevfast.optimize._monitor.QUIET_SECONDS", 0)
         patch.setattr(sys, "stdout", stream)
         patch.setattr(sys, "stderr", stream)
         fit = MODEL.fit(data, progress=progress)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hevfast.expressions import parse
-from hevfast.expressions._functions import FUNCTIONS
+from hevfast.expressions._values import FUNCTIONS
 
 COLUMNS = dict(zip(("x", "y z"), np.random.default_rng(1).uniform(0.2, 3.0, (2, 200)), strict=True))
 TEXTS = [

@@ -117,7 +117,7 @@ def test_responses_follow_utilities_and_membership(column, alternative):
         return applied.predict(from_long(changed, panel="person")).to_numpy()
 
     change = Change(column, alternative, relative=True)
-    (found,) = applied._on(from_long(frame, panel="person")).map(
+    (found,) = applied._application.predictor(from_long(frame, panel="person")).map(
         lambda table, run: run(table, change).response
     )
     assert_allclose(found, jacobian(probabilities, [0.0])[..., 0], atol=1e-9)

@@ -101,9 +101,11 @@ def test_simulated_likelihoods(sequence, unit):
 
 
 def test_fingerprints_match_saved_ones_and_do_not_depend_on_the_unit():
-    assert fingerprint(panel("us")) == FINGERPRINTS["us"]
-    assert all(same_cases(fingerprint(panel("ns")), saved) for saved in FINGERPRINTS.values())
-    assert not same_cases(fingerprint(panel("ns")), fingerprint(panel("ns").where("x != 0")))
+    assert fingerprint(panel("us")._sample.parts) == FINGERPRINTS["us"]
+    assert all(same_cases(fingerprint(panel("ns")._sample.parts), saved) for saved in FINGERPRINTS.values())
+    assert not same_cases(
+        fingerprint(panel("ns")._sample.parts), fingerprint(panel("ns").where("x != 0")._sample.parts)
+    )
 
 
 def test_a_saved_fit_keeps_the_draws_with_which_it_was_made(tmp_path):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import hevfast as hf
 from hevfast.likelihood import _mixed
-from hevfast.likelihood._draws import Generated, quasi_random
+from hevfast.likelihood._draws import GeneratedDraws, quasi_random
 from support import cross_nested_twin, hev_twin
 from support import mixed_twin as twin
 from support.differences import jacobian
@@ -122,7 +122,7 @@ def test_elasticities_agree_with_differences(name, rng):
 def test_generated_draws(sequence, n_draws, rng, instruction_set):
     random, panel = {"a": "normal", "b": "uniform", "c": "triangular"}, twin.random_panel(rng, 30, 2)
     params = {"a": 0.3, "b": -0.2, "c": 0.1, "sd[a]": 1.0, "sd[b]": 0.7, "sd[c]": 1.5}
-    key = Generated(sequence, n_draws, 3, 7).for_people(pd.RangeIndex(30), np.zeros(3, np.int32)).key
+    key = GeneratedDraws(sequence, n_draws, 3, 7).for_people(pd.RangeIndex(30), np.zeros(3, np.int32)).key
     points = None if sequence == "random" else quasi_random(sequence, n_draws, 3, 7)
     z = twin.generated_draws(sequence, points, key, n_draws, list(random.values()))
     model = hf.MixedLogit(hf.MNL("a + b + c | 0"), random, n_draws, sequence=sequence, seed=7)
@@ -227,7 +227,7 @@ def test_a_thinned_pass_estimates_the_full_one(rng):
         hf.MixedLogit(hf.MNL("a + b | 0"), TWO, 256).bind(twin.random_panel(rng, 2000, 2).data())._objective
     )
     x = np.array([0.2, -1, 0.3, 0.3])
-    for thinning in 4, 64:
-        step, n_draws = _mixed.thin(2000, 256, thinning)
-        assert step * 256 / n_draws == pytest.approx(thinning, rel=0.5)
-        assert 0 < abs(objective(x, 0, thinning).value / objective(x, 0).value - 1) < 0.03
+    for subsampling in 4, 64:
+        step, n_draws = _mixed.thin(2000, 256, subsampling)
+        assert step * 256 / n_draws == pytest.approx(subsampling, rel=0.5)
+        assert 0 < abs(objective(x, 0, subsampling).value / objective(x, 0).value - 1) < 0.03

@@ -17,7 +17,7 @@ FRAME = pd.DataFrame(
 
 
 def table_of(data):
-    return next(data._parts.map(lambda table: table))
+    return next(data._sample.parts.map(lambda table: table))
 
 
 def wide(frame=FRAME, **roles):

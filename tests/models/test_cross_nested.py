@@ -124,7 +124,7 @@ def test_a_lambda_above_one_is_flagged_and_can_be_bounded(data):
 
 def test_probabilities_respond_as_finite_differences_say(fit):
     frame = long_frame(20)
-    predictor = fit._on(frame)
+    predictor = fit._application.predictor(frame)
     (response,) = predictor.map(lambda table, evaluate: evaluate(table, Change("cost", 3, False)).response)
     expected = jacobian(
         lambda h: fit.predict(frame.assign(cost=frame.cost + h[0] * (frame.alt == "train"))), [0]

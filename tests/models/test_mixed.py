@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
+from support.inside import arguments_of, fitted_data
 from support.mixed_twin import long_data, random_panel
 from support.public_data import data_file
 
@@ -137,14 +138,14 @@ def test_the_seed_alone_fixes_the_result(model, data):
     assert model.fit(data, seed=5, threads=3).params.equals(fit.params)
     assert model.fit(data, seed=6).llf != fit.llf
     assert fit.model.bind(data).value(fit.params) == pytest.approx(fit.llf, abs=1e-9)
-    assert hf.MixedLogit(**fit.model._arguments()).fit(data).params.equals(fit.params)
+    assert hf.MixedLogit(**arguments_of(fit.model)).fit(data).params.equals(fit.params)
     shuffled = long_data(data.to_frame().sample(frac=1, random_state=0), panel="person")
     assert_allclose(model.fit(shuffled, seed=5).params, fit.params, rtol=0, atol=1e-10)
 
 
 def test_robust_errors_use_each_persons_score(model, data):
     fit = model.fit(long_data(data.to_frame(), panel="person", weights="weight"))
-    likelihood = fit.model.bind(fit._data)
+    likelihood = fit.model.bind(fitted_data(fit))
     scores, bread = likelihood.scores(fit.params), np.linalg.inv(likelihood.hessian(fit.params))
     assert fit.cov_type == "robust"
     assert len(scores) == fit.nobs == 300

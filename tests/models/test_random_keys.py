@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
-from hevfast.estimation import _checkpoint
+from hevfast.optimize import _checkpoint
 
 pytestmark = pytest.mark.filterwarnings("error::hevfast.HevfastWarning")
 FOLDER = Path(__file__).parents[1] / "results" / "version_1"

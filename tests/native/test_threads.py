@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from hevfast._native._threads import cgroup_quota
+from hevfast._native._machine import cgroup_quota
 
 
 @pytest.mark.parametrize(

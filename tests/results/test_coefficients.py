@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hevfast as hf
 from hevfast._output import spreadsheet_text
-from hevfast.results._saving import identifiers
+from hevfast.results._activitysim import identifiers
 from support.every_model import fitted, long_data, panel_frame
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
-from hevfast.results._cross_correlations import exact_correlations, papola_correlations
+from hevfast.likelihood._nests import exact_correlations, papola_correlations
 from support.samples import MODES, from_long, long_frame
 
 LAMBDAS = np.array([0.5, 0.2, 0.8])

@@ -6,7 +6,7 @@ import random
 import pytest
 
 import hevfast as hf
-from hevfast.results._envelope import checksum
+from hevfast.results._saved import checksum
 from support.every_model import MODELS, fitted, panel_frame
 from support.mutations import EFFORT, garbled, mutated
 

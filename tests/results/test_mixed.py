@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
+from hevfast.analysis._random_tastes import taste_draws
 from support.differences import jacobian
+from support.inside import arguments_of
 from support.mixed_twin import random_panel
 
 RANDOM = {"a": "normal", "b": "-lognormal", "c": "triangular", "d": "uniform"}
@@ -37,7 +39,7 @@ def covariance(p):
 
 
 def test_distributions_describe_the_drawn_coefficients(fit):
-    table, drawn = fit.distributions(), fit._structure.coefficient_draws(fit.params.to_numpy(), 2**16)
+    table, drawn = fit.distributions(), taste_draws(fit._fit.structure, fit.params.to_numpy(), 2**16)
     assert table["distribution"].to_dict() == RANDOM
     assert_allclose(table["mean"], drawn.mean(axis=0), atol=1e-3)
     assert_allclose(table["sd"], drawn.std(axis=0), atol=2e-3)
@@ -91,7 +93,7 @@ def test_conditioning_needs_choices(fit, data):
 
 def test_simulation_error_foresees_a_fit_with_more_draws(fit, data):
     table = fit.simulation_error(draws=600)
-    better = hf.MixedLogit(**MODEL._arguments() | {"draws": 600, "seed": 1}).fit(data)
+    better = hf.MixedLogit(**arguments_of(MODEL) | {"draws": 600, "seed": 1}).fit(data)
     moved = (fit.params - better.params) / fit.bse
     assert table.loc["log-likelihood", "refined"] == pytest.approx(better.llf, abs=0.5)
     assert abs(fit.llf - better.llf) > 2

@@ -3,8 +3,9 @@ from html.parser import HTMLParser
 import pytest
 
 import hevfast as hf
-from hevfast.results._report import Grid, decimals
+from hevfast.results._report import TextTable, decimals
 from support.choice_frames import long_data
+from support.inside import fitted_data
 
 LABELS = {"air": "<b>", "car": "a|b", "train": "50%_x"}
 
@@ -21,7 +22,7 @@ REPORTS = {
     "compare": lambda fit: hf.compare(dict.fromkeys(LABELS.values(), fit), stars=True),
     "wald": lambda fit: hf.wald_test(fit, [f"ivt[{label}]" for label in LABELS.values()]),
     "hausman": lambda fit: hf.hausman_mcfadden(fit, "a|b"),
-    "segments": lambda fit: hf.fit_segments(fit.model, fit._data, "income > 50"),
+    "segments": lambda fit: hf.fit_segments(fit.model, fitted_data(fit), "income > 50"),
 }
 
 
@@ -69,7 +70,7 @@ def test_latex_escapes_labels(report):
 
 def test_titles_captions_and_notes_are_escaped_too():
     text = "<i>\\input{x} $a$ [l](u)\n\x1b[31m"
-    report = hf.Report(text, [Grid([[text, "1"]], ["", text], text)], [text])
+    report = hf.Report(text, [TextTable([[text, "1"]], ["", text], text)], [text])
     assert "i" not in Page(report.as_html()).tags
     assert "\\input" not in report.as_latex()
     assert report.as_markdown().count(r"\$a\$ \[l\](u)") == 5

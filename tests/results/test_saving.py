@@ -12,9 +12,8 @@ import pytest
 
 import hevfast as hf
 from hevfast.data._layout import Layout
-from hevfast.results._codec import MODELS as KINDS
-from hevfast.results._document import LAYOUT_KEYS, OPTIONAL_LAYOUT_KEYS
-from hevfast.results._extras import SHAPES
+from hevfast.models._model import MODELS as KINDS
+from hevfast.results._saved import LAYOUT_KEYS, OPTIONAL_LAYOUT_KEYS, SHAPES
 from support.every_model import MODELS, fitted, long_data, panel_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
@@ -61,7 +60,7 @@ def test_every_model_reports_and_predicts_alike(name, path):
 def test_every_public_model_has_a_name_in_the_format():
     classes = {name: getattr(hf, name) for name in hf.__all__}
     models = {name for name, x in classes.items() if isinstance(x, type) and issubclass(x, hf.Model)}
-    assert models - {"Model"} == set(KINDS.values())
+    assert models - {"Model"} == {model.__name__ for model in KINDS.values()}
 
 
 def test_every_entry_of_a_layout_is_saved_or_known_to_be_data():

@@ -9,8 +9,8 @@ import pytest
 
 import hevfast as hf
 from hevfast.cli import main
-from hevfast.estimation import _checkpoint
-from hevfast.results._codec import MODELS as KINDS
+from hevfast.models._model import MODELS as KINDS
+from hevfast.optimize import _checkpoint
 from support.every_model import MODELS, long_data
 
 FOLDER = Path(__file__).parent / "version_1"
@@ -40,13 +40,13 @@ def test_a_fit_opens_reports_and_predicts(name):
 
 def test_every_model_has_its_files():
     for names in (MODELS, WITH_MODEL_FILE):
-        assert {expectations(name)["class"] for name in names} == set(KINDS.values())
+        assert {expectations(name)["class"] for name in names} == {model.__name__ for model in KINDS.values()}
 
 
 @pytest.mark.parametrize("name", ["mnl", "mnl_restricted"])
 def test_the_fingerprint_of_the_same_data_stays(name):
     fresh = hf.MNL("cost | 0").fit(long_data(FOLDER / "sample.csv.gz", **MODELS[name][1]))
-    assert fresh._fingerprint == hf.load(FOLDER / f"{name}.json")._fingerprint
+    assert fresh._fit.fingerprint == hf.load(FOLDER / f"{name}.json")._fit.fingerprint
 
 
 @pytest.mark.parametrize("name", WITH_MODEL_FILE)

@@ -43,7 +43,7 @@ def random_frame(seed, n_cases=40, n_alternatives=5, keep=1.0, shuffle=False):
 
 
 def table_of(data):
-    (table,) = data._parts.map(lambda table: table)
+    (table,) = data._sample.parts.map(lambda table: table)
     return table
 
 

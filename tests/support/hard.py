@@ -62,7 +62,7 @@ def _options(rng, model, names):
         {"equal": [(first, second)]},
     ]
     return [{}, {}, {}, {}, *restrictions][rng.integers(8)] | {
-        "method": str(rng.choice(model._methods)),
+        "method": str(rng.choice(model._specification.methods)),
         "cov": str(rng.choice(["hessian", "robust", "bhhh"])),
         "maxiter": 200,
     }

@@ -5,6 +5,7 @@ import numpy as np
 import hevfast as hf
 from hevfast.data._parts import MemoryParts
 from hevfast.spec._coding import Coding
+from support.inside import with_parts
 
 UTILITY = "cost + I(ivt / log(dist)) + cost:income + C(region):ovt | income | I(sqrt(freq))"
 SIMPLE = "cost + ivt | income"
@@ -52,7 +53,7 @@ def applied(model, data, seed=0):
     """The model at arbitrary values, with a negative coefficient of cost."""
     rng, values = np.random.default_rng(seed), {}
     ranges = {"lambda": (0.4, 0.8), "alpha": (0.2, 0.8), "theta": (0.7, 1.4), "scale": (1.2, 1.6)}
-    for parameter in model._resolve(Coding.learning_from(data)).parameters:
+    for parameter in model._specification.resolve(Coding.learning_from(data._sample)).parameters:
         low, high = ranges.get(parameter.role, (0.2, 0.6) if parameter.role == "spread" else (-0.4, 0.4))
         values[parameter.name] = rng.uniform(low, high) - 1.5 * (parameter.name.split(".")[-1] == "cost")
     return model.at(values)
@@ -60,5 +61,5 @@ def applied(model, data, seed=0):
 
 def in_parts(data, cuts):
     """The same data in several parts, as when it is streamed."""
-    (table,) = data._parts.map(lambda part: part)
-    return data._with_parts(MemoryParts(map(table.take, np.split(np.arange(len(data)), cuts))))
+    (table,) = data._sample.parts.map(lambda part: part)
+    return with_parts(data, MemoryParts(map(table.take, np.split(np.arange(len(data)), cuts))))

@@ -9,6 +9,7 @@ import pandas as pd
 import hevfast as hf
 from hevfast.data._parts import MemoryParts
 from support.choice_frames import long_data
+from support.inside import with_parts
 from support.public_data import data_file
 
 CORRIDOR = "freq + cost + ivt + ovt | large_city + income"
@@ -71,9 +72,9 @@ class TravellingParts(MemoryParts):
 
 def in_parts(data, n_parts=3):
     """The same data in several parts, split where the frames of `ragged` split no person."""
-    (table,) = data._parts.map(lambda table: table)
+    (table,) = data._sample.parts.map(lambda table: table)
     part = np.asarray(table.cases) // 40 % n_parts
-    return data._with_parts(TravellingParts(table.take(np.flatnonzero(part == k)) for k in range(n_parts)))
+    return with_parts(data, TravellingParts(table.take(np.flatnonzero(part == k)) for k in range(n_parts)))
 
 
 TRUTH = {

@@ -1,0 +1,105 @@
+"""Fits on a part of the data: their options, the groups of cases, and the terms that stay identified."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hevfast._errors import DataError, SpecificationError, listing, suggest
+from hevfast.analysis._measures import observed_amounts
+from hevfast.analysis._predictor import case_labels
+from hevfast.data._choice_data import ChoiceData, Sample
+from hevfast.data._keys import as_level, sort_labels
+from hevfast.data._table import Table
+from hevfast.expressions import Expression, parse
+from hevfast.likelihood._values import listed
+from hevfast.models._model import Model, Results
+from hevfast.optimize._space import Space
+from hevfast.spec._variable import parse_column
+
+GroupKeys: TypeAlias = dict[str, Expression]
+
+# A term counts as a combination of others if they leave less than this share of its variance.
+_EXPLAINED = 1e-10
+
+
+def study_options(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, checked, in a form that can be used more than once."""
+    options = dict(given)
+    known = [name for name in inspect.signature(model.fit).parameters if name not in ("data", "checkpoint")]
+    for name in options:
+        if name == "checkpoint":
+            raise SpecificationError("A checkpoint follows one fit, and this makes several. Leave it out.")
+        if name not in known:
+            raise SpecificationError(f"There is no option {name!r}. {suggest(name, known)}")
+    if "equal" in options:
+        options["equal"] = listed(options["equal"])
+    return options
+
+
+def fit_part(model: Model, data: Sample, options: Mapping[str, Any], name: str) -> Results:
+    """A fit whose errors say which part of the data they concern."""
+    try:
+        return model.fit(ChoiceData(data), **options)
+    except (DataError, SpecificationError) as error:
+        raise type(error)(f"In {name}: {error}") from None
+
+
+def group_keys(data: Sample, by: Any) -> GroupKeys:
+    names = [by] if isinstance(by, str) else by
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise SpecificationError(f"by takes a column or an expression, or a list of them, not {by!r}.")
+    return {name: parse_column(name) if name in data.columns else parse(name) for name in names}
+
+
+def group_codes(table: Table, keys: GroupKeys) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+    """Each case's group, as a position in the list of this table's groups."""
+    if not table.n_cases:
+        return np.zeros(0, np.intp), []
+    columns = []
+    for name, key in keys.items():
+        columns.append(case_labels(table, key))
+        if (missing := pd.isna(columns[-1])).any():
+            raise DataError(
+                f"{name!r} is missing for case {table.case_name(int(missing.argmax()))}, which so has no group. "
+                "Fill it in, or leave such cases out with where()."
+            )
+    codes, groups = pd.MultiIndex.from_arrays(columns).factorize()
+    return codes, [tuple(map(as_level, group)) for group in groups]
+
+
+def groups_in(data: Sample, keys: GroupKeys, most: int) -> list[tuple[Any, ...]]:
+    """The groups that have choices which count, sorted."""
+    groups: set[tuple[Any, ...]] = set().union(*data.parts.map(_counted_groups, keys))
+    if len(groups) > most:
+        raise SpecificationError(
+            f"{listing(keys)} makes {len(groups):,} groups, and the most is {most:,}. Cut a continuous variable "
+            'into bands, as in "(income > 40) + (income > 60)".'
+        )
+    ranks = [
+        {label: rank for rank, label in enumerate(sort_labels(set(level)))}
+        for level in zip(*groups, strict=True)
+    ]
+    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group, strict=True)])
+
+
+def _counted_groups(table: Table, keys: GroupKeys) -> list[tuple[Any, ...]]:
+    codes, groups = group_codes(table, keys)
+    return [groups[code] for code in np.unique(codes[observed_amounts(table).sum(axis=1) > 0])]
+
+
+def identified(information: np.ndarray, space: Space) -> np.ndarray:
+    """Marks a largest set of coordinates whose terms are not collinear. Constants go first, then earlier terms."""
+    left = space.members.T @ information @ space.members
+    spread = left.diagonal().copy()
+    is_constant = [p.is_constant for p in space.structure.parameters]
+    kept = np.zeros(space.size, bool)
+    for k in np.argsort(np.array(is_constant, bool) @ space.members == 0, kind="stable"):
+        if spread[k] > 0 and left[k, k] > _EXPLAINED * spread[k]:
+            kept[k] = True
+            left = left - np.outer(left[k], left[k]) / left[k, k]
+    return kept

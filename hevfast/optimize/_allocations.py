@@ -1,0 +1,219 @@
+"""Maximises a cross-nested logit whose allocations may end at 0 or 1.
+
+Near 0 an allocation acts through alpha^(1 / lambda), and the alternative's constant makes up for the share that
+its other nests lose. So the likelihood is level there if lambda < 1, whether or not that is its top, and
+infinitely steep if lambda > 1. Newton's method would rest on a bound that it should leave, or creep towards one
+that it should reach. So climbs keep away from 0, where slopes still mean something, and a bound is taken only
+if a climb along it ends no lower.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from hevfast._errors import listing
+from hevfast.likelihood._nests import Links
+from hevfast.optimize._estimate import Estimate, conclude
+from hevfast.optimize._linalg import null_space
+from hevfast.optimize._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Shape, Summit
+from hevfast.optimize._search import MAXITER, Search, climb_by_subsamples, logit_start
+from hevfast.optimize._space import Limits
+
+# Two log-likelihoods, for each unit of weight, that differ by less than this are a tie.
+TIE = 1e-12
+# Climbs keep allocations above each of these in turn, for as long as one of them rests on it.
+FLOORS = (1e-2, 1e-4, 0.0)
+# A small allocation is tried again from a larger one, in case a dip hides a higher top.
+SMALL, REOPENED = 0.05, 0.3
+# With more small allocations than this, they are tried again together, and not each in turn.
+MOST_REOPENED = 6
+# No further trial begins after this many passes for each of `maxiter`: trials within trials multiply.
+PASSES_PER_ITERATION = 3
+# A climb on a face may change what there is to hold, and is then repeated, up to this many times in all.
+MOST_FACES = 3
+
+
+def maximize_allocations(
+    search: Search,
+    climb: Callable[[Search], Summit] = climb_by_subsamples,
+    second_start: Callable[[Search], np.ndarray] = lambda search: logit_start(search, 1),
+) -> Estimate:
+    """The estimate, with each allocation either at a top inside its range or exactly on its bound.
+
+    A mixture has its own way to `climb` from the start, and its own `second_start` if that goes astray.
+    """
+    edges = _Edges(search)
+    if search.maxiter == 0 or not edges.movable.any():
+        return conclude(search, climb(search))
+    start = search.to_parameters(search.to_natural(search.space.start))
+    first = climb(edges.floored(start, FLOORS[0]))
+    if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
+        return conclude(search, edges.unconfined(first))
+    best = edges.finish(first)
+    if not best.shape.is_top(TOLERANCE) or (best.active & search.limits.guards).any():
+        # A subsample may have led into a corner that all the data would not.
+        best = _better(best, edges.climb(second_start(search)))
+    small = np.flatnonzero(edges.movable & (edges.links.shares(_at(best)) < SMALL))
+    for group in small[:, None] if len(small) <= MOST_REOPENED else [small]:
+        if edges.has_time():
+            best = _better(best, edges.reopen(_at(best), group))
+    if best.point is not first.point:
+        search.monitor.record("bounds", 1, best.point.detail[1].value, _at(best))
+    return edges.mark_idle(conclude(search, best))
+
+
+def _at(summit: Summit) -> np.ndarray:
+    return summit.point.detail[0]
+
+
+def _better(best: Summit, rival: Summit) -> Summit:
+    return rival if rival.point.value > best.point.value + TIE else best
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Confined(Search):
+    """A search with more constraints, `slopes @ z >= levels`, where z holds the parameters or their logs."""
+
+    slopes: np.ndarray
+    levels: np.ndarray
+
+    @classmethod
+    def of(cls, search: Search, slopes: np.ndarray, levels: np.ndarray) -> _Confined:
+        shared = {field.name: getattr(search, field.name) for field in fields(search)}
+        return cls(**shared, slopes=slopes, levels=levels)
+
+    @cached_property
+    def limits(self) -> Limits:
+        rows, levels, guards = self.space.limits
+        more = self.slopes @ self.space.members
+        kept = more.any(axis=1)  # a search that holds some parameters needs no limits on them
+        return Limits(
+            np.vstack([rows, more[kept]]) * self.units,
+            np.concatenate([levels, self.levels[kept]]),
+            np.pad(guards, (0, kept.sum())),
+        )
+
+
+class _Edges:
+    """Moves allocations to and from 0, within what `fixed`, `equal` and `bounds` allow."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, self.space, self.links = search, search.space, Links(search.space.structure)
+        self.rows = self.links.slopes @ self.space.members * search.units
+        self.movable = self.rows.any(axis=1)
+        self._last_pass = search.monitor.passes + PASSES_PER_ITERATION * search.maxiter
+
+    def has_time(self) -> bool:
+        return self.search.monitor.passes < self._last_pass
+
+    def floored(self, x: np.ndarray, floor: float) -> Search:
+        """The search in which no allocation falls below the floor, or below its value in x."""
+        slopes, shares = self.links.slopes * self.space.free, self.links.shares(x)
+        return _Confined.of(self.search, slopes, slopes @ x - np.maximum(shares - floor, 0))
+
+    def unconfined(self, summit: Summit, pinned: np.ndarray | None = None) -> Summit:
+        """A summit of a confined search as one of the whole, but for the `pinned` directions."""
+        limits = self.search.limits
+        active = summit.active[: len(limits.rows)]
+        if pinned is not None:
+            active = limits.rows @ summit.point.y - limits.levels <= TOUCHING
+        held = limits.rows[active] if pinned is None else np.vstack([limits.rows[active], pinned])
+        return replace(
+            summit, active=active, shape=Shape(summit.point, null_space(held) if len(held) else None)
+        )
+
+    def climb(self, x: np.ndarray) -> Summit:
+        return self.finish(self.floored(x, FLOORS[0]).climb(x, phase=None))
+
+    def finish(self, summit: Summit) -> Summit:
+        """Go on from a climb above the first floor, and put at 0 every allocation that loses nothing there."""
+        for floor in FLOORS[1:]:
+            if summit.active[len(self.search.limits.rows) :].any():
+                summit = self.floored(_at(summit), floor).climb(_at(summit), phase=None)
+        summit = self._climb_face(_at(summit)) or self.unconfined(summit)
+        for link in np.argsort(self.links.shares(_at(summit))):
+            if self.has_time() and self._is_doubtful(summit, link):
+                x = self._moved(_at(summit), link, 0.0)
+                rival = self._climb_face(x) if self.links.shares(x)[link] == 0 else None
+                if rival is not None and rival.point.value >= summit.point.value - TIE:
+                    summit = rival
+        return summit
+
+    def reopen(self, x: np.ndarray, group: np.ndarray) -> Summit:
+        """A new climb with a share for these links, once the other parameters have adapted to that."""
+        for link in group:
+            position = self.links.lambdas[self.links.nest[link]]
+            x = self._with(self._moved(x, link, REOPENED), [position], [self.space.start[position]])
+        rest = self.search.holding(np.abs(self.links.slopes).sum(axis=0) > 0, x)
+        return self.climb(rest.rough_climb(x, 1, phase=None))
+
+    def mark_idle(self, estimate: Estimate) -> Estimate:
+        """The estimate, with the parameters that no longer change any probability marked and explained."""
+        if any(finding.cause == "perfect separation" for finding in estimate.findings):
+            return estimate
+        warnings, status = list(estimate.warnings), np.array(estimate.status, object)
+        causes = (
+            "the allocations left the nest with one member at most. The fit is that of the model without the nest",
+            "every nest concerned has a lambda of 1, so all allocations fit alike",
+        )
+        for idle, cause in zip(self._idle(estimate.x), causes, strict=True):
+            if idle.any():
+                status[self.space.members @ idle > 0] = "unidentified"
+                warnings.append(f"The data says nothing of {listing(self.space.names(idle))}: {cause}.")
+        return replace(estimate, status=tuple(status), warnings=tuple(warnings))
+
+    def _is_doubtful(self, summit: Summit, link: int) -> bool:
+        shape, share = summit.shape, self.links.shares(_at(summit))[link]
+        loadings = self.rows[link] @ shape.directions
+        variance = loadings**2 @ (1 / np.maximum(shape.curvatures, NO_CURVATURE))
+        error = np.sqrt(variance / self.search.objective.n_observations)
+        return bool(self.movable[link] and 0 < share < max(FLOORS[0], error))
+
+    def _idle(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates without effect: lambdas of nests of one, and allocations among nests with lambda 1."""
+        links = self.links
+        lambdas, allocations = np.zeros((2, len(x)), bool)
+        lambdas[links.lambdas] = links.sizes(links.shares(x) > 0) < 2
+        correlated = links.alternative[np.abs(x[links.lambdas] - 1)[links.nest] > TOUCHING]
+        allocations[links.parameter[(links.parameter >= 0) & ~np.isin(links.alternative, correlated)]] = True
+        return ~lambdas @ self.space.members == 0, ~allocations @ self.space.members == 0
+
+    def _climb_face(self, x: np.ndarray) -> Summit | None:
+        """A climb that holds the allocations of 0 and what is idle; None if there is nothing to hold."""
+        search, members = self.search, self.space.members
+        summit, pins = None, np.zeros((0, len(x)))
+        for _ in range(MOST_FACES):
+            x = np.where(members @ self._idle(x)[0] > 0, 1.0, x)
+            z = self.space.to_search(x)
+            x = self.space.to_parameters(z)
+            closed = self.movable & (self.links.shares(x) == 0)
+            wanted = np.vstack([self.links.slopes[closed], members.T[np.logical_or(*self._idle(x))]])
+            if np.array_equal(wanted, pins):
+                break
+            pins, sides = wanted, np.vstack([wanted, -wanted])
+            summit = _Confined.of(search, sides, sides @ members @ z).climb(x, phase=None)
+            x = _at(summit)
+        return summit and self.unconfined(summit, pins @ members * search.units)
+
+    def _moved(self, x: np.ndarray, link: int, share: float) -> np.ndarray:
+        """The parameters with `share` of its alternative's movable total on one link, and the rest in proportion."""
+        links = self.links
+        siblings = np.flatnonzero(self.movable & (links.alternative == links.alternative[link]))
+        old = links.shares(x)[siblings]
+        others = old * (siblings != link)
+        if not others.any():
+            return x
+        new = old.sum() * (share * (siblings == link) + (1 - share) * others / others.sum())
+        named = links.parameter[siblings] >= 0
+        return self._with(x, links.parameter[siblings][named].tolist(), new[named].tolist())
+
+    def _with(self, x: np.ndarray, positions: list[int], values: list[float]) -> np.ndarray:
+        """The allowed point nearest to x with these values."""
+        x = x.copy()
+        for position, value in zip(positions, values, strict=True):
+            x[self.space.slot == self.space.slot[position]] = value
+        return self.search.to_parameters(self.search.to_natural(x))

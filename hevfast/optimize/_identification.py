@@ -1,0 +1,182 @@
+"""Refuses, before any fitting, the parameters that the data cannot identify."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from hevfast._errors import SpecificationError, listing, warn
+from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._structure import Packed, logit_information, owners
+from hevfast.optimize._linalg import eigh
+from hevfast.optimize._search import subsample_schedule
+from hevfast.optimize._space import Space
+from hevfast.spec._design import Parameter
+
+# The eigenvalue of a correlation matrix at which terms count as collinear.
+COLLINEAR = 1e-12
+# With a constant for each of this many alternatives, a fit takes minutes.
+MANY_CONSTANTS = 500
+# With fewer choices than this for each constant, their noise biases the other coefficients.
+CHOICES_PER_CONSTANT = 10
+_NO_CONSTANTS = (
+    "If the labels only name the rows, or the constants are not wanted, leave them out with `| 0`, as in "
+    '"cost + time | 0".'
+)
+
+
+def checked_information(objective: Objective, space: Space) -> np.ndarray:
+    """`Structure.information` for each unit of weight. A subsample settles it unless it finds a fault."""
+    _check_constants(objective, space)
+    for subsampling in dict.fromkeys((subsample_schedule(objective.n_lanes, space.size)[0], 1)):
+        information = objective.information(subsampling) / objective.total_weight
+        fault = _fault(information, space) or _scale_fault(objective, space, subsampling)
+        if fault is None:
+            return information
+    raise SpecificationError(fault)
+
+
+def advice_on_constants(at_fault: list[Parameter]) -> str:
+    """A sentence to append, if the constants of more than a few alternatives are among these."""
+    owners = {p.alternative for p in at_fault if p.role == "constant"} - {None}
+    return f" {_NO_CONSTANTS}" if len(owners) >= 5 else ""
+
+
+def _check_constants(objective: Objective, space: Space) -> None:
+    """Speak up before the first Hessian if there are hundreds of constants, and refuse them if the data is too thin."""
+    if space.size < MANY_CONSTANTS:
+        return
+    structure = space.structure
+    # A constant that is bounded, or shared with another parameter, can be estimated without choices of its own.
+    unrestricted = np.isinf(space.lower) & np.isinf(space.upper) & (space.members.sum(axis=0) == 1)
+    labels = {p.alternative for p in space.parameters(unrestricted) if p.role == "constant"} - {None}
+    if len(labels) < MANY_CONSTANTS:
+        return
+    chosen, offered = objective.total(_chosen_and_offered)
+    certain = (chosen == 0) | (chosen >= offered * (1 - 1e-12))
+    lost = [label for label in compress(structure.alternatives, certain) if label in labels]
+    opening = f"The model has a constant for each of {len(labels):,} alternatives"
+    n_choices = objective.task_weight / objective.total_weight * objective.n_observations
+    if len(lost) > len(labels) / 2 or (lost and n_choices < CHOICES_PER_CONSTANT * len(labels)):
+        raise SpecificationError(
+            f"{opening}, and {len(lost):,} of those cannot be estimated: {listing(lost)} are never chosen, or "
+            f"chosen whenever they are offered. {_NO_CONSTANTS} Else remove these "
+            "alternatives with data.drop_alternatives(), or give their constants values with fixed=."
+        )
+    warn(f"{opening}, so the fit may take minutes. {_NO_CONSTANTS}")
+
+
+def _chosen_and_offered(packed: Packed) -> np.ndarray:
+    """By alternative: the weight of its choices, and of the choices in which it is available."""
+    block, n = packed.tasks, packed.tasks.kernel.n_alternatives
+    assert block.chosen is not None
+    assert block.weight is not None
+    counted, by_case = block.weight > 0, block.weight.sum(axis=1)
+    chosen = np.bincount(block.chosen[counted], block.weight[counted], n)
+    if block.available is None:
+        return np.array([chosen, np.full(n, by_case.sum())])
+    lanes = (
+        np.einsum("t,tj->j", weight, block.available >> lane & 1) for lane, weight in enumerate(by_case.T)
+    )
+    return np.array([chosen, sum(lanes)])
+
+
+def _fault(information: np.ndarray, space: Space) -> str | None:
+    if not np.isfinite(information).all():
+        huge = ~np.isfinite(information.diagonal()) @ space.members > 0
+        return f"The values of {listing(space.names(huge))} are too large to square. Rescale them."
+    reduced = space.members.T @ information @ space.members
+    spread = reduced.diagonal()
+    if (flat := spread <= 0).any():
+        return _no_variation(space, flat)
+    curvatures, directions = eigh(reduced / np.sqrt(np.outer(spread, spread)))
+    involved = np.linalg.norm(directions[:, curvatures < COLLINEAR], axis=1) > 1e-5
+    if not involved.any():
+        return None
+    if involved.sum() == 1:
+        return _no_variation(space, involved)
+    return (
+        f"The terms of {listing(space.names(involved), 20)} are collinear: some combination of them changes no "
+        "probability. Remove one, or give it a value with fixed=. Only differences between alternatives count, "
+        "so one alternative must go without each constant and case-level term."
+        + advice_on_constants(space.parameters(involved))
+    )
+
+
+def _no_variation(space: Space, coordinates: np.ndarray) -> str:
+    names, parameters = space.names(coordinates), space.parameters(coordinates)
+    in_utility = [p.name for p in parameters if p.in_utility]
+    if all(p.role == "spread" for p in parameters):
+        terms = {p.term for p in parameters} - {None}
+        meant = [p.name for p in space.structure.parameters if p.in_utility and p.term in terms]
+        return (
+            f"The term of {listing(names)} does not vary within cases, so it changes no probability. An error "
+            "component needs a column that differs between alternatives, such as a dummy for some of them."
+            + (
+                f" To make the term's own coefficients vary, name them in random: {listing(meant)}."
+                if meant
+                else ""
+            )
+        )
+    if not in_utility:
+        return f"The term of {listing(names)} is 0 for every case that counts. Remove it, or fix its value."
+    owners = list(dict.fromkeys(p.alternative for p in parameters if p.in_utility))
+    if None not in owners:
+        return (
+            f"The term of {listing(in_utility)} is 0 in every case that offers {listing(owners)} beside another "
+            "alternative, so it cannot be estimated. Look for a misspelt or rare alternative, merge rare levels, "
+            "or fix its value."
+        )
+    return (
+        f"The term of {listing(in_utility)} does not vary within cases, so it cannot be estimated. A case-level "
+        "variable belongs in part two of the formula, after the |. Else remove the term, or fix its value."
+    )
+
+
+def _scale_fault(objective: Objective, space: Space, subsampling: int) -> str | None:
+    """A group's scale needs a chain of shared parameters to the base group, or to a known value."""
+    structure = space.structure
+    if not structure.kernel.scaled:
+        return None
+    spread = objective.total(_spread_by_group, objective.threads, subsampling)
+    present = spread > 1e-20 * spread.max(axis=0)
+    kernel_parameters = structure.kernel.parameters
+    scales = [k for k, parameter in enumerate(kernel_parameters) if parameter.role == "scale"]
+    # The nodes are the free coordinates, and last of all whatever is known.
+    known = space.size
+    node = np.where(space.free, space.slot, known)
+    links = np.zeros((known + 1, known + 1), bool)
+    for copy in structure.copies:
+        counts = np.append((copy >= 0) & (space.free | (space.start != 0))[copy], True)
+        for group, row in zip([*node[copy[scales]], known], present, strict=True):
+            links[group, np.append(node[copy], known)[row & counts]] = True
+    _, component = connected_components(links, directed=False)
+    loose = [
+        parameter.name
+        for parameter, at in zip(structure.parameters, node, strict=True)
+        if parameter.role == "scale" and component[at] != component[known]
+    ]
+    if not loose:
+        return None
+    return (
+        f"{listing(loose)} cannot be estimated: no coefficient is shared with the base group, so a change of "
+        "scale is the same as a change of that group's own coefficients. Share one, or fix the scale."
+    )
+
+
+def _spread_by_group(packed: Packed, threads: int | None, subsampling: int) -> np.ndarray:
+    """How much each coefficient's term, and last the offsets, vary within each group; the base group is last."""
+    block = packed.tasks
+    assert block.weight is not None
+    terms, n = block.terms, block.terms.n_coefficients
+    is_group = terms.terms["index"] == block.kernel.n_alternatives + block.kernel.n_structural
+    # Treating the offsets as one more coefficient brings their variation into the same pass.
+    widened = replace(block, terms=replace(terms, first=np.append(terms.first, terms.first[-1])))
+    spread = np.zeros((len(np.unique(owners(terms)[is_group])), n + 1))
+    for row, column in zip(spread, terms.terms["column"][is_group], strict=True):
+        within = replace(widened, weight=block.weight * block.x[:, column, None])
+        row[:] = logit_information(within, threads, subsampling).diagonal()
+    return spread

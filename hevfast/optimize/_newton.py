@@ -1,0 +1,226 @@
+"""Newton's method under linear constraints.
+
+A trust region method climbs on one face of the constraints at a time. A step that meets another
+constraint and gains there adds it to the face; at the top of a face, a constraint that holds the climb back is
+released. The function comes in natural units: for each unit of weight, with coordinates of about unit effect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hevfast.optimize._linalg import eigh, null_space, pinv
+from hevfast.optimize._space import Limits
+
+# The climb ends when the Newton step would move the utilities by less than this. That step is then taken too.
+TOLERANCE = 1e-7
+# Curvature below this is rounding error.
+NO_CURVATURE = 1e-13
+# Upward curvature above this makes a saddle.
+SADDLE = 1e-8
+# Directions with less curvature than this get trust regions as if they had this much.
+METRIC_FLOOR = 0.01
+FIRST_RADIUS = 1.5
+# A gain below this share of the value is lost in rounding.
+ROUNDING = 4e-16
+TOUCHING = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A function value with its derivatives. `detail` is the caller's."""
+
+    y: np.ndarray
+    value: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    detail: Any = None
+
+
+class Shape:
+    """The quadratic model at a point, within a face.
+
+    Attributes
+    ----------
+    curvatures, directions
+        The eigenvalues of minus the Hessian, rising, and its eigenvectors as columns in the full space.
+    step, decrement
+        Newton's step, and twice the gain that it promises.
+    """
+
+    def __init__(self, point: Point, basis: np.ndarray | None) -> None:
+        hessian = point.hessian if basis is None else basis.T @ point.hessian @ basis
+        self.curvatures, vectors = eigh(-hessian)
+        self.directions = vectors if basis is None else basis @ vectors
+        self._slopes = point.gradient @ self.directions
+        lengths = self._slopes / np.maximum(np.abs(self.curvatures), NO_CURVATURE)
+        self.step, self.decrement = self.directions @ lengths, float(self._slopes @ lengths)
+
+    @property
+    def is_saddle(self) -> bool:
+        return bool(len(self.curvatures) and self.curvatures[0] < -SADDLE)
+
+    def is_top(self, tolerance: float) -> bool:
+        return self.decrement <= tolerance**2 and not self.is_saddle
+
+    def step_within(self, radius: float) -> tuple[np.ndarray, float]:
+        """The best step in a trust region, and its length. Lengths are measured by the size of the curvature."""
+        sizes = np.maximum(np.abs(self.curvatures), NO_CURVATURE)
+        units = 1 / np.sqrt(np.maximum(sizes, METRIC_FLOOR))
+        curvatures = np.where(self.curvatures < -SADDLE, -sizes, sizes)
+        step = trust_region_step(self._slopes * units, curvatures * units**2, radius)
+        return self.directions @ (step * units), float(np.sqrt(step @ step))
+
+
+def trust_region_step(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> np.ndarray:
+    """The p no longer than `radius` that maximises `slopes @ p - curvatures @ p**2 / 2`. No curvature is 0.
+
+    It is `slopes / (curvatures + shift)`, for the least shift that makes every divisor positive and the step short
+    enough (Moré and Sorensen 1983). Along the Hessian's eigenvectors that takes no factorisation, so it cannot fail.
+    """
+    lowest = curvatures.min()
+    gaps = curvatures - min(lowest, 0)
+    # No single component may pass the radius. From this bound, Newton's method on 1 / length rises to the shift.
+    shift = max((np.abs(slopes) / radius - gaps).max(), 1e-12 * -lowest, 0)
+    for _ in range(50):
+        step = slopes / (gaps + shift)
+        length = np.sqrt(step @ step)
+        if length <= radius * (1 + 1e-6):
+            break
+        shift += (length / radius - 1) / ((step / length) ** 2 @ (1 / (gaps + shift)))
+    if lowest < 0 and length < radius:
+        # On a saddle's ridge no slope leads off it, and the rest of the way is along the upward curvature.
+        k = curvatures.argmin()
+        step[k] = np.copysign(np.sqrt(step[k] ** 2 + radius**2 - length**2), step[k])
+    return step * (radius / max(length, radius))
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where a climb ended. `active` marks the constraints that hold there."""
+
+    point: Point
+    shape: Shape
+    active: np.ndarray
+    exhausted: bool
+
+
+class Climber:
+    """One climb. `evaluate` returns None where the function is not finite; `report` gets each better point."""
+
+    def __init__(
+        self,
+        evaluate: Callable[[np.ndarray], Point | None],
+        limits: Limits,
+        tolerance: float,
+        maxiter: int,
+        report: Callable[[Point], None],
+    ) -> None:
+        self._evaluate, self._tolerance, self._steps_left, self._report = evaluate, tolerance, maxiter, report
+        lengths = np.linalg.norm(limits.rows, axis=1)
+        self._rows, self._levels = limits.rows / lengths[:, None], limits.levels / lengths
+
+    def climb(self, start: Point) -> Summit:
+        self._best = start
+        self._active = (self._slack(start.y) <= TOUCHING) & (self._rows @ start.gradient < 0)
+        released_at = -np.inf
+        while True:
+            self._basis = null_space(self._rows[self._active]) if self._active.any() else None
+            self._shape = Shape(self._best, self._basis)
+            if (blocker := self._climb_face()) is not None:
+                self._active[blocker] = True
+                continue
+            exhausted = self._steps_left <= 0 and not self._shape.is_top(self._tolerance)
+            # A release that gained nothing would only be undone again.
+            gained = self._best.value > released_at + 1e-15
+            if exhausted or not gained or not self._release():
+                return Summit(self._best, self._shape, self._active, exhausted)
+            released_at = self._best.value if not self._jumped else -np.inf
+
+    def _slack(self, y: np.ndarray) -> np.ndarray:
+        return self._rows @ y - self._levels
+
+    def _climb_face(self) -> int | None:
+        """Climb until the face's top, or until no step gains. Returns a constraint that ends the climb sooner."""
+        radius = FIRST_RADIUS
+        while self._steps_left > 0 and not self._shape.is_top(self._tolerance):
+            last = self._best
+            step, length = self._shape.step_within(radius)
+            if not np.abs(step).max() > 1e-13 * (1 + np.abs(last.y).max()):
+                break
+            blocker, share = self._first_blocker(step)
+            step, length = share * step, share * length
+            if blocker is not None and np.abs(step).max() <= TOUCHING:
+                return blocker
+            promised = last.gradient @ step + step @ last.hessian @ step / 2
+            moved = self._try(last.y + step)
+            if moved and blocker is not None:
+                return blocker
+            if promised <= ROUNDING * abs(last.value):
+                if not moved:
+                    break
+            elif (gain := self._best.value - last.value) < promised / 4:
+                radius = length / 4
+            elif gain > 0.75 * promised:
+                radius = max(radius, 2 * length)
+        return None
+
+    def _try(self, y: np.ndarray) -> bool:
+        """Evaluate a trial point, and move there if it is better."""
+        best = self._best
+        self._steps_left -= 1
+        point = self._evaluate(y)
+        if point is None or point.value < best.value - 1e-11 * abs(best.value):
+            return False
+        # Near the top, rounding hides the gain, and the gradient must decide.
+        shape = Shape(point, self._basis)
+        if point.value <= best.value and not shape.decrement < self._shape.decrement / 4:
+            return False
+        self._best, self._shape = point, shape
+        self._report(point)
+        return True
+
+    def _first_blocker(self, step: np.ndarray) -> tuple[int | None, float]:
+        if not len(self._rows):
+            return None, 1.0
+        approach = -self._rows @ step
+        nearing = ~self._active & (approach > 1e-14 * np.abs(step).max())
+        room = np.maximum(self._slack(self._best.y), 0)
+        shares = np.divide(room, approach, out=np.full(len(room), np.inf), where=nearing)
+        first = int(shares.argmin())
+        return (first, float(shares[first])) if shares[first] < 1 else (None, 1.0)
+
+    def _release(self) -> bool:
+        """Free a constraint if the function rises on its inner side, at once or after a shallow dip."""
+        self._jumped = False
+        held = np.flatnonzero(self._active)
+        if not len(held) or self._steps_left <= 0:
+            return False
+        inward = pinv(self._rows[held])  # column k leaves constraint k and keeps the others
+        slopes = self._best.gradient @ inward
+        if slopes.max() > self._tolerance:
+            self._active[held[slopes.argmax()]] = False
+            return True
+        return any(
+            self._jump(constraint, direction)
+            for constraint, direction in zip(held.tolist(), inward.T, strict=True)
+        )
+
+    def _jump(self, constraint: int, direction: np.ndarray) -> bool:
+        """A deviation of 0 is level but for simulation noise, and may be the bottom of a valley."""
+        best = self._best
+        slope, bend = best.gradient @ direction, direction @ best.hessian @ direction
+        for length in (0.3, 0.05):
+            y = best.y + length * direction
+            if slope + bend * length / 2 > 0 and (self._slack(y) >= -TOUCHING).all():
+                self._steps_left -= 1
+                point = self._evaluate(y)
+                if point is not None and point.value > best.value:
+                    self._best, self._active[constraint], self._jumped = point, False, True
+                    self._report(point)
+                    return True
+        return False

@@ -1,0 +1,262 @@
+"""From a model and its data to a maximum likelihood estimate."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from hevfast._errors import SpecificationError, listing, suggest, warn, warn_once
+from hevfast.data._choice_data import Sample
+from hevfast.data._edit import chosen_totals
+from hevfast.data._layout import Layout
+from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_number
+from hevfast.optimize._estimate import (
+    Estimate,
+    census_figures,
+    conclude,
+    covariance,
+    covariance_doubts,
+    with_warnings,
+)
+from hevfast.optimize._identification import checked_information
+from hevfast.optimize._monitor import Monitor
+from hevfast.optimize._search import MAXITER, STEP_LIMITS, Search, climb_by_subsamples
+from hevfast.optimize._space import Space, build_space
+from hevfast.spec._checks import data_doubts, without_missing
+from hevfast.spec._coding import Coding
+
+
+class Specification(ABC):
+    """What stands behind a `Model`: its checked arguments, and the steps of a fit that are its own.
+
+    It holds no data and never changes. A mixture calls its kernel's `check_free` and `review` with its own
+    structure, so these find the kernel's parameters through `structure.copies`.
+    """
+
+    # The values of `method`; the first is the default.
+    methods: ClassVar[tuple[str, ...]] = ("newton",)
+    # The public class's name, and its name in files. A user's subclass has no kind, and cannot be saved.
+    name: str
+    kind: str | None
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """The model's name in a summary."""
+
+    @abstractmethod
+    def arguments(self) -> dict[str, Any]:
+        """Those of the public constructor. A mixture has its kernel's specification under "model"."""
+
+    @abstractmethod
+    def resolve(self, coding: Coding) -> Structure:
+        """The model as numbers, for these alternatives and levels."""
+
+    @abstractmethod
+    def extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> Self:
+        """A copy for new alternatives: a mapping gains `rows`, and each of `likes` joins its original's nests."""
+
+    @property
+    def innermost(self) -> Specification:
+        """The choice model inside any mixtures."""
+        inner = self.arguments().get("model")
+        return self if inner is None else inner.innermost
+
+    def changed(self, **attributes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        return other
+
+    def seeded(self, seed: int) -> Self:
+        """The model that a fit with this seed estimates. Only draws make a difference."""
+        return self
+
+    def as_named(self, names: Iterable[Any]) -> Self:
+        """Where the arguments can be read in two ways, the reading whose parameters have these names."""
+        return self
+
+    def as_meant(self, data: Sample, options: Iterable[Any], checkpoint: Any) -> Self:
+        """The reading whose parameters a fit's options or checkpoint name."""
+        return self
+
+    def saved_entries(self) -> dict[str, Any]:
+        """What a saved fit keeps beside the arguments."""
+        return {}
+
+    def as_saved(self, entries: Mapping[str, Any]) -> Self:
+        return self
+
+    def doubts(self, structure: Structure | None, data: Sample | None) -> list[str]:
+        """The ways in which the arguments may have been misread."""
+        return []
+
+    def check_free(self, space: Space, data: Sample) -> None:  # noqa: B027
+        """Refuse free parameters that the model's own structure cannot identify."""
+
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+        """The estimate, and any `Record.extras`."""
+        return conclude(search, climb_by_subsamples(search)), {}
+
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
+        """The estimate with the model's own warnings."""
+        return estimate
+
+    def prepare(self, data: Sample) -> tuple[Sample, Coding, Structure]:
+        """The cases to use, and the coding and structure that they give."""
+        coding = Coding.learning_from(data)
+        structure = self.resolve(coding)
+        if data.layout.sampled and not structure.is_plain_logit:
+            raise SpecificationError(
+                "The correction for sampled alternatives holds for plain MNL only, and would bias this model. "
+                "Build the data without sampling, or fit MNL."
+            )
+        if data.layout.missing == "drop":
+            data = data.derive(without_missing, structure.designs).not_empty(None)
+            coding = Coding.learning_from(data)  # a level may have gone with the cases
+            structure = self.resolve(coding)
+        return data, coding.settled(), structure
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in self.arguments().items() if value is not None)
+        return f"{self.name}({', '.join(given)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All that a fit holds besides its model and its data. It is what a saved file stores.
+
+    Attributes
+    ----------
+    covariances
+        By kind, as `covariance` gives them. Other kinds join as they are asked for.
+    options
+        The fit's `fixed`, `bounds`, `equal`, `method` and `seed`, for fitting the same model again.
+    extras
+        Plain JSON values: what a model's own results class needs, and figures that take the data to compute.
+    census
+        The fit's `census_figures`. They join the extras when it is saved.
+    """
+
+    coding: Coding
+    layout: Layout
+    estimate: Estimate
+    cov_type: str
+    covariances: dict[str, np.ndarray]
+    notes: tuple[str, ...]
+    options: dict[str, Any]
+    extras: dict[str, Any] = field(default_factory=dict)
+    census: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model on its data, with the user's restrictions: where every estimator starts.
+
+    `doubts` are the guesses about the data, which have been issued. `options` is as in `Record`.
+    """
+
+    specification: Specification
+    data: Sample
+    coding: Coding
+    structure: Structure
+    space: Space
+    doubts: tuple[str, ...]
+    options: dict[str, Any]
+
+    @classmethod
+    def pose(
+        cls,
+        specification: Specification,
+        data: Sample,
+        *,
+        start: Any = None,
+        fixed: Any = None,
+        bounds: Any = None,
+        equal: Any = (),
+        method: str | None = None,
+        seed: int = 0,
+        checkpoint: Any = None,
+    ) -> Problem:
+        methods, seed, equal = specification.methods, check_seed(seed), listed(equal)
+        if method is not None and method not in methods:
+            raise SpecificationError(
+                f"{specification.name} has no method {method!r}. {suggest(method, methods)}"
+            )
+        specification = specification.seeded(seed).as_meant(data, (start, fixed, bounds, equal), checkpoint)
+        data, coding, structure = specification.prepare(data)
+        # Before the search, since a wrong guess is often why a fit fails.
+        doubts = data_doubts(data, structure.designs)
+        warn_once(*doubts)
+        space = build_space(structure, start, fixed, bounds, equal)
+        specification.check_free(space, data)
+        options = {
+            "fixed": {name: float(value) for name, value in as_mapping(fixed, "fixed").items()},
+            "bounds": {name: list(pair) for name, pair in as_mapping(bounds, "bounds").items()},
+            "equal": [list(group) for group in equal or ()],
+            "method": method or methods[0],
+            "seed": seed,
+        }
+        return cls(specification, data, coding, structure, space, doubts, options)
+
+    def search(
+        self, objective: Objective, monitor: Monitor, maxiter: int | None, checkpoint: Any = None
+    ) -> Search:
+        method, seed = self.options["method"], self.options["seed"]
+        limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
+        space = monitor.resume(checkpoint, self.specification, self.space, seed, objective)
+        return Search(objective, space, checked_information(objective, space), monitor, limit, method, seed)
+
+    def record(
+        self,
+        estimate: Estimate,
+        kind: str,
+        matrix: np.ndarray,
+        extras: dict[str, Any],
+        census: dict[str, Any],
+        error_doubts: Sequence[str],
+    ) -> Record:
+        """It issues the estimate's warnings, and the doubts about its errors."""
+        warn(*estimate.warnings)
+        warn_once(*error_doubts)
+        estimate = with_warnings(estimate, [*self.doubts, *error_doubts])
+        layout, notes = self.data.layout, self.data.notes
+        return Record(
+            self.coding, layout, estimate, kind, {kind: matrix}, notes, self.options, extras, census
+        )
+
+
+def maximize_likelihood(
+    problem: Problem,
+    kind: str,
+    maxiter: int | None,
+    threads: int | None,
+    progress: bool | None,
+    checkpoint: Any,
+) -> Record:
+    specification, structure, data = problem.specification, problem.structure, problem.data
+    with Monitor(progress, structure.names) as monitor, Objective.on(structure, data, threads) as objective:
+        estimate, extras = specification.maximize(problem.search(objective, monitor, maxiter, checkpoint))
+        estimate = specification.review(estimate, objective, data)
+        matrix, census = covariance(estimate, kind, objective), census_figures(objective)
+    estimate = with_warnings(estimate, _unchosen(estimate, data))
+    doubts = covariance_doubts(estimate, structure.names, kind, matrix, census)
+    return problem.record(estimate, kind, matrix, extras, census, doubts)
+
+
+def _unchosen(estimate: Estimate, data: Sample) -> list[str]:
+    found = []
+    if not estimate.converged:
+        totals = np.sum(list(data.parts.map(chosen_totals)), axis=0)
+        if unchosen := [label for label, total in zip(data.alternatives, totals, strict=True) if total == 0]:
+            found.append(
+                f"No case chose {listing(unchosen)}, so no constant, scale or case-level term of its own can be "
+                "estimated. Remove it with data.drop_alternatives()."
+            )
+    return found
