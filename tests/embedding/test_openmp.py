@@ -29,6 +29,7 @@ COUNT = "import hevfast; print(hevfast.build_info()['threads'])"
 # `work` gives a digest of a pass's result, and whether other threads did a fair part of it.
 WORK = """
     import hashlib, os, signal, time
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and would count as work
     import numpy as np
 
     def work(threads=None):
@@ -36,7 +37,7 @@ WORK = """
 
         V = np.sin(np.arange(400_000.0)).reshape(-1, 4)
         own, total = time.thread_time(), time.process_time()
-        for _ in range(3):
+        while time.process_time() - total < 0.2:  # long enough for a busy machine to run every thread
             log_p = kernels.hev_log_probabilities(V, [1, 2, 0.5, 1], threads=threads)
         own, total = time.thread_time() - own, time.process_time() - total
         return hashlib.sha256(log_p).hexdigest(), own < 0.9 * total
