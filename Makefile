@@ -4,9 +4,10 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BASE ?= HEAD~1
 NATIVE = setup.py $(wildcard csrc/*.[ch] csrc/*/*.[ch] hevfast/_native/*.pyx hevfast/*.pxd hevfast/*/*.pxd hevfast/include/*.h)
+C_FILES = $(shell find csrc hevfast/include tests -name '*.[ch]')
 ASV = $(BIN)/asv
 
-.PHONY: demo test lint docs bench bench-quick bench-compare bench-site peers clean
+.PHONY: demo test lint format docs bench bench-quick bench-compare bench-site peers clean
 
 demo: $(VENV)/built
 	$(BIN)/hevfast demo
@@ -17,7 +18,12 @@ test: $(VENV)/test-tools
 lint: $(VENV)/dev-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(C_FILES)
 	$(BIN)/mypy
+
+format: $(VENV)/dev-tools
+	$(BIN)/ruff format .
+	$(BIN)/clang-format -i $(C_FILES)
 
 docs: $(VENV)/dev-tools
 	$(BIN)/mkdocs build --strict

@@ -100,11 +100,17 @@ static void pack_pieces(const void *shared, int64_t first, int64_t last, hf_work
     pack_tiles(pass->job, pass->n_tiles * first / pass->n_pieces, pass->n_tiles * last / pass->n_pieces, worker, sums);
 }
 
-/* Each thread gets one long piece. Threads that first touch the same huge page together would both have to clear one. */
+/* Each thread gets one long piece. Threads that first touch one huge page together would each have to clear one. */
 hf_status hf_pack(const hf_pack_job *job, const hf_run *run, double *check) {
     const pack_pass pass = {job, (job->n_cases + HF_TILE - 1) / HF_TILE, run->threads * (1 + run->threads % 2)};
     const double piece_cost = 16.0 * job->n_columns * (double)pass.n_tiles / (double)pass.n_pieces;
-    const hf_work work = {pack_pieces, &pass, pass.n_pieces, piece_cost,
-                          (size_t)job->n_alternatives * HF_TILE * sizeof(int64_t), 1};
+    const hf_work work = {
+        .chunk = pack_pieces,
+        .job = &pass,
+        .n_items = pass.n_pieces,
+        .item_cost = piece_cost,
+        .scratch_bytes = (size_t)job->n_alternatives * HF_TILE * sizeof(int64_t),
+        .n_sums = 1,
+    };
     return hf_run_work(run, &work, check);
 }

@@ -47,8 +47,8 @@ static int cases_are_sound(int n, const hevfast_cases *cases, const int32_t *cho
 static int run_checked(const hevfast_model *model, const hevfast_cases *cases, hf_arrays_job *job, int32_t threads) {
     if (!model || !cases || !model_is_sound(model, cases)) return HEVFAST_BAD_MODEL;
     if (!cases_are_sound(model->n_alternatives, cases, job->chosen)) return HEVFAST_BAD_CASE;
-    job->kernel = (hf_kernel){model->kind, model->n_alternatives, model->n_structural, model->structure,
-                              model->n_structure, NULL, 0};
+    job->kernel = (hf_kernel){
+        model->kind, model->n_alternatives, model->n_structural, model->structure, model->n_structure, NULL, 0};
     int32_t *tree = NULL;
     if (model->kind == HEVFAST_NESTED) { /* the kernel also wants each nest's link, direct, and partner, none */
         const size_t n_nodes = (size_t)model->n_structure, n_nests = (size_t)model->n_structural;

@@ -29,11 +29,26 @@ typedef double vd;
 typedef uint64_t vu;
 #endif
 
-INLINE vd v_load(const double *from) { vd x; memcpy(&x, from, sizeof x); return x; }
+INLINE vd v_load(const double *from) {
+    vd x;
+    memcpy(&x, from, sizeof x);
+    return x;
+}
 INLINE void v_store(double *to, vd x) { memcpy(to, &x, sizeof x); }
-INLINE vu v_bits(vd x) { vu bits; memcpy(&bits, &x, sizeof x); return bits; }
-INLINE vd v_from_bits(vu bits) { vd x; memcpy(&x, &bits, sizeof x); return x; }
-INLINE vd v_zero(void) { const vd zero = {0}; return zero; }
+INLINE vu v_bits(vd x) {
+    vu bits;
+    memcpy(&bits, &x, sizeof x);
+    return bits;
+}
+INLINE vd v_from_bits(vu bits) {
+    vd x;
+    memcpy(&x, &bits, sizeof x);
+    return x;
+}
+INLINE vd v_zero(void) {
+    const vd zero = {0};
+    return zero;
+}
 INLINE vd v_set(double x) { return x - v_zero(); } /* x - 0 is x exactly, so it costs nothing */
 
 /* v_max and v_min return their second argument if either is NaN. */
@@ -62,7 +77,10 @@ INLINE vd v_max(vd a, vd b) { return _mm256_max_pd(a, b); }
 INLINE vd v_min(vd a, vd b) { return _mm256_min_pd(a, b); }
 INLINE vd v_sqrt(vd x) { return _mm256_sqrt_pd(x); }
 INLINE vd v_load_ints(const int32_t *from) { return _mm256_cvtepi32_pd(_mm_loadu_si128((const void *)from)); }
-INLINE vm m_from_bits(unsigned bits) { const vu each = {1, 2, 4, 8}; return (vm)((each & bits) == each); }
+INLINE vm m_from_bits(unsigned bits) {
+    const vu each = {1, 2, 4, 8};
+    return (vm)((each & bits) == each);
+}
 INLINE int m_any(vm mask) { return _mm256_movemask_pd((vd)mask); }
 
 #else

@@ -67,9 +67,7 @@ static void leave_first_place(void) {
 }
 
 /* The teams of all calling threads start from the first place, and policy 2, "primary", never leaves it. */
-static int binding_crowds(void) {
-    return binds && (syscall(SYS_gettid) != getpid() || (int)omp_get_proc_bind() == 2);
-}
+static int binding_crowds(void) { return binds && (syscall(SYS_gettid) != getpid() || (int)omp_get_proc_bind() == 2); }
 
 int hf_place_of(int processor) { return !!CPU_ISSET(processor, &first_place) + !!CPU_ISSET(processor, &all_places); }
 #else

@@ -307,5 +307,10 @@ static vd cross_predict(const kernel_instance *kernel, const vd *u, vd *log_p, v
 }
 
 static const kernel_methods cross_nested_methods = {
-    cross_prepare, cross_state_size, cross_cost, cross_evaluate, cross_curvature, cross_predict, NULL,
+    .prepare = cross_prepare,
+    .state_size = cross_state_size,
+    .cost = cross_cost,
+    .evaluate = cross_evaluate,
+    .curvature = cross_curvature,
+    .predict = cross_predict,
 };

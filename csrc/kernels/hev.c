@@ -105,5 +105,10 @@ static vd hev_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd 
 }
 
 static const kernel_methods hev_methods = {
-    hev_prepare, hev_state_size, hev_cost, hev_evaluate, hev_curvature, hev_predict, NULL,
+    .prepare = hev_prepare,
+    .state_size = hev_state_size,
+    .cost = hev_cost,
+    .evaluate = hev_evaluate,
+    .curvature = hev_curvature,
+    .predict = hev_predict,
 };

@@ -138,8 +138,7 @@ INLINE vd hev_integrate(const hev_plan *plan, int n, const vd *u, vd chosen, con
 /* Fills `pull`, `lever` and the gradient. Turns each alternative's moments into means of a s^m / theta, and returns
    the factor that does so. That factor and the choice's own terms come from integration by parts, which keeps the
    derivatives exactly true to a shift or a stretch of all utilities, even where a huge `z` multiplies them. */
-INLINE vd hev_gradient(const hev_plan *plan, int n, const int n_powers, const hev_cases *c, vd own_rate,
-                       vd *gradient) {
+INLINE vd hev_gradient(const hev_plan *plan, int n, const int n_powers, const hev_cases *c, vd own_rate, vd *gradient) {
     vd total = v_zero(), pull = v_zero(), lever = v_zero();
     for (int j = 0; j < n; j++) total += c->hazard[j] * plan->rate[j] * c->moments[3 * j];
     const vd inverse = own_rate / total;

@@ -17,8 +17,8 @@ INLINE int64_t laguerre_size(const hev_plan *plan, int64_t n) { return 2 * n + 1
 
 INLINE laguerre_cases laguerre_lay_out(const hev_plan *plan, int64_t n, vd *state) {
     vd *share = state + 2 * n + 1;
-    return (laguerre_cases){state, state + n, state + 2 * n, share, share + plan->n_laguerre,
-                            share + 3 * (int64_t)plan->n_laguerre};
+    return (laguerre_cases){
+        state, state + n, state + 2 * n, share, share + plan->n_laguerre, share + 3 * (int64_t)plan->n_laguerre};
 }
 
 INLINE vd laguerre_z(const kernel_instance *kernel, const laguerre_cases *c, int j, int node) {

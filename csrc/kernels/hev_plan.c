@@ -8,8 +8,8 @@ enum {
     HEV_MOST_DENSE = 12 /* alternatives up to which the Hessian is stored whole */
 };
 
-#define HEV_SLACK 1.25       /* the total hazard at level 0 lies between the rule's and this many times that */
-#define HEV_WIDE_HAZARD 200  /* above it, the integrand can underflow unless it is scaled case by case */
+#define HEV_SLACK 1.25        /* the total hazard at level 0 lies between the rule's and this many times that */
+#define HEV_WIDE_HAZARD 200   /* above it, the integrand can underflow unless it is scaled case by case */
 #define HEV_NEGLIGIBLE 1e-100 /* table entries below it are 0, because subnormal products are slow */
 #define HEV_LEAST_SCALE 1e-50 /* the Hessian holds fourth powers of the scales and their inverses */
 
@@ -23,6 +23,7 @@ typedef struct {
 } hev_rule;
 
 /* From tools/tune_hev_rules.py. The last ratio is MAX_SCALE_RATIO of hevfast/_limits.py. */
+// clang-format off
 static const hev_rule hev_rules[] = {
     {1.4, 28.8, 16, 0.2711, 0.07766, 21.15, 0.4065},
     {2.3, 31.8, 20, 0.2504, 0.09534, 34.73, 0.4007},
@@ -37,6 +38,7 @@ static const hev_rule hev_rules[] = {
     {3000, 3421.4, 424, 0.2542, 0.01857, 60350.0, 0.07877},
     {10000, 10762.7, 884, 0.2479, 0.009965, 224300.0, 0.03876},
 };
+// clang-format on
 
 typedef struct {
     int n_nodes, n_laguerre;

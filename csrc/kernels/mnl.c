@@ -51,5 +51,10 @@ static void mnl_respond(const kernel_instance *kernel, const vd *log_p, const vd
 }
 
 static const kernel_methods mnl_methods = {
-    NULL, mnl_state_size, mnl_cost, mnl_evaluate, mnl_curvature, mnl_predict, mnl_respond,
+    .state_size = mnl_state_size,
+    .cost = mnl_cost,
+    .evaluate = mnl_evaluate,
+    .curvature = mnl_curvature,
+    .predict = mnl_predict,
+    .respond = mnl_respond,
 };

@@ -222,5 +222,10 @@ static vd nested_predict(const kernel_instance *kernel, const vd *u, vd *log_p, 
 }
 
 static const kernel_methods nested_methods = {
-    nested_prepare, nested_state_size, nested_cost, nested_evaluate, nested_curvature, nested_predict, NULL,
+    .prepare = nested_prepare,
+    .state_size = nested_state_size,
+    .cost = nested_cost,
+    .evaluate = nested_evaluate,
+    .curvature = nested_curvature,
+    .predict = nested_predict,
 };

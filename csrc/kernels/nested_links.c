@@ -34,18 +34,17 @@ INLINE nested_distribution nested_logistic(vd t) {
    Its relative error is below 1e-15 + 1e-16 x^2. Beyond 40 the density is 0. */
 INLINE nested_distribution nested_normal(vd t) {
     static const double series[] = {
-        -2.504278100072593e-09, -2.5449689529723054e-11, 3.503396065688261e-08, 3.720435461946099e-08,
-        -1.913738708205787e-07, -3.875740664956201e-07, 6.606046000981803e-07, 2.556939661121923e-06,
+        -2.504278100072593e-09,  -2.5449689529723054e-11, 3.503396065688261e-08,  3.720435461946099e-08,
+        -1.913738708205787e-07,  -3.875740664956201e-07,  6.606046000981803e-07,  2.556939661121923e-06,
         -1.5666193588407984e-06, -1.4836765810327453e-05, 1.7920658392698971e-06, 8.809348292914504e-05,
-        -4.78225422485959e-06, -0.0005792688203351963, 0.00033424446676699103, 0.004087855618711533,
-        -0.00872229526111558, -0.018900450857296344, 0.15139176231183882, -0.4675409629984748, 0.9704095548675995,
-        -1.5237709108199822, 1.8932190633084853};
+        -4.78225422485959e-06,   -0.0005792688203351963,  0.00033424446676699103, 0.004087855618711533,
+        -0.00872229526111558,    -0.018900450857296344,   0.15139176231183882,    -0.4675409629984748,
+        0.9704095548675995,      -1.5237709108199822,     1.8932190633084853};
     const vd x = v_min(v_set(40), v_abs(t)), inverse = 1.0 / (x + 4.0);
     const vd density = 0.3989422804014327 * v_exp(-0.5 * x * x);
     const vd tail = density * inverse * v_polynomial((x - 4.0) * inverse, series, LENGTH(series));
     const vm negative = v_less(t, v_zero());
-    return (nested_distribution){v_select(negative, tail, 1.0 - tail), density,
-                                 density * v_select(negative, x, -x)};
+    return (nested_distribution){v_select(negative, tail, 1.0 - tail), density, density * v_select(negative, x, -x)};
 }
 
 INLINE void nested_apply_link(const nested_nest *nest, const vd *z, vd base, nested_scale *s) {

@@ -87,8 +87,14 @@ static hf_status arrays_run(const hf_arrays_job *job, const hf_run *run) {
         hf_arena measure = {NULL, 0};
         arrays_lay_out(&measure, &pass.kernel);
         pass.tile_cost = pass.kernel.methods->cost(&pass.kernel.instance) + 30 * n * (job->hessian ? n : 1);
-        const hf_work work = {arrays_chunk, &pass, (job->n_cases + HF_TILE - 1) / HF_TILE, pass.tile_cost,
-                              measure.used, 0};
+        const hf_work work = {
+            .chunk = arrays_chunk,
+            .job = &pass,
+            .n_items = (job->n_cases + HF_TILE - 1) / HF_TILE,
+            .item_cost = pass.tile_cost,
+            .scratch_bytes = measure.used,
+            .n_sums = 0,
+        };
         status = hf_run_work(run, &work, NULL);
     }
     kernel_close(&pass.kernel);

@@ -3,10 +3,11 @@
 
 enum { LOGIT_TASKS = 8, LOGIT_MOST_ROWS = 64, LOGIT_MOST_COEFFICIENTS = 24, LOGIT_UNROLLED = 8 };
 
+/* A loop over coefficients, unrolled up to LOGIT_UNROLLED times. */
 #ifdef __GNUC__
-#define LOGIT_UNROLL _Pragma("GCC unroll 8")
+#define LOGIT_FOR _Pragma("GCC unroll 8") for
 #else
-#define LOGIT_UNROLL
+#define LOGIT_FOR for
 #endif
 
 typedef struct {
@@ -22,8 +23,8 @@ static int logit_rows_suit(const hf_block *block) {
     const int n = block->terms.n_coefficients, n_alternatives = block->kernel.n_alternatives;
     /* Dense rows lose to the terms' own list where most of their entries would be 0. */
     const int dense = n * (n_alternatives - 1) <= 4 * block->terms.first[n];
-    return block->kernel.kind == HF_MNL && !block->scaled && n_alternatives > 1 &&
-           n_alternatives <= LOGIT_MOST_ROWS && n <= LOGIT_MOST_COEFFICIENTS && dense;
+    return block->kernel.kind == HF_MNL && !block->scaled && n_alternatives > 1 && n_alternatives <= LOGIT_MOST_ROWS &&
+           n <= LOGIT_MOST_COEFFICIENTS && dense;
 }
 
 static double logit_rows_cost(const hf_block *block, int order) {
@@ -50,7 +51,8 @@ INLINE void logit_rows_fill(logit_rows *l, const hf_block *block, int64_t first,
         const case_vector cases = cases_at(block, first + task, lane, ahead);
         const vd chosen = v_load_ints(block->chosen + at);
         l->count[task] = v_load(block->weight + at);
-        for (int j = 0; j <= n_rivals; j++) LOGIT_UNROLL for (int k = 0; k <= n; k++) dense[j * (n + 1) + k] = v_zero();
+        for (int j = 0; j <= n_rivals; j++)
+            LOGIT_FOR(int k = 0; k <= n; k++) dense[j * (n + 1) + k] = v_zero();
         const hf_term *t = block->terms.terms;
         for (int k = 0; k <= n; k++)
             for (const hf_term *end = block->terms.terms + block->terms.first[k + 1]; t < end; t++) {
@@ -58,16 +60,15 @@ INLINE void logit_rows_fill(logit_rows *l, const hf_block *block, int64_t first,
                 dense[t->index * (n + 1) + k] += term_value(t, cases.x);
             }
         vd own[LOGIT_MOST_COEFFICIENTS + 1];
-        LOGIT_UNROLL for (int k = 0; k <= n; k++) own[k] = dense[k];
+        LOGIT_FOR(int k = 0; k <= n; k++) own[k] = dense[k];
         for (int j = 1; j <= n_rivals; j++) {
             const vm is_chosen = v_equal(chosen, v_set(j));
-            LOGIT_UNROLL for (int k = 0; k <= n; k++) own[k] = v_select(is_chosen, dense[j * (n + 1) + k], own[k]);
+            LOGIT_FOR(int k = 0; k <= n; k++) own[k] = v_select(is_chosen, dense[j * (n + 1) + k], own[k]);
         }
         /* Alternative 0 takes the row that the chosen one leaves. */
         for (int j = 1; j <= n_rivals; j++, row += n + 1) {
             const vm is_chosen = v_equal(chosen, v_set(j));
-            LOGIT_UNROLL for (int k = 0; k <= n; k++)
-                row[k] = v_select(is_chosen, dense[k], dense[j * (n + 1) + k]) - own[k];
+            LOGIT_FOR(int k = 0; k <= n; k++) row[k] = v_select(is_chosen, dense[k], dense[j * (n + 1) + k]) - own[k];
             if (!cases.available) continue;
             const vm offered = m_or(m_and(is_chosen, m_from_bits(cases.available[0] >> lane)),
                                     m_and(m_not(is_chosen), m_from_bits(cases.available[j] >> lane)));
@@ -84,7 +85,7 @@ INLINE vd logit_rows_value(logit_rows *l, const vd *restrict coefficient, const 
     vd largest = v_zero(), value = v_zero(), product = v_set(1);
     for (int r = 0; r < n_rows; r++, row += n + 1) {
         vd difference = row[n];
-        LOGIT_UNROLL for (int k = 0; k < n; k++) difference += coefficient[k] * row[k];
+        LOGIT_FOR(int k = 0; k < n; k++) difference += coefficient[k] * row[k];
         largest = v_max(largest, odds[r] = difference);
     }
     /* Up to e^80 the odds need no shift, and all the tasks' denominators multiply without overflow. */
@@ -117,30 +118,30 @@ INLINE void logit_rows_derivatives(const logit_rows *l, chain *c, const int n, c
     vd *restrict gradient = c->gradient, *restrict hessian = c->hessian;
     vd mean[LOGIT_MOST_COEFFICIENTS];
     if (order > 1)
-        LOGIT_UNROLL for (int k = 0; k < n; k++)
-            LOGIT_UNROLL for (int m = 0; m <= k; m++) h[hf_triangle(k) + m] = hessian[hessian_at(m, k)];
+        LOGIT_FOR(int k = 0; k < n; k++)
+            LOGIT_FOR(int m = 0; m <= k; m++) h[hf_triangle(k) + m] = hessian[hessian_at(m, k)];
     for (int task = 0; task < l->n_tasks; task++) {
         const vd count = l->count[task];
-        LOGIT_UNROLL for (int k = 0; k < n; k++) mean[k] = v_zero();
+        LOGIT_FOR(int k = 0; k < n; k++) mean[k] = v_zero();
         for (int r = 0; r < l->n_rivals; r++, row += n + 1) {
             const vd p = *probability++, weighted = count * p;
-            LOGIT_UNROLL for (int k = 0; k < n; k++) {
+            LOGIT_FOR(int k = 0; k < n; k++) {
                 mean[k] += p * row[k];
                 if (order < 2) continue;
                 const vd part = weighted * row[k];
-                LOGIT_UNROLL for (int m = 0; m <= k; m++) h[hf_triangle(k) + m] -= part * row[m];
+                LOGIT_FOR(int m = 0; m <= k; m++) h[hf_triangle(k) + m] -= part * row[m];
             }
         }
-        LOGIT_UNROLL for (int k = 0; k < n; k++) {
+        LOGIT_FOR(int k = 0; k < n; k++) {
             const vd part = count * mean[k];
             gradient[k] -= part;
             if (order < 2) continue;
-            LOGIT_UNROLL for (int m = 0; m <= k; m++) h[hf_triangle(k) + m] += part * mean[m];
+            LOGIT_FOR(int m = 0; m <= k; m++) h[hf_triangle(k) + m] += part * mean[m];
         }
     }
     if (order > 1)
-        LOGIT_UNROLL for (int k = 0; k < n; k++)
-            LOGIT_UNROLL for (int m = 0; m <= k; m++) hessian[hessian_at(m, k)] = h[hf_triangle(k) + m];
+        LOGIT_FOR(int k = 0; k < n; k++)
+            LOGIT_FOR(int m = 0; m <= k; m++) hessian[hessian_at(m, k)] = h[hf_triangle(k) + m];
 }
 
 INLINE void logit_rows_of_size(logit_rows *l, chain *within, int n_classes, int64_t first, int lane, int64_t ahead,

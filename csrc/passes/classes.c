@@ -105,7 +105,8 @@ static void classes_add_spread(const classes_pass *pass, classes_scratch *s, vd 
         const vd factor = weight * s->covariate[k] * p[terms[k].index];
         vd *to = s->hessian + hessian_at(base, base + k);
         for (int m = 0; m <= k; m++)
-            to[m * PANEL] += factor * s->covariate[m] * ((double)(terms[m].index == terms[k].index) - p[terms[m].index]);
+            to[m * PANEL] +=
+                factor * s->covariate[m] * ((double)(terms[m].index == terms[k].index) - p[terms[m].index]);
     }
 }
 
@@ -170,7 +171,8 @@ static void classes_chunk(const void *shared, int64_t first, int64_t last, hf_wo
     if (job->order > 1) v_clear(s.hessian, hessian_size(pass->n_parameters));
     vd value = v_zero();
     for (int64_t item = first; item < last && !hf_stopped(worker, 0); item++)
-        for (int lane = 0; lane < HF_TILE; lane += LANES) value += classes_people(pass, &s, item * job->step, lane, worker);
+        for (int lane = 0; lane < HF_TILE; lane += LANES)
+            value += classes_people(pass, &s, item * job->step, lane, worker);
     sums[0] = v_sum(value);
     reduce_derivatives(pass->n_parameters, job->order, s.gradient, s.hessian, sums);
 }
@@ -179,8 +181,16 @@ static hf_status classes_run(const hf_classes_job *job, const hf_run *run, doubl
     const int n_classes = job->membership.kernel.n_alternatives, n_within = job->tasks.terms.n_coefficients;
     const int n_membership = job->membership.terms.n_coefficients;
     const int64_t n_groups = job->membership.n_tiles;
-    classes_pass pass = {job, calloc((size_t)n_classes, sizeof(open_kernel)), n_classes, n_within, n_membership,
-                         n_classes * n_within + n_membership, logit_rows_suit(&job->tasks), 0};
+    classes_pass pass = {
+        .job = job,
+        .kernels = calloc((size_t)n_classes, sizeof(open_kernel)),
+        .n_classes = n_classes,
+        .n_within = n_within,
+        .n_membership = n_membership,
+        .n_parameters = n_classes * n_within + n_membership,
+        .by_rows = logit_rows_suit(&job->tasks),
+        .task_cost = 0,
+    };
     if (!pass.kernels) return HF_NO_MEMORY;
     hf_status status = HF_OK;
     for (int c = 0; c < n_classes && status == HF_OK; c++)
@@ -193,8 +203,14 @@ static hf_status classes_run(const hf_classes_job *job, const hf_run *run, doubl
                                                    : chain_cost(&job->tasks, pass.kernels, job->order));
         const int64_t n_sums = hf_sums_size(pass.n_parameters, job->order);
         const double tasks_each = (double)job->tasks.n_tiles / (double)(n_groups ? n_groups : 1);
-        const hf_work work = {classes_chunk, &pass, (n_groups + job->step - 1) / job->step,
-                              tasks_each * pass.task_cost + 2.0 * (double)n_sums, measure.used, n_sums};
+        const hf_work work = {
+            .chunk = classes_chunk,
+            .job = &pass,
+            .n_items = (n_groups + job->step - 1) / job->step,
+            .item_cost = tasks_each * pass.task_cost + 2.0 * (double)n_sums,
+            .scratch_bytes = measure.used,
+            .n_sums = n_sums,
+        };
         status = hf_run_work(run, &work, sums);
     }
     for (int c = 0; c < n_classes; c++) kernel_close(pass.kernels + c);

@@ -6,7 +6,7 @@ typedef struct {
     vd at[GROUP];
 } vg;
 
-#define EACH(b) UNROLL for (int b = 0; b < GROUP; b++)
+#define EACH(b) UNROLLED_FOR(int b = 0; b < GROUP; b++)
 
 enum { GROUP_DRAWS = GROUP * LANES };
 

@@ -28,7 +28,8 @@ typedef struct {
 INLINE int64_t lane_of(int64_t task, int64_t per_tile) { return task / HF_TILE * per_tile * HF_TILE + task % HF_TILE; }
 
 INLINE int task_offers(const hf_block *block, int64_t task, int j) {
-    return !block->available || (block->available[task / HF_TILE * block->kernel.n_alternatives + j] >> task % HF_TILE & 1);
+    return !block->available ||
+           (block->available[task / HF_TILE * block->kernel.n_alternatives + j] >> task % HF_TILE & 1);
 }
 
 /* Whether a logit's coefficient belongs to its group scale. */
@@ -161,13 +162,15 @@ static void fused_value(fused_logit *f, vg *value) {
         const int size = f->size[t];
         const double count = f->count[t];
         vg total = g_set(1);
-        for (int r = 0; r < size; r++) EACH(b) total.at[b] += odds[r].at[b];
+        for (int r = 0; r < size; r++)
+            EACH(b) total.at[b] += odds[r].at[b];
         if (m_any(v_less(v_set(1e100), g_largest(&total)))) {
             vg top, shifted;
             shifted_odds(f->tastes, f->rows + (odds - f->probability) * (q + 1), size, odds, &shifted, &top);
             EACH(b) value->at[b] -= count * top.at[b], total.at[b] = shifted.at[b];
         }
-        if (count == 1) EACH(b) product.at[b] *= total.at[b];
+        if (count == 1)
+            EACH(b) product.at[b] *= total.at[b];
         if (count != 1 || m_any(v_less(v_set(1e200), g_largest(&product)))) {
             const vg due = count == 1 ? product : total;
             subtract_logs(value, count, &due);
@@ -178,7 +181,8 @@ static void fused_value(fused_logit *f, vg *value) {
             const vd one = total.at[b], other = total.at[b + 1], both = 1.0 / (one * other);
             total.at[b] = both * other, total.at[b + 1] = both * one;
         }
-        for (int r = 0; r < size; r++) EACH(b) odds[r].at[b] *= total.at[b];
+        for (int r = 0; r < size; r++)
+            EACH(b) odds[r].at[b] *= total.at[b];
     }
     const vg due = product;
     subtract_logs(value, 1, &due);
@@ -191,11 +195,14 @@ static void fused_linear_sums(const fused_logit *f, vg *out) {
         const int64_t last = first + ROW_CHUNK < f->n_rows ? first + ROW_CHUNK : f->n_rows;
         for (int64_t column = 0; column < n_columns; column += COLUMN_TILE) {
             vg sum[COLUMN_TILE];
-            UNROLL for (int c = 0; c < COLUMN_TILE; c++) EACH(b) sum[c].at[b] = first ? out[column + c].at[b] : v_zero();
+            UNROLLED_FOR(int c = 0; c < COLUMN_TILE; c++)
+                EACH(b) sum[c].at[b] = first ? out[column + c].at[b] : v_zero();
             const double *x = f->columns + first * n_columns + column;
             for (const vg *p = f->probability + first; p < f->probability + last; p++, x += n_columns)
-                EACH(b) UNROLL for (int c = 0; c < COLUMN_TILE; c++) sum[c].at[b] += x[c] * p->at[b];
-            UNROLL for (int c = 0; c < COLUMN_TILE; c++) EACH(b) out[column + c].at[b] = sum[c].at[b];
+                EACH(b)
+                    UNROLLED_FOR(int c = 0; c < COLUMN_TILE; c++) sum[c].at[b] += x[c] * p->at[b];
+            UNROLLED_FOR(int c = 0; c < COLUMN_TILE; c++)
+                EACH(b) out[column + c].at[b] = sum[c].at[b];
         }
     }
 }
@@ -203,7 +210,8 @@ static void fused_linear_sums(const fused_logit *f, vg *out) {
 /* The expected utility of the `size` rows from `first`. */
 INLINE vg mean_utility(const fused_logit *f, int64_t first, int size) {
     vg mean = g_set(0);
-    for (int64_t r = first; r < first + size; r++) EACH(b) mean.at[b] += f->probability[r].at[b] * f->utility[r].at[b];
+    for (int64_t r = first; r < first + size; r++)
+        EACH(b) mean.at[b] += f->probability[r].at[b] * f->utility[r].at[b];
     return mean;
 }
 
@@ -228,9 +236,11 @@ INLINE void fused_add_mean(fused_logit *f, int64_t t, int64_t first) {
     for (int v = 0; v < q; v++) {
         const double *x = f->rows + first * (q + 1) + v;
         vg mean = g_set(0);
-        for (int r = 0; r < size; r++, x += q + 1) EACH(b) mean.at[b] += *x * probability[r].at[b];
+        for (int r = 0; r < size; r++, x += q + 1)
+            EACH(b) mean.at[b] += *x * probability[r].at[b];
         EACH(b) means[v].at[b] = mean.at[b], mean.at[b] *= count;
-        for (int w = 0; w <= v; w++, hessian++) EACH(b) hessian->at[b] += mean.at[b] * means[w].at[b];
+        for (int w = 0; w <= v; w++, hessian++)
+            EACH(b) hessian->at[b] += mean.at[b] * means[w].at[b];
     }
 }
 
@@ -241,17 +251,18 @@ INLINE void add_few_means(fused_logit *f, int q) {
         vd sum[FEW_VARYING * (FEW_VARYING + 1) / 2], mean[FEW_VARYING];
         const double *x = f->rows;
         const vg *probability = f->probability;
-        UNROLL for (int i = 0; i < q * (q + 1) / 2; i++) sum[i] = hessian[i].at[b];
+        UNROLLED_FOR(int i = 0; i < q * (q + 1) / 2; i++) sum[i] = hessian[i].at[b];
         for (int64_t t = 0; t < f->n_tasks; t++) {
-            UNROLL for (int v = 0; v < q; v++) mean[v] = v_zero();
+            UNROLLED_FOR(int v = 0; v < q; v++) mean[v] = v_zero();
             for (int r = 0; r < f->size[t]; r++, x += q + 1, probability++)
-                UNROLL for (int v = 0; v < q; v++) mean[v] += x[v] * probability->at[b];
-            if (f->count[t] != 1) UNROLL for (int v = 0; v < q; v++) mean[v] *= sqrt(f->count[t]);
-            UNROLL for (int v = 0; v < q; v++)
-                UNROLL for (int w = 0; w < q; w++)
+                UNROLLED_FOR(int v = 0; v < q; v++) mean[v] += x[v] * probability->at[b];
+            if (f->count[t] != 1)
+                UNROLLED_FOR(int v = 0; v < q; v++) mean[v] *= sqrt(f->count[t]);
+            UNROLLED_FOR(int v = 0; v < q; v++)
+                UNROLLED_FOR(int w = 0; w < q; w++)
                     if (w <= v) sum[v * (v + 1) / 2 + w] += mean[v] * mean[w];
         }
-        UNROLL for (int i = 0; i < q * (q + 1) / 2; i++) hessian[i].at[b] = sum[i];
+        UNROLLED_FOR(int i = 0; i < q * (q + 1) / 2; i++) hessian[i].at[b] = sum[i];
     }
 }
 

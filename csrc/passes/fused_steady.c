@@ -12,16 +12,17 @@ typedef struct {
 typedef struct {
     fused_logit *logit;
     const movers *movers;
-    int n_steady;      /* in the utilities */
-    int32_t *steady;   /* their coefficients */
-    vg *slope;         /* by place: the derivative of one row's probability */
+    int n_steady;    /* in the utilities */
+    int32_t *steady; /* their coefficients */
+    vg *slope;       /* by place: the derivative of one row's probability */
     double *sums, *bent;
 } steady_part;
 
 /* The vectors of sums that a task with `size` rows needs. Each row has, for the steady utilities, one for each
    row up to itself and each mover; and for the scales, one for each mover and two more. */
 INLINE int64_t steady_sums_size(const steady_part *s, int64_t size) {
-    return (s->n_steady ? hf_triangle(size) + size * s->movers->n : 0) + (s->logit->n_scales ? size * (s->movers->n + 2) : 0);
+    return (s->n_steady ? hf_triangle(size) + size * s->movers->n : 0) +
+           (s->logit->n_scales ? size * (s->movers->n + 2) : 0);
 }
 
 static void steady_lay_out(steady_part *s, hf_arena *arena, fused_logit *f, const movers *m) {
@@ -56,7 +57,8 @@ static void steady_add_utilities(steady_part *s, int64_t first, int size, const 
             const double x = f->rows[(first + r) * (q + 1) + v];
             EACH(b) s->slope[v].at[b] = probability[r].at[b] * (x - f->mean[v].at[b]);
         }
-        for (int a = 0; a < s->movers->n; a++) g_add_products(sum++, s->movers->lever + a, s->slope + s->movers->place[a]);
+        for (int a = 0; a < s->movers->n; a++)
+            g_add_products(sum++, s->movers->lever + a, s->slope + s->movers->place[a]);
     }
 }
 

@@ -58,7 +58,8 @@ static void mixed_prepare(mixed_scratch *s, const mixed_pass *pass) {
 static void set_levers(movers *m, const tastes *drawn, const vg *weight) {
     const hf_mixture *mixture = drawn->mixture;
     const int q = drawn->n_varying;
-    for (int v = 0; v < q; v++) m->lever[v] = mixture->sign[drawn->varying[v]] ? g_times(weight, drawn->coefficient + v) : *weight;
+    for (int v = 0; v < q; v++)
+        m->lever[v] = mixture->sign[drawn->varying[v]] ? g_times(weight, drawn->coefficient + v) : *weight;
     for (int a = q; a < m->n; a++) m->lever[a] = g_times(m->lever + m->place[a], drawn->z + mixture->dimension[a - q]);
 }
 
@@ -71,7 +72,8 @@ static void through_exponentials(tastes *drawn, const vg *weight, int order) {
         EACH(b) slope.at[b] = v_keep(v_less(v_zero(), weight->at[b]), drawn->coefficient[v].at[b]);
         *gradient = g_times(gradient, &slope);
         if (order < 2) continue;
-        for (int w = 0; w < drawn->n_varying; w++) EACH(b) drawn->hessian[triangle_at(v, w)].at[b] *= slope.at[b];
+        for (int w = 0; w < drawn->n_varying; w++)
+            EACH(b) drawn->hessian[triangle_at(v, w)].at[b] *= slope.at[b];
         vg *own = drawn->hessian + triangle_at(v, v);
         EACH(b) own->at[b] = own->at[b] * slope.at[b] + gradient->at[b];
     }
@@ -99,7 +101,8 @@ static void add_second_derivatives(const mixed_scratch *s, const vg *weight, vd 
     curved = drawn->hessian;
     for (int l = 0; l < mixture->n_loadings; l++) {
         const int v = place[mixture->loaded[l]];
-        const vg lever = g_times(weight, drawn->z + mixture->dimension[l]), weighted = g_times(weight, s->loading_slope + l);
+        const vg lever = g_times(weight, drawn->z + mixture->dimension[l]),
+                 weighted = g_times(weight, s->loading_slope + l);
         for (int k = 0; k < n; k++, sum++) {
             if (place[k] < 0) g_add_products(sum, &weighted, gradient + k);
             else g_add_products(sum, &lever, curved + triangle_at(v, place[k]));
@@ -209,9 +212,14 @@ static hf_status mixed_run(const hf_mixed_job *job, const hf_run *run, double *s
         hf_arena measure = {NULL, 0};
         mixed_scratch s;
         mixed_lay_out(&s, &measure, &pass);
-        const hf_work work = {mixed_chunk, &pass, (mixture->n_people + job->step - 1) / job->step,
-                              person_cost(mixture, s.person.task_cost), measure.used,
-                              hf_sums_size(pass.n_parameters, job->order)};
+        const hf_work work = {
+            .chunk = mixed_chunk,
+            .job = &pass,
+            .n_items = (mixture->n_people + job->step - 1) / job->step,
+            .item_cost = person_cost(mixture, s.person.task_cost),
+            .scratch_bytes = measure.used,
+            .n_sums = hf_sums_size(pass.n_parameters, job->order),
+        };
         status = hf_run_work(run, &work, sums);
     }
     kernel_close(&pass.kernel);

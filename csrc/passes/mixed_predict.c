@@ -22,7 +22,8 @@ static void mixed_predict_lay_out(mixed_predict_scratch *s, hf_arena *arena, con
     predictor_lay_out(&s->predictor, arena, &mixture->tasks, &pass->kernel);
     person_lay_out(&s->person, arena, mixture, pass->form, &s->predictor.chain, 0, 1);
     s->weight = take_groups(arena, count_groups(&mixture->draws));
-    s->tangent_x = hf_take(arena, (size_t)(mixture->most_tasks * pass->job->tangent.n_columns) * HF_TILE, sizeof(double));
+    s->tangent_x =
+        hf_take(arena, (size_t)(mixture->most_tasks * pass->job->tangent.n_columns) * HF_TILE, sizeof(double));
 }
 
 /* Fills the draws' weights, which sum to 1. */
@@ -47,7 +48,8 @@ static void weigh_draws(const mixed_predict_pass *pass, mixed_predict_scratch *s
     for (int64_t g = 0; g < n_groups; g++)
         for (int b = 0; b < GROUP; b++) mass += s->weight[g].at[b] = v_exp(s->weight[g].at[b] - largest);
     const double total = v_sum(mass);
-    for (int64_t g = 0; g < n_groups; g++) EACH(b) s->weight[g].at[b] /= total;
+    for (int64_t g = 0; g < n_groups; g++)
+        EACH(b) s->weight[g].at[b] /= total;
 }
 
 static void add_task_predictions(const hf_mixed_predict_job *job, mixed_predict_scratch *s, int64_t t, vd weight) {
@@ -63,7 +65,8 @@ static void add_task_predictions(const hf_mixed_predict_job *job, mixed_predict_
     }
 }
 
-static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_scratch *s, int64_t who, hf_worker *worker) {
+static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_scratch *s, int64_t who,
+                                 hf_worker *worker) {
     const hf_mixed_predict_job *job = pass->job;
     const hf_mixture *mixture = &job->mixture;
     const hf_tangent *tangent = &job->tangent;
@@ -73,7 +76,8 @@ static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_s
     weigh_draws(pass, s, worker);
     person_load_tiles(p);
     for (int64_t t = 0; tangent->x && t < p->n_tasks; t++)
-        spread_columns(tangent->x, tangent->n_columns, p->first_task + t, s->tangent_x + t * tangent->n_columns * HF_TILE);
+        spread_columns(tangent->x, tangent->n_columns, p->first_task + t,
+                       s->tangent_x + t * tangent->n_columns * HF_TILE);
     for (int64_t g = 0; g < count_groups(&mixture->draws); g++) {
         if (hf_stopped(worker, GROUP * pass->task_cost * (double)p->n_tasks)) return;
         tastes_draw(&p->tastes, g * GROUP_DRAWS);
@@ -95,7 +99,8 @@ static void mixed_predict_chunk(const void *shared, int64_t first, int64_t last,
     (void)sums;
     mixed_predict_lay_out(&s, &arena, shared);
     person_prepare(&s.person);
-    for (int64_t who = first; who < last && !hf_stopped(worker, 0); who++) mixed_predict_person(shared, &s, who, worker);
+    for (int64_t who = first; who < last && !hf_stopped(worker, 0); who++)
+        mixed_predict_person(shared, &s, who, worker);
 }
 
 static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run *run) {
@@ -107,8 +112,14 @@ static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run
         mixed_predict_scratch s;
         mixed_predict_lay_out(&s, &measure, &pass);
         pass.task_cost = predictor_cost(&mixture->tasks, &pass.kernel, &job->tangent);
-        const hf_work work = {mixed_predict_chunk, &pass, mixture->n_people, person_cost(mixture, pass.task_cost),
-                              measure.used, 0};
+        const hf_work work = {
+            .chunk = mixed_predict_chunk,
+            .job = &pass,
+            .n_items = mixture->n_people,
+            .item_cost = person_cost(mixture, pass.task_cost),
+            .scratch_bytes = measure.used,
+            .n_sums = 0,
+        };
         status = hf_run_work(run, &work, NULL);
     }
     kernel_close(&pass.kernel);

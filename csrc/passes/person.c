@@ -81,7 +81,8 @@ static void person_select(person *p, int64_t who) {
 
 static void spread_columns(const double *x, int n_columns, int64_t task, double *out) {
     const double *from = x + lane_of(task, n_columns);
-    for (int64_t column = 0; column < n_columns; column++) v_store(out + column * HF_TILE, v_set(from[column * HF_TILE]));
+    for (int64_t column = 0; column < n_columns; column++)
+        v_store(out + column * HF_TILE, v_set(from[column * HF_TILE]));
 }
 
 static void person_load_tiles(person *p) {
@@ -122,7 +123,8 @@ static vd chained_likelihood(person *p, int b, int order) {
     vg *hessian = p->tastes.hessian;
     for (int k = 0; order > 0 && k < n; k++) {
         p->tastes.gradient[k].at[b] = v_keep(possible, p->chain->gradient[k]);
-        for (int l = 0; order > 1 && l <= k; l++) hessian++->at[b] = v_keep(possible, p->chain->hessian[hessian_at(l, k)]);
+        for (int l = 0; order > 1 && l <= k; l++)
+            hessian++->at[b] = v_keep(possible, p->chain->hessian[hessian_at(l, k)]);
     }
     return value;
 }

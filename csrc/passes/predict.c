@@ -99,7 +99,14 @@ static hf_status predict_run(const hf_predict_job *job, const hf_run *run) {
         predictor p;
         predictor_lay_out(&p, &measure, &job->block, &pass.kernel);
         pass.tile_cost = predictor_cost(&job->block, &pass.kernel, &job->tangent);
-        const hf_work work = {predict_chunk, &pass, job->block.n_tiles, pass.tile_cost, measure.used, 0};
+        const hf_work work = {
+            .chunk = predict_chunk,
+            .job = &pass,
+            .n_items = job->block.n_tiles,
+            .item_cost = pass.tile_cost,
+            .scratch_bytes = measure.used,
+            .n_sums = 0,
+        };
         status = hf_run_work(run, &work, NULL);
     }
     kernel_close(&pass.kernel);

@@ -53,8 +53,14 @@ static hf_status single_run(const hf_single_job *job, const hf_run *run, double 
         chain c;
         chain_lay_out(&c, &measure, block, &pass.kernel, job->order);
         pass.tile_cost = chain_cost(block, &pass.kernel, job->order) * block->n_slots;
-        const hf_work work = {single_chunk, &pass, (block->n_tiles + job->step - 1) / job->step, pass.tile_cost,
-                              measure.used, hf_sums_size(block->terms.n_coefficients, job->order)};
+        const hf_work work = {
+            .chunk = single_chunk,
+            .job = &pass,
+            .n_items = (block->n_tiles + job->step - 1) / job->step,
+            .item_cost = pass.tile_cost,
+            .scratch_bytes = measure.used,
+            .n_sums = hf_sums_size(block->terms.n_coefficients, job->order),
+        };
         status = hf_run_work(run, &work, sums);
     }
     kernel_close(&pass.kernel);

@@ -43,8 +43,8 @@ INLINE vd short_product(const vd *row, const vd *column, const int width) {
 }
 
 /* Returns the first of the pairs that hold no run. */
-INLINE vd *add_pairs_with_runs(const small_hessian *h, const sorted_terms *s, const case_vector *cases,
-                               const vd *value, const int width) {
+INLINE vd *add_pairs_with_runs(const small_hessian *h, const sorted_terms *s, const case_vector *cases, const vd *value,
+                               const int width) {
     const double *x = cases->x;
     const int64_t n_indices = h->n_indices;
     vd *restrict pair = h->pairs;

@@ -106,8 +106,8 @@ static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block) 
     }
 }
 
-INLINE void add_runs(const sorted_terms *s, const vd *coefficient, const double *tile, ptrdiff_t ahead,
-                     const int width, vd *restrict sum) {
+INLINE void add_runs(const sorted_terms *s, const vd *coefficient, const double *tile, ptrdiff_t ahead, const int width,
+                     vd *restrict sum) {
     for (const run_term *run = s->runs; run < s->runs + s->n_runs; run++) {
         const double *x = tile + run->at;
         const vd beta = coefficient[run->coefficient];

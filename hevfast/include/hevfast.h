@@ -64,8 +64,10 @@ static inline const hevfast_api *hevfast_import(void) {
     Py_DECREF(module);
     const hevfast_api *api = (const hevfast_api *)PyCapsule_Import("hevfast.kernels._C_API", 0);
     if (api && api->version < HEVFAST_API_VERSION) {
-        PyErr_Format(PyExc_ImportError, "This extension needs version %d of hevfast's C interface, and finds %d. "
-                     "Upgrade hevfast.", HEVFAST_API_VERSION, (int)api->version);
+        PyErr_Format(PyExc_ImportError,
+                     "This extension needs version %d of hevfast's C interface, and finds %d. "
+                     "Upgrade hevfast.",
+                     HEVFAST_API_VERSION, (int)api->version);
         return NULL;
     }
     return api;

@@ -75,13 +75,15 @@ static void check_passes(void) {
     }
     const hf_term terms[J] = {{0, 0, 0}, {1, 1, 0}, {2, 2, 0}, {3, 3, 0}};
     const int32_t first[] = {0, J, J}, zero = 0;
-    const hf_block block = {{HF_MNL, J, 0, NULL, 0, NULL, 0}, 0, {1, first, terms}, N / HF_TILE, J, 1, x, NULL, chosen, weight};
+    const hf_block block = {
+        {HF_MNL, J, 0, NULL, 0, NULL, 0}, 0, {1, first, terms}, N / HF_TILE, J, 1, x, NULL, chosen, weight};
     const int64_t first_task[] = {0, 5, N};
     const uint64_t keys[] = {1, 2};
     const hf_draws draws = {HF_HASHED, 1, 13, 16, &zero, NULL, keys};
     const hf_mixture mixture = {block, 2, N, first_task, weight, draws, 1, &zero, &zero, &zero, beta, &deviation};
     const hf_run run = {2, NULL, NULL};
-    hf_active_build()->single(&(hf_single_job){.block = block, .coefficients = beta, .order = 2, .step = 1}, &run, plain);
+    hf_active_build()->single(&(hf_single_job){.block = block, .coefficients = beta, .order = 2, .step = 1}, &run,
+                              plain);
     hf_active_build()->mixed(&(hf_mixed_job){.mixture = mixture, .order = 2, .step = 1}, &run, mixed);
     for (int k = 0; k < 3; k++) {
         expect("plain pass", plain[k], wanted[k], 1e-11);
@@ -99,7 +101,8 @@ int main(void) {
         check_kernel("hev", (hevfast_model){HEVFAST_HEV, J, J, 0, NULL}, ones, (double[]){1, 1.4, 0.7, 2.1});
         check_kernel("nested", (hevfast_model){HEVFAST_NESTED, J, 2, J + 2, (int32_t[]){-1, 0, 1, 1, -1, 0}}, ones,
                      (double[]){0.8, 0.5});
-        check_kernel("cross-nested", (hevfast_model){HEVFAST_CROSS_NESTED, J, 4, 8, (int32_t[]){0, 0, 1, 0, 1, 1, 2, 1}},
+        check_kernel("cross-nested",
+                     (hevfast_model){HEVFAST_CROSS_NESTED, J, 4, 8, (int32_t[]){0, 0, 1, 0, 1, 1, 2, 1}},
                      (double[]){1, 1, 0.3, 0.7}, (double[]){0.5, 0.8, 0.3, 0.7});
         check_passes();
         printf("%s: %d checks, %d faults\n", hf_active_build()->name, checks, faults);
