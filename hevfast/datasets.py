@@ -17,11 +17,19 @@ def corridor(travellers: int = 5000, seed: int = 0) -> pd.DataFrame:
     `"freq + cost + ivt + ovt | large_city + income"` and coefficients near those of Bhat (1995): 0.075,
     -0.033, -0.011 and -0.037 for the first four, and scales of 1.4 for train and 0.7 for air, against car's 1.
 
+    Parameters
+    ----------
+    travellers
+        The number of cases.
+    seed
+        Fixes the attributes and the choices.
+
     Returns
     -------
     pandas.DataFrame
-        `case`, `alt`, `choice`; `freq` (departures a day), `cost` (dollars), `ivt` and `ovt` (minutes in and
-        out of the vehicle); and for each case `dist` (km), `income` (thousands) and `large_city` (0 or 1).
+        `(3 * travellers, 10)`: `case`, `alt`, `choice`; `freq` (departures a day), `cost` (dollars), `ivt` and
+        `ovt` (minutes in and out of the vehicle); and for each case `dist` (km), `income` (thousands) and
+        `large_city` (0 or 1).
     """
     n = whole_number(travellers, "travellers", 1)
     rng = np.random.default_rng(check_seed(seed))

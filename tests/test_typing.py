@@ -10,6 +10,8 @@ import hevfast as hf
 SOUND = """
 from typing import assert_type
 
+import pandas as pd
+
 import hevfast as hf
 
 data = hf.ChoiceData.from_long(hf.datasets.corridor(), case="case", alt="alt", panel="case", weights="income")
@@ -32,6 +34,27 @@ assert_type(hf.MixedLogit(logit, {"cost": "normal"}).fit(data), hf.MixedLogitRes
 assert_type(hf.MixedLogit(logit, {"cost": "normal"}).at({}), hf.AppliedMixedLogit)
 assert_type(hf.validate(logit, data, folds=3, maxiter=50), hf.Validation)
 assert_type(hf.compare(fit, fit), hf.Comparison)
+
+groups: list[str] | None
+assert_type(fit.predict("market.csv"), pd.DataFrame)
+assert_type(fit.predict(pd.DataFrame()), pd.DataFrame)
+assert_type(fit.predict({"cost": [1.0]}), pd.DataFrame)
+assert_type(fit.shares(), pd.Series)
+assert_type(fit.shares(data, "urban"), pd.DataFrame)
+assert_type(fit.shares(by=["urban", "income > 50"]), pd.DataFrame)
+assert_type(fit.shares(by=groups), pd.Series | pd.DataFrame)
+assert_type(fit.demand(["air"]), float)
+assert_type(fit.demand({"train": "cost"}, by="urban"), pd.Series)
+assert_type(fit.consumer_surplus(data, "cost"), pd.Series)
+assert_type(fit.consumer_surplus(data, "cost", by="urban"), pd.DataFrame)
+assert_type(fit.consumer_surplus(data, "cost", errors="delta"), pd.DataFrame)
+assert_type(fit.with_params(fit.params), hf.AppliedModel)
+assert_type(hf.NestedLogit("cost", nests).fit(data).calibrate({"air": 0.3}), hf.AppliedNestedLogit)
+assert_type(hf.CrossNestedLogit("cost", nests).at({}).with_params({}), hf.AppliedCrossNestedLogit)
+assert_type(hf.MixedLogit(logit, {"cost": "normal"}).fit(data).with_params({}), hf.AppliedMixedLogit)
+assert_type(logit.bind(data).value({"cost": -1}), float)
+assert_type(data.assign("cost", 0, alt=[1, 2]).drop_alternatives("air"), hf.ChoiceData)
+hf.plot.elasticities(fit, "cost", by="urban", alt="air")
 """
 TYPOS = {
     'fit.elasticitties("cost")': "attr-defined",
@@ -45,6 +68,18 @@ TYPOS = {
     "hf.ChoiceData.from_long({}, case='a', alt='b', pannel='c')": "arg-type",
     "hf.ChoiceData.from_wide({}, alternatives=[1, 2], weights=3)": "arg-type",
     "hf.lr_test(logit, fit)": "arg-type",
+    "fit.predict(logit)": "arg-type",
+    "fit.forecast(None)": "arg-type",
+    "fit.elasticities('cost', by=3)": "arg-type",
+    "fit.shares(by=3)": "call-overload",
+    "fit.shares().columns": "attr-defined",
+    "hf.ChoiceData.from_long(3, case='a', alt='b')": "arg-type",
+    "hf.plot.elasticities(fit, 'cost', bye='urban')": "call-arg",
+}
+# Installed packages are left out for speed. Without these, every union that holds one of their types would be Any.
+STUBS = {
+    "pandas": "class Series: ...\nclass DataFrame:\n    columns: object",
+    "numpy": "class ndarray: ...",
 }
 
 
@@ -52,6 +87,8 @@ def test_mypy_knows_the_results_and_catches_typos(tmp_path):
     lines = [*SOUND.splitlines(), *TYPOS]
     script = tmp_path / "study.py"
     script.write_text("\n".join(lines))
+    for package, classes in STUBS.items():
+        (tmp_path / f"{package}.pyi").write_text(f"{classes}\ndef __getattr__(name): ...\n")
     options = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent", "--no-site-packages"]
     done = subprocess.run(
         [sys.executable, "-m", "mypy", *options, f"--cache-dir={tmp_path / 'cache'}", script],

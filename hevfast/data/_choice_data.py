@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, islice
 from operator import attrgetter
-from typing import Any, Never
+from typing import Any, Never, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hevfast._errors import DataError, show
 from hevfast._native._machine import WithinMemory
@@ -54,6 +56,20 @@ from hevfast.expressions import parse
 
 # The number of cases in `Layout.probes`. Saved fits depend on it.
 _PROBED = 64
+
+
+class _HasColumns(Protocol):
+    """A pandas, Polars, Arrow or Dask frame, none of which need be installed."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+FilePath: TypeAlias = str | os.PathLike[str]
+Frame: TypeAlias = _HasColumns | Mapping[Any, Any] | np.ndarray | FilePath | Sequence[FilePath]
+# What names an alternative, a case or a group: text or a number, as a rule.
+Label: TypeAlias = Hashable
+Alternatives: TypeAlias = Label | Iterable[Label]
 
 
 class Sample:
@@ -202,7 +218,7 @@ class ChoiceData(WithinMemory):
     @closing_on_failure()
     def from_long(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         case: str,
         alt: str,
@@ -250,6 +266,11 @@ class ChoiceData(WithinMemory):
             Columns with one value for each case: sampling weights, which are never rescaled, and repeat counts.
         panel, cluster
             Columns that name each case's person, and its cluster for standard errors.
+
+        Returns
+        -------
+        ChoiceData
+            A case for each label in `case`.
         """
         layout = new_layout(
             "long",
@@ -274,10 +295,10 @@ class ChoiceData(WithinMemory):
     @closing_on_failure()
     def from_wide(
         cls,
-        frame: Any,
+        frame: Frame,
         *,
         choice: str | None = None,
-        alternatives: Iterable[Any] | Mapping[Any, Any],
+        alternatives: Iterable[Label] | Mapping[Any, Label],
         attributes: Mapping[str, str | Mapping[Any, str]] | None = None,
         available: str | Mapping[Any, str] | None = None,
         case: str | None = None,
@@ -295,6 +316,8 @@ class ChoiceData(WithinMemory):
 
         Parameters
         ----------
+        frame, where, missing, read, stream, weights, frequency, panel, cluster
+            As in `from_long`.
         choice
             The column that holds the chosen alternative's code.
         alternatives
@@ -306,8 +329,11 @@ class ChoiceData(WithinMemory):
             A pattern, or {alternative: column or condition}. The others are always available.
         case
             A column of distinct labels. The default is the frame's index.
-        frame, where, missing, read, stream, weights, frequency, panel, cluster
-            As in `from_long`.
+
+        Returns
+        -------
+        ChoiceData
+            A case for each row.
         """
         layout = new_layout(
             "wide",
@@ -329,13 +355,13 @@ class ChoiceData(WithinMemory):
     @classmethod
     def from_tables(
         cls,
-        choosers: Any,
-        alternatives: Any,
+        choosers: Frame,
+        alternatives: Frame,
         *,
         alt: str | None = None,
         choice: str | None = None,
         case: str | None = None,
-        pairs: Mapping[str, Any] | None = None,
+        pairs: Mapping[str, ArrayLike] | None = None,
         origin: str | Mapping[str, str] | None = None,
         available: str | None = None,
         sample: int | None = None,
@@ -361,8 +387,8 @@ class ChoiceData(WithinMemory):
         choice
             The choosers' column that holds the chosen alternative's label.
         pairs
-            Maps a new name to a matrix with a row for each chooser and a column for each
-            alternative. An array goes by position, and a pandas frame by its labels.
+            Maps a new name to a matrix, `(choosers, alternatives)`. An array goes by position, and a pandas frame
+            by its labels.
         origin
             The choosers' column of zones, if the matrices have a row for each zone in place of
             each chooser; or {name in `pairs`: column}, if only some do.
@@ -378,6 +404,11 @@ class ChoiceData(WithinMemory):
             Fixes the draws.
         where, missing, read, weights, frequency, panel, cluster
             As in `from_long`. The filter and the roles concern the choosers.
+
+        Returns
+        -------
+        ChoiceData
+            A case for each chooser.
         """
         layout = new_layout(
             "tables",
@@ -440,6 +471,16 @@ class ChoiceData(WithinMemory):
         Removing a case's chosen alternative but not its others is an error, as is a condition
         that is missing, unless the data was built with `missing="drop"`. An alternative that no
         case keeps is no longer listed.
+
+        Parameters
+        ----------
+        expression
+            The condition, such as "income > 50".
+
+        Returns
+        -------
+        ChoiceData
+            What is kept.
         """
         text = _text(expression)
         data = (
@@ -455,10 +496,20 @@ class ChoiceData(WithinMemory):
         kept = tuple(self.alternatives[j] for j in np.flatnonzero(offered))
         return type(self)(data.derive(_edit.select_alternatives, kept, alternatives=kept))
 
-    def drop_alternatives(self, alternatives: Iterable[Any]) -> ChoiceData:
+    def drop_alternatives(self, alternatives: Alternatives) -> ChoiceData:
         """Remove alternatives, with the cases that chose them. Summaries say how many cases went.
 
         A case with counts of choices loses only its choices of these alternatives.
+
+        Parameters
+        ----------
+        alternatives
+            An alternative, or a list of them.
+
+        Returns
+        -------
+        ChoiceData
+            What is left.
         """
         dropped = _edit.known_alternatives(alternatives, self.alternatives)
         kept = tuple(label for label in self.alternatives if label not in dropped)
@@ -468,7 +519,7 @@ class ChoiceData(WithinMemory):
         data = self._sample.derive(_edit.drop_alternatives, dropped, alternatives=kept, steps=steps)
         return type(self)(data.not_empty(None))
 
-    def assign(self, column: str, expression: str | float, alt: Any = None) -> ChoiceData:
+    def assign(self, column: str, expression: str | float, alt: Alternatives | None = None) -> ChoiceData:
         """Add or replace a column.
 
         Parameters
@@ -480,6 +531,11 @@ class ChoiceData(WithinMemory):
         alt
             An alternative, or a list of them, to which the change is confined. The others keep
             their values, or get zero if the column is new.
+
+        Returns
+        -------
+        ChoiceData
+            The data with that column.
         """
         self._sample.first(_edit.check_assignable, self._sample.layout, [column])
         labels = None if alt is None else _edit.known_alternatives(alt, self.alternatives)
@@ -496,9 +552,9 @@ class ChoiceData(WithinMemory):
 
     def add_alternative(
         self,
-        label: Any,
+        label: Label,
         *,
-        like: Any,
+        like: Label,
         attributes: Mapping[str, str | float] | None = None,
         available: str | None = None,
     ) -> ChoiceData:
@@ -515,6 +571,11 @@ class ChoiceData(WithinMemory):
         available
             A condition on the new values. The alternative is available where this holds and
             `like` is available.
+
+        Returns
+        -------
+        ChoiceData
+            The data with the new alternative last.
         """
         if self._sample.layout.sampled:
             raise DataError(
@@ -537,7 +598,7 @@ class ChoiceData(WithinMemory):
         )
         return type(self)(data)
 
-    def weight_to_shares(self, shares: Mapping[Any, float]) -> ChoiceData:
+    def weight_to_shares(self, shares: Mapping[Any, float] | pd.Series) -> ChoiceData:
         """Weight a choice-based sample so that it has the population's shares (WESML).
 
         Each choice's weight is multiplied by its alternative's population share over its
@@ -547,6 +608,11 @@ class ChoiceData(WithinMemory):
         ----------
         shares
             Maps each chosen alternative to its share of the population. They add up to 1.
+
+        Returns
+        -------
+        ChoiceData
+            The data with the new weights.
         """
         factors = share_factors(
             shares, self.alternatives, np.sum(list(self._sample.parts.map(chosen_totals)), axis=0)
@@ -561,7 +627,7 @@ class ChoiceData(WithinMemory):
         Parameters
         ----------
         columns
-            The default is every numeric column but ids, choices, availability and roles.
+            A column, or a list of them. The default is every numeric one but ids, choices, availability and roles.
 
         Returns
         -------
@@ -580,11 +646,14 @@ class ChoiceData(WithinMemory):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The data in long form, with a row for each available alternative of each case.
+        """The data in long form.
 
-        The case, the alternative and the 0/1 choice or count come first, under their own names
-        or else `case`, `alt` and `choice`. Text becomes categorical. `weight_to_shares` adds a column
-        `weight`, and sampling by importance one named `sampling_correction`.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each available alternative of each case. The case, the alternative and the 0/1 choice or count
+            come first, under their own names or else `case`, `alt` and `choice`. Text becomes categorical.
+            `weight_to_shares` adds a column `weight`, and sampling by importance one named `sampling_correction`.
         """
         frame = pd.concat(self._sample.parts.map(long_frame, self._sample.layout), ignore_index=True)
         if self._sample.layout.outcome == "counts" and self._sample.first(has_choices):

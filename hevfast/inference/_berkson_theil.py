@@ -16,7 +16,7 @@ from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._table import Table
 from hevfast.inference._subfit import GroupKeys, group_codes, group_keys, identified
 from hevfast.likelihood._objective import Objective
-from hevfast.models._model import Model, Results, Values, results_of, specification_of
+from hevfast.models._model import By, Model, Results, Values, results_of, specification_of
 from hevfast.optimize import _linalg
 from hevfast.optimize._clusters import Clusters
 from hevfast.optimize._estimate import Estimate, census_figures, clusters_of, unknown
@@ -39,7 +39,7 @@ def berkson_theil(
     model: Model,
     data: ChoiceData,
     *,
-    by: str | Sequence[str] | None = None,
+    by: By | None = None,
     method: str = "ols",
     empty: str = "add",
     fixed: Values | None = None,

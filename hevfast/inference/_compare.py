@@ -43,9 +43,9 @@ class Comparison(Report):
     Attributes
     ----------
     params, bse, tvalues
-        Parameters down and fits across; NaN where a fit lacks the parameter.
+        `(parameters, fits)`; NaN where a fit lacks the parameter.
     measures
-        Measures of fit down, and fits across.
+        `(measures, fits)`.
     """
 
     def __init__(
@@ -98,6 +98,11 @@ def compare(
     same_data
         Fits on different data are refused, since their measures cannot be compared. False allows them, as
         for the same model in several cities.
+
+    Returns
+    -------
+    Comparison
+        It prints like a summary, and holds the figures as frames.
     """
     named = _named(fits, names)
     if below is not None and (not isinstance(below, str) or below not in _BELOW):

@@ -13,7 +13,7 @@ import pandas as pd
 from hevfast._errors import SpecificationError, each_warning_once, listing, show, suggest, warn
 from hevfast.analysis._predictor import Evaluator, Predictor, case_labels, case_weights
 from hevfast.analysis._uncertainty import normal_reach
-from hevfast.data._choice_data import ChoiceData
+from hevfast.data._choice_data import ChoiceData, Label
 from hevfast.data._table import Table
 from hevfast.expressions import Expression
 from hevfast.inference._hypothesis import check_same_data
@@ -21,7 +21,16 @@ from hevfast.likelihood._values import finite_number
 from hevfast.models._cross_nested import CrossNestedLogit
 from hevfast.models._kernel_model import kernel_of
 from hevfast.models._mnl import MNL
-from hevfast.models._model import AppliedModel, Model, Results, Values, applied_as, fit_of, specification_of
+from hevfast.models._model import (
+    AppliedModel,
+    Data,
+    Model,
+    Results,
+    Values,
+    applied_as,
+    fit_of,
+    specification_of,
+)
 from hevfast.models._nested import NestedLogit
 from hevfast.results._application import Application
 from hevfast.results._fit import Fit
@@ -47,7 +56,7 @@ class ForecastingStructure(Report):
     nests
         `{name: alternatives}`; empty for multinomial logit.
     correlations
-        The exact correlations between the alternatives' errors that `model` implies.
+        `(alternatives, alternatives)`: the exact correlations between the errors that `model` implies.
     fit
         The fit behind it, in which groups that do not differ significantly share one scale.
     assumptions
@@ -63,7 +72,7 @@ class ForecastingStructure(Report):
         assumptions: Sequence[str],
         *,
         variants: Mapping[str, AppliedModel] | None = None,
-        data: Any = None,
+        data: Data | None = None,
     ) -> None:
         self._models, self._data = {"model": model, **(variants or {})}, data
         self.model, self.nests, self.correlations = model, nests, correlations
@@ -89,7 +98,7 @@ class ForecastingStructure(Report):
             f"Forecasting structure: {specification_of(model.model).title.lower()}", grids, notes
         )
 
-    def shares(self, data: Any = None) -> pd.DataFrame:
+    def shares(self, data: Data | None = None) -> pd.DataFrame:
         """Market shares under three readings of the scales, to show how much rests on merging them.
 
         Parameters
@@ -100,9 +109,8 @@ class ForecastingStructure(Report):
         Returns
         -------
         pandas.DataFrame
-            For each alternative its share under `model`; under `merged`, the nested logit with the scales on
-            each side of their widest gap made one; and under `unmerged`, in which each estimated
-            scale stands as it is.
+            `(alternatives, 3)`: the share under `model`; under `merged`, the nested logit with the scales on each
+            side of their widest gap made one; and under `unmerged`, in which each estimated scale stands as it is.
         """
         data = fit_of(self.fit).read(self._data if data is None else data)
         return pd.DataFrame({name: model.shares(data) for name, model in self._models.items()})
@@ -110,13 +118,13 @@ class ForecastingStructure(Report):
 
 def forecasting_structure(
     fit: Results,
-    new: Any,
+    new: Label,
     *,
-    current: Mapping[Any, Any] | None = None,
-    upper: Any = None,
+    current: Mapping[Any, Label] | None = None,
+    upper: Label | None = None,
     allocations: Mapping[Any, float] | None = None,
     alpha: float | None = 0.05,
-    data: Any = None,
+    data: Data | None = None,
     constants: str | None = None,
 ) -> ForecastingStructure:
     """Translate estimated group scales into the forecasting model that they suggest (Flügel et al. 2012).
@@ -149,6 +157,11 @@ def forecasting_structure(
         Which to keep, if the groups have constants of their own, such as `"sp"` and `"1 - sp"`. "revealed" gives
         the current alternatives those of `upper`, and the new one its constant from the stated choices. "stated"
         takes all from the stated choices. With None such terms stay as they are, with a warning.
+
+    Returns
+    -------
+    ForecastingStructure
+        Its `model` predicts, and its `assumptions` say what was taken on trust.
     """
     first = fit_of(fit)
     _check_source(fit, alpha)

@@ -43,9 +43,8 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     Returns
     -------
     HypothesisTest
-        `statistic` is twice the gain in log-likelihood, and `df` the number of parameters added. Its
-        `warnings` say when the models are not nested, and when weights, clusters or a boundary spoil the
-        chi-squared law.
+        `statistic` is twice the gain in log-likelihood, and `df` the number of parameters added. Its `warnings` say
+        when the models are not nested, and when weights, clusters or a boundary spoil the chi-squared distribution.
     """
     test = _likelihood_ratio(fit_of(restricted, "restricted"), fit_of(full, "full"))
     warn(*test.warnings)
@@ -142,7 +141,7 @@ def nonnested_test(first: Results | Segmentation, second: Results | Segmentation
 
     Returns
     -------
-    HypothesisTest
+    NonnestedTest
         `statistic` is the lead z, `pvalue` that bound, and `preferred` is "first" or "second". `df` is None.
     """
     models = {"first": first, "second": second}

@@ -27,7 +27,7 @@ from hevfast.inference._subfit import (
 )
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._values import whole_number
-from hevfast.models._model import FitOptions, Model, Results, fit_of, specification_of
+from hevfast.models._model import By, FitOptions, Model, Results, fit_of, specification_of
 from hevfast.optimize._space import Space
 from hevfast.results._fit import MEASURE_LABELS, Fit, measures_series
 from hevfast.results._report import Report, TextTable, decimals
@@ -46,7 +46,7 @@ class Segmentation(Report):
     pooled
         The fit to all cases.
     params, bse
-        Parameters down and segments across; NaN where a segment does not identify the parameter.
+        `(parameters, segments)`; NaN where a segment does not identify the parameter.
     llf, df_model
         The sums over the segments.
     converged
@@ -92,9 +92,17 @@ class Segmentation(Report):
     def fit_measures(self, favorable: int | None = None) -> pd.Series:
         """The measures of `Results.fit_measures` for the segments together, against the pooled benchmarks.
 
-        It adds `segments`, their number, and `rho2_zero_favorable`: the adjusted index as if the segments
-        had only `favorable` parameters in all, by default as many as the pooled fit. No sharing of
-        coefficients between segments could beat that (Bhat 1997b, Table 6).
+        Parameters
+        ----------
+        favorable
+            The number of parameters for `rho2_zero_favorable`. The default is the pooled fit's.
+
+        Returns
+        -------
+        pandas.Series
+            It adds `segments`, their number, and `rho2_zero_favorable`: the adjusted index as if the segments had
+            only `favorable` parameters in all. No sharing of coefficients between segments could beat that (Bhat
+            1997b, Table 6).
         """
         pooled = fit_of(self.pooled)
         k, scaled = self.df_model, self.llf / pooled.mean_weight
@@ -149,9 +157,7 @@ class Segmentation(Report):
 
 
 @within_memory
-def fit_segments(
-    model: Model, data: ChoiceData, by: str | Sequence[str], **options: Unpack[FitOptions]
-) -> Segmentation:
+def fit_segments(model: Model, data: ChoiceData, by: By, **options: Unpack[FitOptions]) -> Segmentation:
     """Fit a model to each group of cases, and to all of them together.
 
     A term that a segment cannot identify, such as the variable that defines it, is left out there, and does
@@ -159,10 +165,19 @@ def fit_segments(
 
     Parameters
     ----------
+    model
+        Any model.
+    data
+        The cases and their choices.
     by
         A case-level column or expression, such as `"income > 50"`, or a list of them to cross.
     **options
         For `model.fit`.
+
+    Returns
+    -------
+    Segmentation
+        Each segment's fit, the pooled one, and the test of pooling.
     """
     specification_of(model)
     keys, settings = group_keys(sample_of(data), by), study_options(model, options)

@@ -53,9 +53,9 @@ def select_classes(
     Returns
     -------
     pandas.DataFrame
-        A row for each number of classes, with `llf`, `parameters`, `aic`, `bic`, `half_bic` (the BIC of
-        Bhat 1997b), `entropy`, the size of the `smallest_class`, `converged`, how many starts `reached` the
-        best optimum, and the `fit` itself. So `table.fit[table.bic.idxmin()]` is the one that BIC prefers.
+        `(numbers of classes, 10)`: `llf`, `parameters`, `aic`, `bic`, `half_bic` (the BIC of Bhat 1997b),
+        `entropy`, the size of the `smallest_class`, `converged`, how many starts `reached` the best optimum, and
+        the `fit` itself. So `table.fit[table.bic.idxmin()]` is the one that BIC prefers.
     """
     counts = list(classes) if isinstance(classes, Iterable) and not isinstance(classes, str) else []
     if not counts:
@@ -128,10 +128,10 @@ def search_nestings(
     Returns
     -------
     pandas.DataFrame
-        A row for each fit, labelled like `(car, (bus, train))`. Those that are `admissible` come first, best
+        `(fits, 11)`, with rows labelled like `(car, (bus, train))`. Those that are `admissible` come first, best
         first: they `converged`, and no lambda is `above_one` or `above_parent`. The other columns are `llf`,
-        `df_model`, `aic`, `bic`, the `lowest` and `highest` lambda, and the `fit` itself, which holds its
-        own warnings.
+        `df_model`, `aic`, `bic`, the `lowest` and `highest` lambda, and the `fit` itself, which holds its own
+        warnings.
     """
     _check_arguments(model, criterion, options)
     sample = sample_of(data)

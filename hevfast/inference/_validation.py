@@ -46,7 +46,7 @@ class Validation(Report):
     Attributes
     ----------
     measures
-        A row for each fold, from 1, and a last one, "all". On the held-out cases: `nobs`, `llf`, `ll_zero`,
+        `(folds + 1, 7)`: the folds, from 1, then "all". On the held-out cases: `nobs`, `llf`, `ll_zero`,
         `rho2_zero`, `hit_rate` (the share of choices that were the likeliest alternative) and
         `success_index`. `rho2_zero_fitted` is on the cases that were fitted, for comparison.
     llf
@@ -92,7 +92,18 @@ class Validation(Report):
         return pd.Series(np.where(folds > len(self.fits), 0, folds), self._data.cases, name="fold")
 
     def success_table(self, *, rule: str = "expected") -> SuccessTable:
-        """The success table of all held-out cases. See `Results.success_table`."""
+        """The success table of all held-out cases.
+
+        Parameters
+        ----------
+        rule
+            As in `Results.success_table`.
+
+        Returns
+        -------
+        SuccessTable
+            Each case is predicted by the fit that left it out.
+        """
         check_rule(rule)
         return SuccessTable(self._totals[rule], rule)
 
@@ -139,6 +150,10 @@ def validate(
 
     Parameters
     ----------
+    model
+        Any model.
+    data
+        The cases and their choices.
     folds
         Split the data into so many equal parts, and hold out each in turn. The default is 5.
     holdout
@@ -147,6 +162,11 @@ def validate(
         Fixes the split, and the fits' own random starts and draws.
     **options
         For `model.fit`.
+
+    Returns
+    -------
+    Validation
+        Each fold's fit, and its measures on the cases that it left out.
     """
     sample = specification_of(model).seeded(check_seed(seed)).prepare(sample_of(data))[0]
     settings = study_options(model, options)

@@ -19,7 +19,7 @@ from hevfast.inference._hypothesis import (
     on_edge,
 )
 from hevfast.likelihood._values import by_position
-from hevfast.models._model import Results, fit_of
+from hevfast.models._model import Results, Values, fit_of
 from hevfast.optimize._linalg import eigh, inverse
 from hevfast.results._fit import Fit
 from hevfast.results._report import TextTable, number
@@ -29,12 +29,14 @@ _DEPENDENT = 1e-11
 
 
 def wald_test(
-    fit: Results, hypotheses: str | Iterable[str] | Mapping[str, float], *, cov: str | None = None
+    fit: Results, hypotheses: str | Iterable[str] | Values, *, cov: str | None = None
 ) -> HypothesisTest:
     """The Wald test of one or more restrictions, from a single fit.
 
     Parameters
     ----------
+    fit
+        The fit of the unrestricted model.
     hypotheses
         An equation in the parameters, such as `"ovt = 2 * ivt"` or `"60 * ivt / cost = 15"`, or a list of
         them to test jointly; or `{name: value}`. A name alone is tested as in the summary: against 0, or

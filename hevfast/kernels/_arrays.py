@@ -22,11 +22,11 @@ class Derivatives(NamedTuple):
     """
 
     value: np.ndarray
-    """Shaped (cases,)."""
+    """`(cases,)`."""
     gradient: np.ndarray
-    """Shaped (cases, inputs)."""
+    """`(cases, inputs)`."""
     hessian: np.ndarray | None
-    """Shaped (cases, inputs, inputs), if it was asked for."""
+    """`(cases, inputs, inputs)`, if it was asked for."""
 
 
 def real_array(name: str, values: ArrayLike) -> np.ndarray:

@@ -34,21 +34,32 @@ def cross_nested_log_probabilities(
     out: np.ndarray | None = None,
     threads: int | None = None,
 ) -> np.ndarray:
-    """Cross-nested logit log-probabilities, shaped like `V`; minus infinity where unavailable.
+    """Cross-nested logit log-probabilities.
 
     The generating function is ``sum_m (sum_j (alpha_jm exp(V_j)) ** (1 / lambda_m)) ** lambda_m``.
 
     Parameters
     ----------
+    V
+        Utilities, `(cases, alternatives)`.
     nests
         For each nest, its alternatives as column numbers of `V`. An alternative in none stands alone.
     lambdas
-        A positive logsum parameter for each nest: one row for all cases, or a row for each.
+        The logsum parameters, which are positive: `(nests,)` or `(cases, nests)`.
     allocations
-        One for each mention in `nests` of an alternative that is in several, in the order of the mentions.
-        With ``nests=[[0, 1], [1, 2]]`` they are alternative 1's in the first nest, then in the second.
-        One row for all cases, or a row for each; equal by default. They are used as given, whatever their
-        sum, except that one within 1e-14 of 0 counts as 0.
+        One for each mention in `nests` of an alternative that is in several, in the order of the mentions:
+        `(mentions,)` or `(cases, mentions)`. With `nests=[[0, 1], [1, 2]]` they are alternative 1's in the first
+        nest, then in the second. They are equal by default, and are used as given, whatever their sum, except that
+        one within 1e-14 of 0 counts as 0.
+    available
+        What each case can choose, `(cases, alternatives)`. The default is everything.
+    out, threads
+        An array to write the result into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases, alternatives)`, with minus infinity where unavailable.
     """
     cases = Cases(V, available)
     return cases.log_probabilities(*_read(cases, nests, lambdas, allocations), out, threads)
@@ -67,7 +78,15 @@ def cross_nested_logsums(
 ) -> np.ndarray:
     """Each case's expected maximum utility under cross-nested logit, less Euler's constant.
 
-    The arguments are those of `cross_nested_log_probabilities`.
+    Parameters
+    ----------
+    V, nests, lambdas, allocations, available, out, threads
+        As in `cross_nested_log_probabilities`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases,)`.
     """
     cases = Cases(V, available)
     return cases.logsums(*_read(cases, nests, lambdas, allocations), out, threads)
@@ -88,12 +107,25 @@ def cross_nested_derivatives(
 ) -> Derivatives:
     """The cross-nested logit log-probability of each choice, with its derivatives.
 
-    The arguments are those of `cross_nested_log_probabilities`. The derivatives are in `V`, then `lambdas`,
-    then `allocations`, each moving on its own.
+    At an allocation of 0 the gradient is one-sided. It is infinite there if the nest has other members and a lambda
+    above 1; 1e6 then stands in for its factor `alpha ** (1 / lambda - 1)`, so the sign is right. The Hessian's row
+    for such an allocation is 0, unless the nest has no other member or a lambda of 1.
 
-    At an allocation of 0 the gradient is one-sided. It is infinite there if the nest has other members and
-    a lambda above 1; 1e6 then stands in for its factor ``alpha ** (1 / lambda - 1)``, so the sign is right.
-    The Hessian's row for such an allocation is 0, unless the nest has no other member or a lambda of 1.
+    Parameters
+    ----------
+    V, nests, lambdas, allocations, available
+        As in `cross_nested_log_probabilities`.
+    chosen
+        Each case's choice as a column number of `V`, `(cases,)`.
+    hessian
+        Whether to compute second derivatives too.
+    out, threads
+        A `Derivatives` of arrays to write into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    Derivatives
+        Its inputs are the alternatives' utilities, then `lambdas`, then `allocations`, each moving on its own.
     """
     cases = Cases(V, available)
     return cases.derivatives(*_read(cases, nests, lambdas, allocations), chosen, hessian, out, threads)

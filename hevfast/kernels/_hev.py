@@ -112,15 +112,27 @@ def hev_log_probabilities(
     out: np.ndarray | None = None,
     threads: int | None = None,
 ) -> np.ndarray:
-    """Heteroscedastic extreme value log-probabilities, shaped like `V`; minus infinity where unavailable.
+    """Heteroscedastic extreme value log-probabilities.
 
     Parameters
     ----------
+    V
+        Utilities, `(cases, alternatives)`.
     theta
-        The scale of each alternative's error. The largest may be up to 10,000 times the smallest.
+        The scale of each alternative's error, `(alternatives,)`. The largest may be up to 10,000 times the
+        smallest.
+    available
+        What each case can choose, `(cases, alternatives)`. The default is everything.
     quadrature
         By default, log P is within 1e-9 of the true integral (1e-12 relative, for huge values), however
         unlikely the choice. `Laguerre(order)` selects the rule of Bhat (1995).
+    out, threads
+        An array to write the result into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases, alternatives)`, with minus infinity where unavailable.
     """
     cases, kernel, scales = _read(V, theta, available, quadrature)
     return cases.log_probabilities(kernel, scales, out, threads)
@@ -140,6 +152,16 @@ def hev_logsums(
 
     With unit scales this is the logit's logsum. It is within 3e-9 times the largest scale. The default rule
     computes it, whatever `quadrature` says, because the Laguerre rule defines only probabilities.
+
+    Parameters
+    ----------
+    V, theta, available, quadrature, out, threads
+        As in `hev_log_probabilities`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases,)`.
     """
     check_quadrature(quadrature)
     cases, kernel, scales = _read(V, theta, available, None)
@@ -158,6 +180,23 @@ def hev_derivatives(
     out: Derivatives | None = None,
     threads: int | None = None,
 ) -> Derivatives:
-    """The HEV log-probability of each choice, with its derivatives in `V` and then in every `theta`."""
+    """The HEV log-probability of each choice, with its derivatives.
+
+    Parameters
+    ----------
+    V, theta, available, quadrature
+        As in `hev_log_probabilities`.
+    chosen
+        Each case's choice as a column number of `V`, `(cases,)`.
+    hessian
+        Whether to compute second derivatives too.
+    out, threads
+        A `Derivatives` of arrays to write into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    Derivatives
+        Its inputs are the alternatives' utilities, then every `theta`.
+    """
     cases, kernel, scales = _read(V, theta, available, quadrature)
     return cases.derivatives(kernel, scales, chosen, hessian, out, threads)

@@ -19,7 +19,22 @@ def mnl_log_probabilities(
     out: np.ndarray | None = None,
     threads: int | None = None,
 ) -> np.ndarray:
-    """Multinomial logit log-probabilities, shaped like `V`; minus infinity where unavailable."""
+    """Multinomial logit log-probabilities.
+
+    Parameters
+    ----------
+    V
+        Utilities, `(cases, alternatives)`.
+    available
+        What each case can choose, `(cases, alternatives)`. The default is everything.
+    out, threads
+        An array to write the result into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases, alternatives)`, with minus infinity where unavailable.
+    """
     cases = Cases(V, available)
     return cases.log_probabilities(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
 
@@ -32,7 +47,18 @@ def mnl_logsums(
     out: np.ndarray | None = None,
     threads: int | None = None,
 ) -> np.ndarray:
-    """Each case's expected maximum utility under multinomial logit, less Euler's constant."""
+    """Each case's expected maximum utility under multinomial logit, less Euler's constant.
+
+    Parameters
+    ----------
+    V, available, out, threads
+        As in `mnl_log_probabilities`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases,)`.
+    """
     cases = Cases(V, available)
     return cases.logsums(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
 
@@ -47,7 +73,24 @@ def mnl_derivatives(
     out: Derivatives | None = None,
     threads: int | None = None,
 ) -> Derivatives:
-    """The multinomial logit log-probability of each choice, with its derivatives in `V`."""
+    """The multinomial logit log-probability of each choice, with its derivatives in `V`.
+
+    Parameters
+    ----------
+    V, available
+        As in `mnl_log_probabilities`.
+    chosen
+        Each case's choice as a column number of `V`, `(cases,)`.
+    hessian
+        Whether to compute second derivatives too.
+    out, threads
+        A `Derivatives` of arrays to write into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    Derivatives
+        Its inputs are the alternatives' utilities.
+    """
     cases = Cases(V, available)
     return cases.derivatives(
         Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, chosen, hessian, out, threads
@@ -67,9 +110,16 @@ def class_posteriors(
     Parameters
     ----------
     log_prior
-        People by classes, or one row for all. It need not be normalised.
+        `(people, classes)`, or `(classes,)` for all. It need not be normalised.
     log_likelihood
-        People by classes: the log-likelihood of a person's choices in each class.
+        `(people, classes)`: the log-likelihood of a person's choices in each class.
+    out, threads
+        An array to write the result into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(people, classes)`. Each row sums to 1.
     """
     prior, likelihood = real_array("log_prior", log_prior), real_array("log_likelihood", log_likelihood)
     if prior.shape not in (likelihood.shape, likelihood.shape[1:]):

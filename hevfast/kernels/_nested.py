@@ -41,16 +41,27 @@ def nested_log_probabilities(
     out: np.ndarray | None = None,
     threads: int | None = None,
 ) -> np.ndarray:
-    """Nested logit log-probabilities, shaped like `V`; minus infinity where unavailable.
+    """Nested logit log-probabilities.
 
     Parameters
     ----------
+    V
+        Utilities, `(cases, alternatives)`.
     parents
-        For each alternative and then each nest, the number of the nest that holds it, or -1 for the root.
-        `[-1, 0, 1, 1, -1, 0]` leaves alternative 0 alone, and puts alternative 1 in nest 0 beside nest 1,
-        which holds alternatives 2 and 3.
+        `(alternatives + nests,)`: for each, the number of the nest that holds it, or -1 for the root.
+        `[-1, 0, 1, 1, -1, 0]` leaves alternative 0 alone, and puts alternative 1 in nest 0 beside nest 1, which
+        holds alternatives 2 and 3.
     lambdas
-        Each nest's logsum parameter, against the root's 1: one row for all cases, or a row for each.
+        The logsum parameters, against the root's 1: `(nests,)` or `(cases, nests)`.
+    available
+        What each case can choose, `(cases, alternatives)`. The default is everything.
+    out, threads
+        An array to write the result into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases, alternatives)`, with minus infinity where unavailable.
     """
     cases = Cases(V, available)
     return cases.log_probabilities(*_read_tree(cases, parents, lambdas), out, threads)
@@ -68,7 +79,15 @@ def nested_logsums(
 ) -> np.ndarray:
     """Each case's expected maximum utility under nested logit, less Euler's constant.
 
-    `parents` and `lambdas` are as in `nested_log_probabilities`.
+    Parameters
+    ----------
+    V, parents, lambdas, available, out, threads
+        As in `nested_log_probabilities`.
+
+    Returns
+    -------
+    numpy.ndarray
+        `(cases,)`.
     """
     cases = Cases(V, available)
     return cases.logsums(*_read_tree(cases, parents, lambdas), out, threads)
@@ -86,9 +105,23 @@ def nested_derivatives(
     out: Derivatives | None = None,
     threads: int | None = None,
 ) -> Derivatives:
-    """The nested logit log-probability of each choice, with its derivatives in `V` and then in `lambdas`.
+    """The nested logit log-probability of each choice, with its derivatives.
 
-    `parents` and `lambdas` are as in `nested_log_probabilities`.
+    Parameters
+    ----------
+    V, parents, lambdas, available
+        As in `nested_log_probabilities`.
+    chosen
+        Each case's choice as a column number of `V`, `(cases,)`.
+    hessian
+        Whether to compute second derivatives too.
+    out, threads
+        A `Derivatives` of arrays to write into, and the number of threads. See `hevfast.kernels`.
+
+    Returns
+    -------
+    Derivatives
+        Its inputs are the alternatives' utilities, then `lambdas`.
     """
     cases = Cases(V, available)
     return cases.derivatives(*_read_tree(cases, parents, lambdas), chosen, hessian, out, threads)

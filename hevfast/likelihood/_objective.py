@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from hevfast.likelihood._structure import Census, Packed, Structure, Sums
 from hevfast.likelihood._values import check_range, vector_from
 
 OuterProduct = Literal["bhhh", "robust", "cluster"]
+Point: TypeAlias = ArrayLike | Mapping[str, float]
 
 
 class Objective:
@@ -168,35 +169,101 @@ class Likelihood(WithinMemory):
 
     @property
     def start(self) -> np.ndarray:
-        """A valid point to start from."""
+        """A valid point to start from, `(parameters,)`."""
         return np.array([parameter.start for parameter in self._objective.structure.parameters], float)
 
-    def value(self, x: ArrayLike) -> float:
-        """The log-likelihood."""
+    def value(self, x: Point) -> float:
+        """The log-likelihood.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        float
+            The sum of `contributions`.
+        """
         return float(self._objective(self._vector(x), 0).value)
 
-    def gradient(self, x: ArrayLike) -> np.ndarray:
-        """The log-likelihood's first derivatives."""
+    def gradient(self, x: Point) -> np.ndarray:
+        """The log-likelihood's first derivatives.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(parameters,)`.
+        """
         return self._objective(self._vector(x), 1).gradient
 
-    def value_and_gradient(self, x: ArrayLike) -> tuple[float, np.ndarray]:
-        """The log-likelihood and its gradient, from one pass over the data."""
+    def value_and_gradient(self, x: Point) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient, from one pass over the data.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        tuple of float and numpy.ndarray
+            `value(x)` and `gradient(x)`.
+        """
         sums = self._objective(self._vector(x), 1)
         return float(sums.value), sums.gradient
 
-    def hessian(self, x: ArrayLike) -> np.ndarray:
-        """Its second derivatives."""
+    def hessian(self, x: Point) -> np.ndarray:
+        """The log-likelihood's second derivatives.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(parameters, parameters)`.
+        """
         return self._objective(self._vector(x), 2).hessian
 
-    def contributions(self, x: ArrayLike) -> np.ndarray:
-        """The log-likelihood of each case, or of each person in a panel mixture, in order of first appearance."""
+    def contributions(self, x: Point) -> np.ndarray:
+        """The log-likelihood of each case, or of each person in a panel mixture.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(cases,)` or `(people,)`, in order of first appearance.
+        """
         return self._objective.by_unit(self._vector(x), 0)[1][0]
 
-    def scores(self, x: ArrayLike) -> np.ndarray:
-        """The gradient of each contribution, a row each."""
+    def scores(self, x: Point) -> np.ndarray:
+        """The gradient of each contribution.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(cases, parameters)` or `(people, parameters)`.
+        """
         return self._objective.by_unit(self._vector(x), 1)[1][1:].T
 
-    def _vector(self, x: ArrayLike) -> np.ndarray:
+    def _vector(self, x: Point) -> np.ndarray:
         parameters = self._objective.structure.parameters
         if isinstance(x, Mapping) or (isinstance(x, pd.Series) and not isinstance(x.index, pd.RangeIndex)):
             vector = vector_from(x, parameters, "x")

@@ -11,13 +11,13 @@ import pandas as pd
 
 from hevfast._errors import SpecificationError, show, suggest
 from hevfast._native._types import Kernel
-from hevfast.data._choice_data import Sample
+from hevfast.data._choice_data import Label, Sample
 from hevfast.data._table import Table
 from hevfast.kernels._cross_nested import cross_nested_kernel
 from hevfast.likelihood._nests import ABOVE, Links, exact_correlations, papola_correlations
 from hevfast.likelihood._objective import Objective
 from hevfast.models._kernel_model import KernelModel, KernelSpecification
-from hevfast.models._model import AppliedModel, Results
+from hevfast.models._model import AppliedModel, Data, Results
 from hevfast.models._nests import (
     INCONSISTENT,
     LAMBDA_GUARD,
@@ -48,26 +48,46 @@ _METHODS = {"exact": exact_correlations, "papola": papola_correlations}
 class AppliedCrossNestedLogit(AppliedModel):
     """A cross-nested logit with given coefficients. Unless it was fitted, `data` must name its alternatives."""
 
-    def allocations(self, data: Any = None) -> pd.DataFrame:
-        """Each alternative's share in each nest. A row sums to 1, or to 0 if the alternative stands alone."""
+    _applied_type: type[AppliedCrossNestedLogit]
+
+    def allocations(self, data: Data | None = None) -> pd.DataFrame:
+        """Each alternative's share in each nest.
+
+        Parameters
+        ----------
+        data
+            Data that names the alternatives. A fit needs none.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(alternatives, nests)`. A row sums to 1, or to 0 if the alternative stands alone.
+        """
         links, x, labels = self._links(data)
         return pd.DataFrame(links.matrix(x), labels, pd.Index(links.nests, name="nest"))
 
-    def error_correlations(self, data: Any = None, *, method: str = "exact") -> pd.DataFrame:
+    def error_correlations(self, data: Data | None = None, *, method: str = "exact") -> pd.DataFrame:
         """The correlations between the alternatives' errors.
 
         Parameters
         ----------
+        data
+            As in `allocations`.
         method
             "exact" integrates each pair's joint distribution. "papola" is the approximation of Papola (2004):
             the sum over nests of ``sqrt(alpha_im alpha_jm) (1 - lambda_m^2)``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(alternatives, alternatives)`.
         """
         if not isinstance(method, str) or method not in _METHODS:
             raise SpecificationError(f"There is no method {method!r}. {suggest(method, _METHODS)}")
         links, x, labels = self._links(data)
         return pd.DataFrame(_METHODS[method](x[links.lambdas], links.matrix(x)), labels, labels)
 
-    def _links(self, data: Any) -> tuple[Links, np.ndarray, pd.Index]:
+    def _links(self, data: Data | None) -> tuple[Links, np.ndarray, pd.Index]:
         inner = self._application
         if data is None and inner.coding is not None and inner.layout is not None:
             structure, layout = inner.specification.resolve(inner.coding), inner.layout
@@ -88,8 +108,9 @@ class CrossNestedResults(AppliedCrossNestedLogit, Results):
         Returns
         -------
         pandas.DataFrame
-            `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`, Biogeme's mu, with
-            `reciprocal_std_error`; and whether it is `above_one`, which is inconsistent with utility maximisation.
+            `(nests, 7)`: `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`, Biogeme's mu,
+            with `reciprocal_std_error`; and whether it is `above_one`, which is inconsistent with utility
+            maximisation.
         """
         links = Links(self._fit.structure)
         values, errors = self._fit.estimate.x[links.lambdas], self.bse.to_numpy()[links.lambdas]
@@ -145,7 +166,7 @@ class CrossNestedLogit(KernelModel, kind="cross_nested"):
     _results_type = CrossNestedResults
 
     def __init__(
-        self, utility: Utility, nests: Nests, *, base: Any = None, scale: GroupScale | None = None
+        self, utility: Utility, nests: Nests, *, base: Label | None = None, scale: GroupScale | None = None
     ) -> None:
         super().__init__(_CrossNested(utility, base, scale, read_nests(nests)))
 

@@ -12,7 +12,7 @@ from hevfast._limits import MAX_SCALE_RATIO
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
 from hevfast._native._types import TILE, Kernel
-from hevfast.data._choice_data import Sample
+from hevfast.data._choice_data import Label, Sample
 from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Packed, Structure, slice_tiles, with_offsets
@@ -61,7 +61,7 @@ class HEV(KernelModel, kind="hev"):
         utility: Utility,
         quadrature: Laguerre | None = None,
         *,
-        base: Any = None,
+        base: Label | None = None,
         scale: GroupScale | None = None,
     ) -> None:
         check_quadrature(quadrature)

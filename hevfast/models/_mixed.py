@@ -30,7 +30,7 @@ from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Structure
 from hevfast.likelihood._values import check_seed, find_parameter, names_in, whole_number
 from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
-from hevfast.models._model import AppliedModel, Model, Results
+from hevfast.models._model import AppliedModel, Data, Model, Results
 from hevfast.optimize._checkpoint import has_parameters
 from hevfast.optimize._estimate import Estimate
 from hevfast.optimize._problem import Specification
@@ -50,15 +50,39 @@ IMAGINARY_STEP = 1e-100
 class AppliedMixedLogit(AppliedModel):
     """A mixed logit with given parameters. A fit is one too."""
 
-    def posterior_means(self, data: Any = None) -> pd.DataFrame:
-        """Each person's expected coefficients, given their choices: people down, random coefficients across."""
+    _applied_type: type[AppliedMixedLogit]
+
+    def posterior_means(self, data: Data | None = None) -> pd.DataFrame:
+        """Each person's expected coefficients, given their choices.
+
+        Parameters
+        ----------
+        data
+            Cases with their choices. The default is the fitted data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(people, random coefficients)`. Without a panel each case is a person.
+        """
         return self._posterior(data, 1)
 
-    def posterior_deviations(self, data: Any = None) -> pd.DataFrame:
-        """The standard deviations that go with `posterior_means`."""
+    def posterior_deviations(self, data: Data | None = None) -> pd.DataFrame:
+        """The standard deviations that go with `posterior_means`.
+
+        Parameters
+        ----------
+        data
+            As in `posterior_means`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(people, random coefficients)`.
+        """
         return self._posterior(data, 2)
 
-    def _posterior(self, data: Any, moment: int) -> pd.DataFrame:
+    def _posterior(self, data: Data | None, moment: int) -> pd.DataFrame:
         predictor = self._application.predictor(data, conditional=True)
         frame = pd.concat(predictor.map(_posterior_frame, moment))
         return frame.rename_axis(predictor.data.layout.panel or predictor.data.layout.case)
@@ -78,8 +102,8 @@ class MixedLogitResults(AppliedMixedLogit, Results):
         Returns
         -------
         pandas.DataFrame
-            `distribution`; `mean` and `sd` among people, with `mean_error` and `sd_error`; `median`; and
-            `share_positive`, the share of people whose coefficient is above 0.
+            `(random coefficients, 7)`: `distribution`; `mean` and `sd` among people, with `mean_error` and
+            `sd_error`; `median`; and `share_positive`, the share of people whose coefficient is above 0.
         """
         mixing = self._structure.mixing
         (mean, deviation), (mean_error, deviation_error) = self._with_errors(self._moments)
@@ -101,12 +125,22 @@ class MixedLogitResults(AppliedMixedLogit, Results):
     def random_covariance(self) -> pd.DataFrame:
         """The covariance of the random coefficients among people; a lognormal one enters by its logarithm.
 
-        `["estimate"]` of the result is the matrix, and `["std_error"]` its errors.
+        Returns
+        -------
+        pandas.DataFrame
+            Two matrices side by side, each `(random coefficients, random coefficients)`: `["estimate"]`, and its
+            errors, `["std_error"]`.
         """
         return self._matrices(self._taste_covariance)
 
     def random_correlation(self) -> pd.DataFrame:
-        """Their correlation, laid out like `random_covariance`."""
+        """The correlation of the random coefficients among people.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as in `random_covariance`.
+        """
         matrices = self._matrices(self._taste_correlation)
         for name in self._taste_names:
             matrices.loc[name, ("std_error", name)] = np.nan
@@ -125,8 +159,9 @@ class MixedLogitResults(AppliedMixedLogit, Results):
         Returns
         -------
         pandas.DataFrame
-            A row for the log-likelihood and each parameter: `estimate`; `refined`, the value after a Newton step
-            under the new draws; `error`, their difference; and `in_std_errors`, that over the standard error.
+            `(1 + parameters, 4)`, with a row for the log-likelihood and each parameter: `estimate`; `refined`, the
+            value after a Newton step under the new draws; `error`, their difference; and `in_std_errors`, that over
+            the standard error.
         """
         structure, estimate = self._structure, self._fit.estimate
         own = structure.plan
@@ -231,8 +266,8 @@ class MixedLogit(Model, kind="mixed"):
         logarithm, or half the width of the other two. A category makes each of its dummies random. Any other key
         must be a column, which becomes an error component with mean 0.
     draws
-        How many draws each person gets. Or your own standard draws, with a row for each draw and a column for
-        each random coefficient: one array for everyone, or a mapping from each person to theirs.
+        How many draws each person gets. Or your own standard draws, `(draws, random coefficients)`: one array for
+        everyone, or a mapping from each person to theirs.
     correlated
         True to correlate all normal and lognormal coefficients, or a list of those to correlate. Their
         parameters are then the entries `chol[row,column]` of their covariance's Cholesky factor.

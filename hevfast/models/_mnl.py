@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hevfast._native._types import Kernel, Kind
+from hevfast.data._choice_data import Label
 from hevfast.models._kernel_model import KernelModel, KernelSpecification
 from hevfast.spec._design import DesignBuilder
 from hevfast.spec._group_scale import GroupScale
@@ -24,7 +23,9 @@ class MNL(KernelModel, kind="mnl"):
         A `GroupScale`, if the utilities' scale differs between groups of cases.
     """
 
-    def __init__(self, utility: Utility, *, base: Any = None, scale: GroupScale | None = None) -> None:
+    def __init__(
+        self, utility: Utility, *, base: Label | None = None, scale: GroupScale | None = None
+    ) -> None:
         super().__init__(_Logit(utility, base, scale))
 
 

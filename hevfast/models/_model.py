@@ -7,9 +7,8 @@ return one another.
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol, TypeAlias, TypedDict, TypeVar, cast
+from typing import Any, ClassVar, Protocol, TypeAlias, TypedDict, TypeVar, cast, overload
 
 import pandas as pd
 
@@ -20,7 +19,7 @@ from hevfast.analysis import _aggregation, _forecast
 from hevfast.analysis._elasticities import responses
 from hevfast.analysis._measures import success_counts
 from hevfast.analysis._surplus import consumer_surplus
-from hevfast.data._choice_data import ChoiceData, Sample, sample_of
+from hevfast.data._choice_data import Alternatives, ChoiceData, FilePath, Frame, Label, Sample, sample_of
 from hevfast.likelihood._objective import Likelihood, Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, whole_number
@@ -48,7 +47,13 @@ from hevfast.results._summary import summarize
 from hevfast.spec._checks import data_doubts
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
+ByLabel: TypeAlias = Mapping[Any, float] | pd.Series
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+Data: TypeAlias = ChoiceData | Frame
+# Case-level columns or expressions, whose values make groups.
+By: TypeAlias = str | Sequence[str]
+# What a choice contributes to demand: alternatives that count 1, an expression, or an amount for each alternative.
+Trips: TypeAlias = Alternatives | Mapping[Any, str | float]
 
 # Each model's class, by its name in saved fits and model files.
 MODELS: dict[str, type[Model]] = {}
@@ -66,6 +71,8 @@ class AppliedModel(WithinMemory):
     that it is like. `with_params` overrides them, under names such as `asc[fast]` and `theta[fast]`.
     """
 
+    _applied_type: type[AppliedModel]  # for type checkers alone: see `_Applies`
+
     def __init__(self, model: Model, params: Values | Application) -> None:
         self._model = model
         self._application: Application = (
@@ -82,49 +89,113 @@ class AppliedModel(WithinMemory):
         """The value of each parameter, by name."""
         return self._application.params
 
-    def with_params(self, params: Mapping[str, float] | pd.Series) -> AppliedModel:
-        """The same model and data with some values changed or added, such as a new alternative's constant."""
-        inner = self._application
-        return applied_as(
-            self._model, inner.with_values(inner.values | as_mapping(params, "params"), inner.data)
-        )
+    def with_params(self: _Applies[_A], params: Values) -> _A:
+        """The same model and data with some values changed or added, such as a new alternative's constant.
 
-    def predict(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
-        """Choice probabilities: cases down, alternatives across, 0 where unavailable.
+        Parameters
+        ----------
+        params
+            The values to change or add, by name.
 
-        With `conditional`, a mixture weighs its classes or draws by each person's observed choices.
-        A case of frequency 0 with a missing value or an unknown level gets NaN.
+        Returns
+        -------
+        AppliedModel
+            Of the kind that `model.at` returns. It has no standard errors.
+        """
+        this = cast(AppliedModel, self)
+        inner = this._application
+        changed = inner.with_values(inner.values | as_mapping(params, "params"), inner.data)
+        return cast(_A, applied_as(this._model, changed))
+
+    def predict(self, data: Data | None = None, *, conditional: bool = False) -> pd.DataFrame:
+        """Each case's choice probabilities.
+
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+        conditional
+            Whether a mixture weighs its classes or draws by each person's observed choices.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(cases, alternatives)`, with 0 where unavailable. A case of frequency 0 with a missing value or an
+            unknown level gets NaN.
         """
         return self._application.predictor(data, conditional).probabilities()
 
+    @overload
     def shares(
-        self, data: Any = None, by: Any = None, *, conditional: bool = False
+        self, data: Data | None = None, by: None = None, *, conditional: bool = False
+    ) -> pd.Series: ...
+    @overload
+    def shares(self, data: Data | None, by: By, *, conditional: bool = False) -> pd.DataFrame: ...
+    @overload
+    def shares(self, data: Data | None = None, *, by: By, conditional: bool = False) -> pd.DataFrame: ...
+    def shares(
+        self, data: Data | None = None, by: By | None = None, *, conditional: bool = False
     ) -> pd.Series | pd.DataFrame:
         """Market shares by sample enumeration, with weights and frequencies.
 
-        With `by`, a case-level column or expression or a list of them, there is a row for each group.
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+        by
+            A case-level column or expression, or a list of them, for the shares in each group.
+        conditional
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            `(alternatives,)`; with `by`, `(groups, alternatives)`.
         """
         return self._application.predictor(data, conditional).shares(by)
 
-    def logsums(self, data: Any = None, *, conditional: bool = False) -> pd.Series:
+    def logsums(self, data: Data | None = None, *, conditional: bool = False) -> pd.Series:
         """Each case's expected maximum utility, less Euler's constant.
 
         Under a group scale it is in the base group's units, as the coefficients are.
+
+        Parameters
+        ----------
+        data, conditional
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.Series
+            `(cases,)`.
         """
         return self._application.predictor(data, conditional).logsums()
 
-    def simulate(self, data: Any = None, seed: int = 0) -> ChoiceData:
-        """The data with choices drawn from the model."""
+    def simulate(self, data: Data | None = None, seed: int = 0) -> ChoiceData:
+        """Draw choices from the model.
+
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+        seed
+            Fixes the draws.
+
+        Returns
+        -------
+        ChoiceData
+            The same cases, with the drawn choices.
+        """
         return ChoiceData(self._application.simulated(data, seed))
 
     def elasticities(
         self,
         variable: str,
-        data: Any = None,
+        data: Data | None = None,
         at: str | None = None,
         *,
-        by: Any = None,
-        alt: Any = None,
+        by: By | None = None,
+        alt: Alternatives | None = None,
         classes: str | None = None,
         errors: str | None = None,
         alpha: float = 0.05,
@@ -140,6 +211,8 @@ class AppliedModel(WithinMemory):
         ----------
         variable
             A numeric column.
+        data
+            The cases. The default is the fitted data.
         at
             None for the aggregate, in which each case counts by its weight and probability; "mean" for
             the representative case; "cases" for each case, with NaN where an alternative is unavailable.
@@ -160,10 +233,10 @@ class AppliedModel(WithinMemory):
         Returns
         -------
         pandas.DataFrame
-            A row for each alternative whose `variable` changes, and a column for each share that responds.
-            A case-level variable has one row, "all". Groups, cases and classes are outer levels of the rows.
-            With `errors`, the share is the rows' last level, and the columns are `estimate`, `std_error`,
-            `lower` and `upper`.
+            `(alternatives, alternatives)`: a row for each alternative whose `variable` changes, and a column for
+            each share that responds. A case-level variable has one row, "all". Groups, cases and classes are outer
+            levels of the rows. With `errors`, the share is the rows' last level, and the columns are `estimate`,
+            `std_error`, `lower` and `upper`.
         """
         predictor = self._application.predictor(data)
         uncertainty = self._application.uncertainty(predictor.evaluator, errors, alpha, draws, seed)
@@ -172,11 +245,11 @@ class AppliedModel(WithinMemory):
     def marginal_effects(
         self,
         variable: str,
-        data: Any = None,
+        data: Data | None = None,
         at: str | None = None,
         *,
-        by: Any = None,
-        alt: Any = None,
+        by: By | None = None,
+        alt: Alternatives | None = None,
         classes: str | None = None,
         errors: str | None = None,
         alpha: float = 0.05,
@@ -185,8 +258,18 @@ class AppliedModel(WithinMemory):
     ) -> pd.DataFrame:
         """The change in each share for one more unit of a variable, as a derivative.
 
-        The arguments and the table are those of `elasticities`. By default it is the weighted average of the
-        cases' effects. For the whole step of a dummy from 0 to 1, use `forecast`.
+        By default it is the weighted average of the cases' effects. For the whole step of a dummy from 0 to 1, use
+        `forecast`.
+
+        Parameters
+        ----------
+        variable, data, at, by, alt, classes, errors, alpha, draws, seed
+            As in `elasticities`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Laid out as in `elasticities`.
         """
         predictor = self._application.predictor(data)
         uncertainty = self._application.uncertainty(predictor.evaluator, errors, alpha, draws, seed)
@@ -196,11 +279,11 @@ class AppliedModel(WithinMemory):
         self,
         numerator: str,
         denominator: str,
-        data: Any = None,
-        at: str | Mapping[str, Any] | None = None,
+        data: Data | None = None,
+        at: str | Mapping[str, Label] | None = None,
         *,
-        by: Any = None,
-        alt: Any = None,
+        by: By | None = None,
+        alt: Alternatives | None = None,
         times: float = 1.0,
         errors: str | None = "delta",
         alpha: float = 0.05,
@@ -216,6 +299,8 @@ class AppliedModel(WithinMemory):
         numerator, denominator
             Each is a column, whose marginal utility counts every term that it enters, or a coefficient.
             A name that is both means the column, unless the coefficient multiplies something else.
+        data
+            The cases. The default is the fitted data.
         at
             Where a marginal utility depends on the data: the mean case by default, `{column: value}` for
             the mean case with those values, or "cases" for each case.
@@ -233,10 +318,10 @@ class AppliedModel(WithinMemory):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            `estimate`, `std_error`, `lower` and `upper`. If there are several ratios, they are the columns of
-            a frame with a row for each group or case, alternative and latent class. Random coefficients give
-            rows for the `mean`, `sd` and percentiles among people; a moment that is infinite or does not
-            exist, as where the denominator can reach 0, is NaN, and a warning says why.
+            `(4,)`: `estimate`, `std_error`, `lower` and `upper`. Several ratios make a frame, `(ratios, 4)`, with a
+            row for each group or case, alternative and latent class. Random coefficients give rows for the `mean`,
+            `sd` and percentiles among people; a moment that is infinite or does not exist, as where the denominator
+            can reach 0, is NaN, and a warning says why.
         """
         ratio, evaluator = self._application.ratio((numerator, denominator), data, at, by, alt, times)
         errors = None if errors == "delta" and not self._application.has_errors else errors
@@ -247,29 +332,38 @@ class AppliedModel(WithinMemory):
         self,
         numerator: str,
         denominator: str,
-        data: Any = None,
-        at: Mapping[str, Any] | None = None,
+        data: Data | None = None,
+        at: Mapping[str, Label] | None = None,
         *,
-        by: Any = None,
-        alt: Any = None,
+        by: By | None = None,
+        alt: Alternatives | None = None,
         times: float = 1.0,
         draws: int = 10_000,
     ) -> pd.Series | pd.DataFrame:
         """Willingness to pay for people drawn from a mixed logit's distribution of tastes.
 
-        The arguments are those of `wtp`. There is a row for each draw, and a column for each group or
-        alternative if those differ.
+        Parameters
+        ----------
+        numerator, denominator, data, at, by, alt, times
+            As in `wtp`.
+        draws
+            How many people to draw.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            `(draws,)`; or `(draws, ratios)`, with a column for each group or alternative, if those differ.
         """
         ratio, evaluator = self._application.ratio((numerator, denominator), data, at, by, alt, times)
         return ratio.draws(evaluator.x, whole_number(draws, "draws", 1, 10**7))
 
     def forecast(
         self,
-        scenario: Any,
-        data: Any = None,
+        scenario: Data,
+        data: Data | None = None,
         *,
-        by: Any = None,
-        pivot: str | Mapping[Any, float] | pd.Series | pd.DataFrame | None = None,
+        by: By | None = None,
+        pivot: str | ByLabel | pd.DataFrame | None = None,
         errors: str | None = None,
         alpha: float = 0.05,
         draws: int = 1000,
@@ -282,7 +376,7 @@ class AppliedModel(WithinMemory):
         scenario
             The changed data. It may have other cases, weights and alternatives than the base.
         data
-            The base.
+            The base. The default is the fitted data.
         by
             A case-level column or expression, or a list of them, for a forecast in each group.
         pivot
@@ -295,31 +389,83 @@ class AppliedModel(WithinMemory):
         Returns
         -------
         pandas.DataFrame
-            For each alternative the shares `base` and `scenario`, their `change` and `relative_change`, and
-            the weighted numbers of choices, `base_count` and `scenario_count`.
+            `(alternatives, 6)`, with groups as outer levels of the rows: the shares `base` and `scenario`, their
+            `change` and `relative_change`, and the weighted numbers of choices, `base_count` and `scenario_count`.
         """
         before, after = self._application.base_and_scenario(data, scenario)
         uncertainty = self._application.uncertainty(before.evaluator, errors, alpha, draws, seed)
         return _forecast.forecast(before, after, by, pivot, uncertainty)
 
-    def diversion(self, scenario: Any, data: Any = None) -> pd.DataFrame:
-        """The weighted number of choices that go from each alternative (down) to each (across) in a scenario.
+    def diversion(self, scenario: Data, data: Data | None = None) -> pd.DataFrame:
+        """The weighted number of choices that go from each alternative to each in a scenario.
 
-        Rows add up to the base's counts, and columns to the scenario's under the base's weights. Within a case,
-        what the losers lose goes to the gainers in proportion to their gains. That is exact when one alternative
-        changes, comes or goes, and is an assumption otherwise. The scenario must have the base's cases.
+        Within a case, what the losers lose goes to the gainers in proportion to their gains. That is exact when one
+        alternative changes, comes or goes, and is an assumption otherwise.
+
+        Parameters
+        ----------
+        scenario, data
+            The changed data and the base, with the same cases.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(alternatives, alternatives)`: from the row's to the column's. Rows add up to the base's counts, and
+            columns to the scenario's under the base's weights.
         """
         before, after = self._application.base_and_scenario(data, scenario)
         return _forecast.diversion(before, after.muted())
 
+    @overload
     def consumer_surplus(
         self,
-        scenario: Any,
+        scenario: Data,
         cost: str,
-        data: Any = None,
+        data: Data | None = None,
         at: str | None = None,
         *,
-        by: Any = None,
+        by: None = None,
+        errors: None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.Series: ...
+    @overload
+    def consumer_surplus(
+        self,
+        scenario: Data,
+        cost: str,
+        data: Data | None = None,
+        at: str | None = None,
+        *,
+        by: By,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame: ...
+    @overload
+    def consumer_surplus(
+        self,
+        scenario: Data,
+        cost: str,
+        data: Data | None = None,
+        at: str | None = None,
+        *,
+        by: None = None,
+        errors: str,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame: ...
+    def consumer_surplus(
+        self,
+        scenario: Data,
+        cost: str,
+        data: Data | None = None,
+        at: str | None = None,
+        *,
+        by: By | None = None,
         errors: str | None = None,
         alpha: float = 0.05,
         draws: int = 1000,
@@ -344,7 +490,9 @@ class AppliedModel(WithinMemory):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            The weighted `mean` for a choice and the `total`; with `by`, a row of them for each group.
+            `(2,)`: the weighted `mean` for a choice and the `total`. With `by` it is `(groups, 2)`, and with
+            at="cases" `(cases,)`. With `errors` each figure has a row, and the columns are `estimate`, `std_error`,
+            `lower` and `upper`.
         """
         before, after = self._application.base_and_scenario(data, scenario)
         uncertainty = self._application.uncertainty(before.evaluator, errors, alpha, draws, seed)
@@ -354,7 +502,7 @@ class AppliedModel(WithinMemory):
             before, after, cost, at, by, uncertainty, self._application.precision(before.evaluator)
         )
 
-    def calibrate(self, shares: Mapping[Any, float] | pd.Series, data: Any = None) -> AppliedModel:
+    def calibrate(self: _Applies[_A], shares: ByLabel, data: Data | None = None) -> _A:
         """The model with its constants shifted so that it predicts these shares on this data.
 
         Parameters
@@ -364,10 +512,16 @@ class AppliedModel(WithinMemory):
             A latent class model's constants shift alike in every class.
         data
             The data to calibrate on. It becomes the returned model's default.
-        """
-        return applied_as(self._model, self._application.calibrated(shares, data))
 
-    def market_shares(self, by: Any, sizes: Mapping[Any, float] | pd.Series, data: Any = None) -> pd.Series:
+        Returns
+        -------
+        AppliedModel
+            Of the kind that `model.at` returns. It has no standard errors.
+        """
+        this = cast(AppliedModel, self)
+        return cast(_A, applied_as(this._model, this._application.calibrated(shares, data)))
+
+    def market_shares(self, by: By, sizes: ByLabel, data: Data | None = None) -> pd.Series:
         """Shares in a population whose segments have other sizes than the sample's (McFadden 1977, equation 1).
 
         Parameters
@@ -376,11 +530,26 @@ class AppliedModel(WithinMemory):
             The case-level column or expression that defines the segments, or a list of them.
         sizes
             Each segment's count or proportion. With a list in `by`, the keys are tuples.
+        data
+            The cases. The default is the fitted data.
+
+        Returns
+        -------
+        pandas.Series
+            `(alternatives,)`.
         """
         return _aggregation.market_shares(self._application.predictor(data), by, sizes)
 
+    @overload
     def demand(
-        self, trips: Any, data: Any = None, *, by: Any = None, population: float | None = None
+        self, trips: Trips, data: Data | None = None, *, by: None = None, population: float | None = None
+    ) -> float: ...
+    @overload
+    def demand(
+        self, trips: Trips, data: Data | None = None, *, by: By, population: float | None = None
+    ) -> pd.Series: ...
+    def demand(
+        self, trips: Trips, data: Data | None = None, *, by: By | None = None, population: float | None = None
     ) -> float | pd.Series:
         """The expected demand for a class of trips, summed over the weighted cases (McFadden 1977).
 
@@ -389,22 +558,35 @@ class AppliedModel(WithinMemory):
         trips
             What a choice contributes: a list of alternatives, each of which counts 1; an expression; or
             `{alternative: number or expression}`. So `{"train": "cost"}` gives the railway's revenue.
+        data
+            The cases. The default is the fitted data.
         by
             A case-level column or expression, or a list of them, for the demand of each group.
         population
             The number of choices to expand the whole sample to. The default is its total weight.
+
+        Returns
+        -------
+        float or pandas.Series
+            The total; with `by`, `(groups,)`.
         """
         return _aggregation.demand(self._application.predictor(data), trips, by, population)
 
-    def aggregation_bias(self, data: Any = None, *, by: Any = None) -> pd.DataFrame:
+    def aggregation_bias(self, data: Data | None = None, *, by: By | None = None) -> pd.DataFrame:
         """The error in shares from letting the average case stand for everyone.
 
-        With `by`, each segment has its own average case, and counts by its weight.
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+        by
+            A case-level column or expression, or a list of them. Each segment then has its own average case, and
+            counts by its weight.
 
         Returns
         -------
         pandas.DataFrame
-            For each alternative its share by `enumeration` and for the `average`, the `bias` and the
+            `(alternatives, 4)`: the share by `enumeration` and for the `average`, the `bias` and the
             `relative_bias`.
         """
         return _aggregation.aggregation_bias(self._application.predictor(data), by)
@@ -432,7 +614,7 @@ class Results(AppliedModel):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values of `tvalues`, from the normal law, or Student's if the errors go by cluster or person."""
+        """Two-sided p-values of `tvalues`, from the normal, or Student's t if the errors go by cluster or person."""
         return self._fit.pvalues
 
     @property
@@ -441,13 +623,33 @@ class Results(AppliedModel):
         return self._fit.status
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The `lower` and `upper` ends of intervals that cover with probability 1 - alpha."""
+        """Confidence intervals of the estimates.
+
+        Parameters
+        ----------
+        alpha
+            Intervals cover with probability 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(parameters, 2)`: `lower` and `upper`.
+        """
         return self._fit.conf_int(alpha)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The covariance of the estimates: the fit's own, or "hessian", "bhhh", "robust" or "cluster".
+        """The covariance of the estimates.
 
-        In a panel "robust" goes by person, and so does "cluster" if the data has no clusters.
+        Parameters
+        ----------
+        kind
+            "hessian", "bhhh", "robust" or "cluster". The default is the fit's own. In a panel "robust" goes by
+            person, and so does "cluster" if the data has no clusters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(parameters, parameters)`.
         """
         return self._fit.cov_params(kind)
 
@@ -496,14 +698,14 @@ class Results(AppliedModel):
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row for each iteration.
+        """A row for each iteration: `phase`, `effort`, `llf`, `passes` and `seconds`.
 
         `phase` names the method. `effort` is the share of a full pass that it used: below 1, `llf` is an
         estimate from a subsample or fewer draws. `passes` and `seconds` add up from the start.
         """
         return history_frame(self._fit.estimate.history)
 
-    def fit_measures(self, data: Any = None) -> pd.Series:
+    def fit_measures(self, data: Data | None = None) -> pd.Series:
         """Log-likelihoods, likelihood ratio indices and information criteria.
 
         Parameters
@@ -534,7 +736,7 @@ class Results(AppliedModel):
         return self._fit.measures(data)
 
     def success_table(
-        self, data: Any = None, *, rule: str = "expected", conditional: bool = False
+        self, data: Data | None = None, *, rule: str = "expected", conditional: bool = False
     ) -> SuccessTable:
         """McFadden's (1977) table of observed against predicted choices, with its indices.
 
@@ -547,22 +749,49 @@ class Results(AppliedModel):
             the likeliest alternative, and splits a tie equally.
         conditional
             Whether a mixture may use each person's observed choices, which flatters it.
+
+        Returns
+        -------
+        SuccessTable
+            It prints like a summary, and holds the counts and indices.
         """
         return SuccessTable(success_counts(self._application.predictor(data, conditional), rule), rule)
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """The estimates as a table, with intervals of coverage 1 - alpha, and any notes and warnings."""
+        """The estimates as a table, with any notes and warnings.
+
+        Parameters
+        ----------
+        alpha
+            Intervals cover with probability 1 - alpha.
+
+        Returns
+        -------
+        Report
+            It prints as text, and exports as Markdown, LaTeX or HTML.
+        """
         return summarize(self._fit, alpha, self._extra_tables())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as versioned JSON, for `hevfast.load`. The file holds no rows of the data."""
+    def save(self, path: FilePath) -> None:
+        """Write the fit as versioned JSON, for `hevfast.load`. The file holds no rows of the data.
+
+        Parameters
+        ----------
+        path
+            The file to write or replace.
+        """
         write_fit(self._fit, path)
 
-    def export_coefficients(self, path: str | os.PathLike[str]) -> None:
+    def export_coefficients(self, path: FilePath) -> None:
         """Write the estimates as the CSV file of coefficients that ActivitySim reads.
 
         A nest's value is its logsum parameter over its parent's, since ActivitySim multiplies them down the
         tree. A model that ActivitySim cannot apply is written with a warning.
+
+        Parameters
+        ----------
+        path
+            The file to write or replace.
         """
         write_coefficients(self._fit, path)
 
@@ -582,7 +811,7 @@ _R = TypeVar("_R", bound=Results, covariant=True)
 _A = TypeVar("_A", bound=AppliedModel, covariant=True)
 
 
-# Through these, a type checker learns from a model's two class attributes what `fit` and `at` return.
+# Through these, a type checker learns from a class's attributes what `fit`, `at` and the like return.
 class _Fits(Protocol[_R]):
     @property
     def _results_type(self) -> type[_R]: ...
@@ -645,7 +874,7 @@ class Model(WithinMemory):
         threads: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: FilePath | None = None,
     ) -> _R:
         """Estimate the model by maximum likelihood.
 
@@ -683,7 +912,8 @@ class Model(WithinMemory):
         Returns
         -------
         Results
-            Check its `converged`. Each of its `warnings` is also issued as a `HevfastWarning`.
+            Or the model's own kind of them, such as `NestedResults`. Check its `converged`. Each of its `warnings`
+            is also issued as a `HevfastWarning`.
         """
         this, sample = cast(Model, self), sample_of(data)
         kind = covariance_kind(cov, sample.layout)
@@ -703,18 +933,58 @@ class Model(WithinMemory):
         return cast(_R, results_of(this, problem.specification, problem.structure, record, problem.data))
 
     def simulate(self, data: ChoiceData, params: Values, seed: int = 0) -> ChoiceData:
-        """The data with choices drawn from the model at `params`, which has a value for every parameter."""
+        """Draw choices from the model at given values.
+
+        Parameters
+        ----------
+        data
+            The cases. They need no choices.
+        params
+            A value for every parameter, by name.
+        seed
+            Fixes the draws.
+
+        Returns
+        -------
+        ChoiceData
+            The same cases, with the drawn choices.
+        """
         return self.at(params).simulate(data, seed)
 
     def at(self: _Applies[_A], params: Values) -> _A:
-        """The model with given coefficients, to predict with as if it had been fitted."""
+        """The model with given coefficients, to predict with as if it had been fitted.
+
+        Parameters
+        ----------
+        params
+            A value for every parameter, by name.
+
+        Returns
+        -------
+        AppliedModel
+            Or the model's own kind of it, such as `AppliedNestedLogit`. It holds no data, so pass some to its
+            methods.
+        """
         this = cast(Model, self)
         specification = this._specification.as_named(as_mapping(params, "params"))
         warn(*specification.doubts(None, None))
         return cast(_A, applied_as(this, Application(specification, params)))
 
     def bind(self, data: ChoiceData, *, threads: int | None = None) -> Likelihood:
-        """The log-likelihood on this data as functions of a vector, for other optimisers and samplers."""
+        """The log-likelihood on this data as functions of a vector, for other optimisers and samplers.
+
+        Parameters
+        ----------
+        data
+            The cases and their choices.
+        threads
+            As in `fit`.
+
+        Returns
+        -------
+        Likelihood
+            Its value, gradient, Hessian and scores at any point.
+        """
         sample, _, structure = self._specification.prepare(sample_of(data))
         warn_once(*data_doubts(sample, structure.designs))
         warn(*self._specification.doubts(structure, sample))
@@ -765,8 +1035,13 @@ def _with_specification(model: Model, specification: Specification) -> Model:
     return other
 
 
-def load(path: str | os.PathLike[str]) -> Results:
+def load(path: FilePath) -> Results:
     """Open a fit that `Results.save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path
+        The saved fit.
 
     Returns
     -------

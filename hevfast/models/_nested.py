@@ -12,13 +12,13 @@ import pandas as pd
 from hevfast._errors import DataError, SpecificationError, show, suggest
 from hevfast._native._types import Kernel
 from hevfast.analysis._predictor import Evaluator, case_weights
-from hevfast.data._choice_data import Sample
+from hevfast.data._choice_data import Label, Sample
 from hevfast.data._table import Table
 from hevfast.kernels._nested import ROOT, Link, nested_kernel
 from hevfast.likelihood._nests import LogsumSummary, Nesting
 from hevfast.likelihood._objective import Objective
 from hevfast.models._kernel_model import KernelModel, KernelSpecification
-from hevfast.models._model import AppliedModel, Model, Results, specification_of
+from hevfast.models._model import AppliedModel, Data, Model, Results, specification_of
 from hevfast.models._nests import (
     LAMBDA_GUARD,
     LAMBDA_HEADER,
@@ -47,22 +47,56 @@ INDEX_STARTS = {Link.LOGISTIC: 1.0, Link.NORMAL: 0.6}
 class AppliedNestedLogit(AppliedModel):
     """A nested logit with given coefficients."""
 
-    def lambdas(self, data: Any = None) -> pd.DataFrame:
-        """Each case's logsum parameters: cases down, nests across."""
+    _applied_type: type[AppliedNestedLogit]
+
+    def lambdas(self, data: Data | None = None) -> pd.DataFrame:
+        """Each case's logsum parameters.
+
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(cases, nests)`.
+        """
         predictor = self._application.predictor(data)
         return pd.DataFrame(
             np.concatenate(list(predictor.map(_lambdas))), predictor.data.cases, self._nests()
         )
 
-    def nest_correlations(self, data: Any = None) -> pd.DataFrame:
-        """Each case's correlation, 1 - lambda^2, between the errors of two members of each nest."""
+    def nest_correlations(self, data: Data | None = None) -> pd.DataFrame:
+        """Each case's correlation, 1 - lambda^2, between the errors of two members of each nest.
+
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(cases, nests)`.
+        """
         return 1 - self.lambdas(data) ** 2
 
-    def error_correlations(self, data: Any = None) -> pd.DataFrame:
+    def error_correlations(self, data: Data | None = None) -> pd.DataFrame:
         """The correlations between the alternatives' errors.
 
         Two alternatives have 1 - lambda^2 of the innermost nest that holds both, and 0 if none does.
         With covariates it is the weighted mean over the cases.
+
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted data.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(alternatives, alternatives)`.
         """
         predictor = self._application.predictor(data)
         totals = np.sum(list(predictor.map_counted(_weighted_squares)), axis=0)
@@ -84,9 +118,9 @@ class NestedResults(AppliedNestedLogit, Results):
         Returns
         -------
         pandas.DataFrame
-            `parent`; `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`, Biogeme's
-            mu, with `reciprocal_std_error`; `correlation`; the `lowest` and `highest` lambda of any case; and
-            whether any is `above_one` or `above_parent`, which is inconsistent with utility maximisation.
+            `(nests, 12)`: `parent`; `lambda` with its `std_error`, and `t` and `p` against 1; its `reciprocal`,
+            Biogeme's mu, with `reciprocal_std_error`; `correlation`; the `lowest` and `highest` lambda of any case;
+            and whether any is `above_one` or `above_parent`, which is inconsistent with utility maximisation.
         """
         logsums, names = self._logsums(), tree_of(self.model).names
         error = np.array([self._fit.error_along(slopes) for slopes in logsums.slopes])
@@ -101,8 +135,19 @@ class NestedResults(AppliedNestedLogit, Results):
         }
         return pd.DataFrame(columns, self._nests())
 
-    def error_correlations(self, data: Any = None) -> pd.DataFrame:
-        """As `AppliedNestedLogit.error_correlations`. Without `data` it is for the fitted cases, even once loaded."""
+    def error_correlations(self, data: Data | None = None) -> pd.DataFrame:
+        """The correlations between the alternatives' errors, as in `AppliedNestedLogit.error_correlations`.
+
+        Parameters
+        ----------
+        data
+            The cases. The default is the fitted ones, even for a fit that was loaded from a file.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `(alternatives, alternatives)`.
+        """
         if data is not None:
             return super().error_correlations(data)
         labels = pd.Index(self._fit.coding.alternatives, name=self._fit.layout.alt, tupleize_cols=False)
@@ -162,7 +207,7 @@ class NestedLogit(KernelModel, kind="nested"):
         covariates: Mapping[str, str] | None = None,
         link: str = "logistic",
         form: str = "product",
-        base: Any = None,
+        base: Label | None = None,
         scale: GroupScale | None = None,
     ) -> None:
         tree = NestTree(nests)

@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import SpecificationError, listing, show, suggest
 from hevfast._limits import MAX_PARAMETERS, MAX_TREE_DEPTH
-from hevfast.data._choice_data import Sample
+from hevfast.data._choice_data import Label, Sample
 from hevfast.data._keys import plain
 from hevfast.data._table import Table
 from hevfast.kernels._nested import ROOT, Link
@@ -27,7 +27,7 @@ from hevfast.results._fit import Fit
 from hevfast.results._report import number
 from hevfast.spec._coding import Coding, find_label
 
-Nests = Mapping[str, Iterable[Any]]
+Nests: TypeAlias = Mapping[str, Iterable[Label]]
 
 INCONSISTENT = "which is inconsistent with utility maximisation. Try another nesting, or"
 

@@ -36,6 +36,13 @@ def coefficients(
         The parameters to show, in order. Those of like size read best together.
     alpha
         Intervals cover with probability 1 - alpha.
+    ax
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     titled = _titled(fits)
     nulls = {p.name: p.null for fit in titled.values() for p in fit_of(fit).structure.parameters}
@@ -85,6 +92,13 @@ def convergence(
         A fit, or `{title: fit}` to compare methods on one model and data. All are measured from the best.
     against
         "iteration", "passes" over the data, or "seconds".
+    ax
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     units = {"iteration": "Iteration", "passes": "Passes over the data", "seconds": "Seconds"}
     if against not in units:

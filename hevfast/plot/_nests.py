@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from hevfast.analysis._predictor import Evaluator, Predictor, case_weights
 from hevfast.data._table import Table
 from hevfast.kernels._nested import ROOT, Link
 from hevfast.likelihood._nests import Links, Nesting
-from hevfast.models._model import AppliedModel
+from hevfast.models._model import AppliedModel, Data
 from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, text_of
 
 if TYPE_CHECKING:
@@ -28,11 +28,25 @@ class Edge(NamedTuple):
     allocation: float = 1.0
 
 
-def nest_tree(fit: AppliedModel, *, data: Any = None, ax: Axes | None = None) -> Axes:
+def nest_tree(fit: AppliedModel, *, data: Data | None = None, ax: Axes | None = None) -> Axes:
     """The nests with their logsum parameters, and a cross-nested model's allocations.
 
     A lambda that depends on covariates is shown by its weighted mean over `data`. Under latent classes there
     is a value for each class, in order, and lines are drawn for the classes' mean allocation.
+
+    Parameters
+    ----------
+    fit
+        A nested or cross-nested logit: a fit, or `model.at(params)`.
+    data
+        The cases. The default is the fitted data.
+    ax
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     evaluator, predictor = applied(fit).evaluator(data)
     structure = evaluator.structure

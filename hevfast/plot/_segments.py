@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hevfast._errors import SpecificationError
 from hevfast.analysis._aggregation import ratio
 from hevfast.analysis._membership import profile_sums, read_variables
-from hevfast.models._model import AppliedModel
+from hevfast.models._model import AppliedModel, Data
 from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, label_rows, legend, style
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def segment_profiles(
     fit: AppliedModel,
     variables: str | Sequence[str] | None = None,
     *,
-    data: Any = None,
+    data: Data | None = None,
     conditional: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
@@ -30,10 +30,21 @@ def segment_profiles(
 
     Parameters
     ----------
+    fit
+        A latent class model: a fit, or `model.at(params)`.
     variables
         As in `class_profiles`. The default is the terms of the membership model.
+    data
+        The cases. The default is the fitted data.
     conditional
         Whether to weigh cases by their posterior membership, in place of their prior.
+    ax
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     predictor = applied(fit).predictor(data, conditional)
     classes = predictor.structure.class_labels

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ import pandas as pd
 from hevfast._errors import SpecificationError
 from hevfast.analysis._follow import check_used, setting
 from hevfast.analysis._forecast import chosen_weights
+from hevfast.data._choice_data import Alternatives
 from hevfast.data._edit import known_alternatives
 from hevfast.expressions import parse
 from hevfast.likelihood._values import finite_number
-from hevfast.models._model import AppliedModel
+from hevfast.models._model import AppliedModel, By, Data
 from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, expect, label_rows, legend, style, text_of
 from hevfast.spec._variable import parse_column
 
@@ -27,13 +28,21 @@ MOST_SHOWN = 10
 MOST_PRINTED, MOST_NAMED = 12, 60
 
 
+class _RowOptions(TypedDict, total=False):
+    """The keywords of `AppliedModel.elasticities` that suit a heat map."""
+
+    by: By | None
+    alt: Alternatives | None
+    classes: str | None
+
+
 def shares(
     fit: AppliedModel,
     variable: str,
-    alt: Any = None,
-    values: Sequence[float] | None = None,
+    alt: Alternatives | None = None,
+    values: Iterable[float] | None = None,
     *,
-    data: Any = None,
+    data: Data | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Market shares as a variable changes. With many alternatives it shows the ten largest, and `alt`.
@@ -48,6 +57,15 @@ def shares(
         The alternative, or a list of them, whose `variable` changes. The default is all.
     values
         Values to give every case in turn. By default each case keeps its own, changed by -50% to +50%.
+    data
+        The cases. The default is the fitted data.
+    ax
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     predictor = applied(fit).predictor(data)
     check_used(predictor, variable)
@@ -81,13 +99,32 @@ def shares(
 def elasticities(
     fit: AppliedModel,
     variable: str,
-    data: Any = None,
+    data: Data | None = None,
     at: str | None = None,
     *,
     ax: Axes | None = None,
-    **options: Any,
+    **options: Unpack[_RowOptions],
 ) -> Axes:
-    """A heat map of `fit.elasticities(variable, data, at, **options)`, which may have `by`, `alt` or `classes`."""
+    """A heat map of `fit.elasticities(variable, data, at, **options)`.
+
+    Parameters
+    ----------
+    fit
+        A fit, or `model.at(params)`.
+    variable, data
+        As in `AppliedModel.elasticities`.
+    at
+        None for the aggregate, or "mean" for the representative case.
+    ax
+        The axes to draw on. The default is those of a new figure.
+    **options
+        `by`, `alt` or `classes`, as in `AppliedModel.elasticities`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+    """
     if at == "cases" or options.get("errors"):
         raise SpecificationError('A heat map takes neither at="cases" nor errors=.')
     table = expect(fit, AppliedModel, "a fit").elasticities(variable, data, at, **options)
@@ -133,7 +170,7 @@ def _row_name(levels: Sequence[Any], label: Any) -> str:
 
 
 def observed_predicted(
-    fit: AppliedModel, by: Any = None, *, data: Any = None, ax: Axes | None = None
+    fit: AppliedModel, by: By | None = None, *, data: Data | None = None, ax: Axes | None = None
 ) -> Axes:
     """Observed against predicted shares, with a point for each alternative in each group.
 
@@ -142,10 +179,19 @@ def observed_predicted(
 
     Parameters
     ----------
+    fit
+        A fit, or `model.at(params)`.
     by
         A case-level column or expression, or a list of them.
     data
-        Data with choices.
+        Cases with their choices. The default is the fitted data.
+    ax
+        The axes to draw on. The default is those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
     """
     predictor = applied(fit).predictor(data)
     counts = predictor.counts(by)

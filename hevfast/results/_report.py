@@ -54,7 +54,13 @@ class Report:
         self._title, self._grids, self._notes = title, [grid for grid in grids if grid.rows], list(notes)
 
     def as_text(self) -> str:
-        """Aligned plain text."""
+        """The report as plain text.
+
+        Returns
+        -------
+        str
+            Aligned columns, with the notes wrapped.
+        """
         blocks = [_one_line(self._title)]
         for grid in self._grids:
             lines = ["  ".join(row).rstrip() for row in _aligned(grid.cells(_one_line))]
@@ -67,7 +73,13 @@ class Report:
         return "\n\n".join([*blocks, "\n".join(wrapped)]).rstrip()
 
     def as_markdown(self) -> str:
-        """GitHub-flavoured Markdown."""
+        """The report as Markdown.
+
+        Returns
+        -------
+        str
+            Tables in GitHub's flavour.
+        """
         blocks = [f"**{_markdown(self._title)}**"]
         for grid in self._grids:
             cells = grid.cells(_markdown)
@@ -79,7 +91,13 @@ class Report:
         return "\n\n".join([*blocks, *map(_markdown, self._notes)]) + "\n"
 
     def as_latex(self) -> str:
-        """`tabular` environments that need no package."""
+        """The report as LaTeX.
+
+        Returns
+        -------
+        str
+            `tabular` environments that need no package.
+        """
         blocks = [rf"\textbf{{{_latex(self._title)}}}"]
         for grid in self._grids:
             cells = grid.cells(_latex)
@@ -91,7 +109,13 @@ class Report:
         return "\n\n".join([*blocks, *map(_latex, self._notes)]) + "\n"
 
     def as_html(self) -> str:
-        """An HTML fragment."""
+        """The report as HTML.
+
+        Returns
+        -------
+        str
+            A fragment, in one `div`.
+        """
         parts = [f"<h3>{html.escape(self._title)}</h3>"]
         for grid in self._grids:
             parts.append(

@@ -28,9 +28,9 @@ class SuccessTable(Report):
     Attributes
     ----------
     counts
-        Weighted choices: the observed alternative down, and the predicted one across.
+        Weighted choices, `(alternatives, alternatives)`: the observed one down, and the predicted one across.
     by_alternative
-        A row for each alternative: its `observed` and `predicted` count, `observed_share`, `predicted_share`
+        `(alternatives, 8)`: each one's `observed` and `predicted` count, `observed_share`, `predicted_share`
         and `share_error` (predicted less observed), and its own value of the three figures below.
     proportion_correct
         The share of the predictions that are right.
