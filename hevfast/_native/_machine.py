@@ -1,4 +1,4 @@
-"""What this machine offers: its threads, its memory, and the build of the kernels that runs on it."""
+"""What this machine offers: the build of the kernels that runs on it, its threads, and its memory."""
 
 from __future__ import annotations
 
@@ -22,6 +22,37 @@ _OFFERED = ContextVar("threads_offered", default=False)
 _FIRST_PLACE, _ALL_PLACES = _core.places()
 
 within_memory = _core.within_memory
+
+
+def build_info() -> dict[str, Any]:
+    """Say what runs on this machine.
+
+    Returns
+    -------
+    dict
+        `version`; `compiler`; `openmp`, False if the kernels were built without it; `threads`, the
+        default count; `instruction_set`, the build in use; and `instruction_sets`, those that this
+        processor can run. The environment variable `HEVFAST_ISA` picks one of them.
+    """
+    return {
+        "version": __version__,
+        "compiler": _core.compiler(),
+        "openmp": _core.openmp_version() > 0,
+        "threads": count_threads(None),
+        "instruction_set": _core.instruction_set(),
+        "instruction_sets": list(_core.instruction_sets()),
+    }
+
+
+def get_include() -> str:
+    """The folder of `hevfast.h`, for building an extension that calls the kernels.
+
+    Returns
+    -------
+    str
+        The path to add to the compiler's include directories. There is nothing to link.
+    """
+    return str(Path(__file__).parents[1] / "include")
 
 
 def count_threads(threads: int | None) -> int:
@@ -48,50 +79,9 @@ def at_most_threads(most: int, offered: bool = False) -> Iterator[None]:
         _OFFERED.reset(offer)
 
 
-def _count_processors() -> float:
-    allowed = affinity()
-    if allowed is None:
-        return math.inf
-    if allowed == _FIRST_PLACE == FIRST_AFFINITY:  # OpenMP pinned the thread when another library loaded it
-        return len(_ALL_PLACES)
-    return len(allowed & _ALL_PLACES or allowed)
-
-
-@cache
-def _own_quota() -> float:
-    return cgroup_quota(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
-
-
 def cgroup_quota(membership: Path, root: Path) -> float:
     """The tightest CPU quota on a process's cgroups and their parents, in whole cores; infinite if none."""
-    return min(map(_folder_quota, cgroup_folders(membership, root, "cpu")))
-
-
-def cgroup_folders(membership: Path, root: Path, controller: str) -> set[Path]:
-    """Where a controller's limits on a process may stand, under either version of cgroups."""
-    folders = {root, root / controller}
-    for line in read_setting(membership).splitlines():
-        _, controllers, group = [*line.split(":", 2), "", ""][:3]
-        if controllers == "" or controller in controllers.split(","):
-            inner = Path(group.lstrip("/"))
-            top = root / controller if controllers else root
-            folders |= {top / level for level in (inner, *inner.parents)}
-    return folders
-
-
-def _folder_quota(folder: Path) -> float:
-    version_1 = f"{read_setting(folder / 'cpu.cfs_quota_us')} {read_setting(folder / 'cpu.cfs_period_us')}"
-    fields = (read_setting(folder / "cpu.max") or version_1).split()
-    if len(fields) != 2 or not all(field.isdigit() and int(field) > 0 for field in fields):
-        return math.inf
-    return math.ceil(int(fields[0]) / int(fields[1]))
-
-
-def read_setting(path: Path) -> str:
-    try:
-        return path.read_text()
-    except (OSError, UnicodeError):
-        return ""
+    return min(map(_folder_quota, _cgroup_folders(membership, root, "cpu")))
 
 
 class WithinMemory:
@@ -128,38 +118,54 @@ def held_memory() -> int:
 def cgroup_memory(membership: Path, root: Path) -> float:
     """The tightest limit on a process's cgroups and their parents, in bytes; infinite if none."""
     limits = (
-        read_setting(folder / name).strip()
-        for folder in cgroup_folders(membership, root, "memory")
+        _read_setting(folder / name).strip()
+        for folder in _cgroup_folders(membership, root, "memory")
         for name in ("memory.max", "memory.limit_in_bytes")
     )
     return min((int(limit) for limit in limits if limit.isdigit()), default=math.inf)
 
 
+def _count_processors() -> float:
+    allowed = affinity()
+    if allowed is None:
+        return math.inf
+    if allowed == _FIRST_PLACE == FIRST_AFFINITY:  # OpenMP pinned the thread when another library loaded it
+        return len(_ALL_PLACES)
+    return len(allowed & _ALL_PLACES or allowed)
+
+
+@cache
+def _own_quota() -> float:
+    return cgroup_quota(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+
+
+def _folder_quota(folder: Path) -> float:
+    version_1 = f"{_read_setting(folder / 'cpu.cfs_quota_us')} {_read_setting(folder / 'cpu.cfs_period_us')}"
+    fields = (_read_setting(folder / "cpu.max") or version_1).split()
+    if len(fields) != 2 or not all(field.isdigit() and int(field) > 0 for field in fields):
+        return math.inf
+    return math.ceil(int(fields[0]) / int(fields[1]))
+
+
+def _cgroup_folders(membership: Path, root: Path, controller: str) -> set[Path]:
+    """Where a controller's limits on a process may stand, under either version of cgroups."""
+    folders = {root, root / controller}
+    for line in _read_setting(membership).splitlines():
+        _, controllers, group = [*line.split(":", 2), "", ""][:3]
+        if controllers == "" or controller in controllers.split(","):
+            inner = Path(group.lstrip("/"))
+            top = root / controller if controllers else root
+            folders |= {top / level for level in (inner, *inner.parents)}
+    return folders
+
+
 def _kilobytes(path: Path, field: str) -> int:
-    lines = (line.split() for line in read_setting(path).splitlines())
+    lines = (line.split() for line in _read_setting(path).splitlines())
     return next((int(words[1]) for words in lines if words[:1] == [f"{field}:"]), 0)
 
 
-def get_include() -> str:
-    """The folder of `hevfast.h`, for building an extension that calls the kernels."""
-    return str(Path(__file__).parents[1] / "include")
-
-
-def build_info() -> dict[str, Any]:
-    """Say what runs on this machine.
-
-    Returns
-    -------
-    dict
-        `version`; `compiler`; `openmp`, False if the kernels were built without it; `threads`, the
-        default count; `instruction_set`, the build in use; and `instruction_sets`, those that this
-        processor can run. The environment variable `HEVFAST_ISA` picks one of them.
-    """
-    return {
-        "version": __version__,
-        "compiler": _core.compiler(),
-        "openmp": _core.openmp_version() > 0,
-        "threads": count_threads(None),
-        "instruction_set": _core.instruction_set(),
-        "instruction_sets": list(_core.instruction_sets()),
-    }
+def _read_setting(path: Path) -> str:
+    try:
+        return path.read_text()
+    except (OSError, UnicodeError):
+        return ""
