@@ -90,7 +90,7 @@ static void run_thread(void *shared, int leads) {
     hf_worker worker = {team, leads, 0, memory + (64 - (uintptr_t)memory % 64)};
     const unsigned mode = flush_subnormals();
     if (leads) team->caller_mode = mode;
-    for (int c; team->status == HF_OK && (c = hf_take_turn(&team->next_chunk)) < n_chunks;)
+    for (int c; team->status == HF_OK && (c = hf_fetch_increment(&team->next_chunk)) < n_chunks;)
         work->chunk(work->job, work->n_items * c / n_chunks, work->n_items * (c + 1) / n_chunks, &worker,
                     team->partial + c * team->stride);
     restore_mode(mode);
@@ -108,8 +108,8 @@ hf_status hf_run_work(const hf_run *run, const hf_work *work, double *sums) {
     }
     struct hf_team team = {run, HF_OK, seconds(), 0, work, n_chunks, 0, partial, stride, memory};
     /* Starting n threads in turn takes n x START_COST, and leaves each 1 / n of the work. */
-    const double worth = sqrt((double)work->n_items * work->item_cost / START_COST);
-    hf_run_team(size, worth < size ? (int)worth : size, run_thread, &team);
+    const double n_worthwhile = sqrt((double)work->n_items * work->item_cost / START_COST);
+    hf_run_team(size, n_worthwhile < size ? (int)n_worthwhile : size, run_thread, &team);
     for (int64_t i = 0; i < work->n_sums; i++) sums[i] = 0;
     for (int c = 0; c < n_chunks; c++)
         for (int64_t i = 0; i < work->n_sums; i++) sums[i] += partial[c * stride + i];

@@ -67,7 +67,9 @@ static void leave_first_place(void) {
 }
 
 /* The teams of all calling threads start from the first place, and policy 2, "primary", never leaves it. */
-static int binding_crowds(void) { return binds && (syscall(SYS_gettid) != getpid() || (int)omp_get_proc_bind() == 2); }
+static int binding_oversubscribes(void) {
+    return binds && (syscall(SYS_gettid) != getpid() || (int)omp_get_proc_bind() == 2);
+}
 
 int hf_place_of(int processor) { return !!CPU_ISSET(processor, &first_place) + !!CPU_ISSET(processor, &all_places); }
 #else
@@ -76,7 +78,7 @@ typedef int affinity;
 #define restore_affinity(own) (void)(own)
 #define read_places() (void)0
 #define leave_first_place() (void)0
-#define binding_crowds() 0
+#define binding_oversubscribes() 0
 
 int hf_place_of(int processor) {
     (void)processor;
@@ -91,7 +93,7 @@ static int forked, threads_ran, parent_ran_threads;
 
 static void note_fork(void) { forked = 1, parent_ran_threads = threads_ran; }
 
-static int born_of_fork(void) {
+static int is_forked_child(void) {
 #ifdef __linux__
     enum { FORKED_WITHOUT_EXEC = 0x40 }; /* among the flags, the ninth field */
     char line[512] = "";
@@ -121,7 +123,7 @@ typedef struct {
     pthread_mutex_t gate;
 } own_team;
 
-static void *follow(void *shared) {
+static void *run_follower(void *shared) {
     own_team *team = shared;
     leave_first_place();
     pthread_mutex_lock(&team->gate); /* none ends before all have started, so their number shows what fits */
@@ -139,7 +141,7 @@ static int run_own_team(int size, member_function *member, void *context) {
     pthread_attr_init(&small);
     pthread_attr_setstacksize(&small, STACK_BYTES);
     pthread_mutex_lock(&team.gate);
-    while (n < size - 1 && n < MOST_OWN_THREADS && !pthread_create(&others[n], &small, follow, &team)) n++;
+    while (n < size - 1 && n < MOST_OWN_THREADS && !pthread_create(&others[n], &small, run_follower, &team)) n++;
     pthread_mutex_unlock(&team.gate);
     member(context, 1);
     for (int i = 0; i < n; i++) pthread_join(others[i], NULL);
@@ -150,23 +152,23 @@ static int run_own_team(int size, member_function *member, void *context) {
 
 /* OpenMP ends the process if it cannot start a thread. So it gets no team larger than one that did start, and none
    under a limit on memory, where the room for a stack comes and goes. */
-static int ran_without_pool(int size, int worth, member_function *member, void *context) {
-    static _Thread_local int proven;
+static int ran_without_pool(int size, int n_worthwhile, member_function *member, void *context) {
+    static _Thread_local int largest_started;
     __atomic_store_n(&threads_ran, 1, __ATOMIC_RELAXED);
     if (omp_in_parallel()) return 0; /* the caller's own settings for nested teams decide */
-    if (forked || binding_crowds() || is_limited(RLIMIT_AS) || is_limited(RLIMIT_DATA)) {
-        run_own_team(size < worth ? size : worth, member, context);
+    if (forked || binding_oversubscribes() || is_limited(RLIMIT_AS) || is_limited(RLIMIT_DATA)) {
+        run_own_team(size < n_worthwhile ? size : n_worthwhile, member, context);
         return 1;
     }
-    if (size <= proven) return 0;
-    if (run_own_team(size, member, context) == size) proven = size;
+    if (size <= largest_started) return 0;
+    if (run_own_team(size, member, context) == size) largest_started = size;
     return 1;
 }
 #endif
 
-void hf_meet_host(void) {
+void hf_init_threads(void) {
 #ifdef OWN_THREADS
-    forked = born_of_fork();
+    forked = is_forked_child();
     pthread_atfork(NULL, NULL, note_fork);
     read_places();
 #endif
@@ -182,12 +184,12 @@ static int within_limit(int size) {
 }
 #endif
 
-void hf_run_team(int size, int worth, member_function *member, void *context) {
-    (void)size, (void)worth;
+void hf_run_team(int size, int n_worthwhile, member_function *member, void *context) {
+    (void)size, (void)n_worthwhile;
 #ifdef _OPENMP
     if (size > 1 && (size = within_limit(size)) > 1) {
 #ifdef OWN_THREADS
-        if (ran_without_pool(size, worth, member, context)) return;
+        if (ran_without_pool(size, n_worthwhile, member, context)) return;
 #endif
         const affinity own = note_affinity();
 #pragma omp parallel num_threads(size)
@@ -199,13 +201,13 @@ void hf_run_team(int size, int worth, member_function *member, void *context) {
     member(context, 1);
 }
 
-int hf_take_turn(int *counter) {
+int hf_fetch_increment(int *counter) {
 #ifdef OWN_THREADS
     return __atomic_fetch_add(counter, 1, __ATOMIC_RELAXED); /* a fork could leave a lock held */
 #else
     int taken;
 #ifdef _OPENMP
-#pragma omp critical(hf_take_turn)
+#pragma omp critical(hf_fetch_increment)
 #endif
     taken = (*counter)++;
     return taken;

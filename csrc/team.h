@@ -3,14 +3,14 @@
 #define HF_TEAM_H
 
 /* Runs `member` on up to `size` threads, and waits for them. It always runs on the caller, with `leads` set.
-   `worth` is how many threads would repay being started for this call alone. */
-void hf_run_team(int size, int worth, void (*member)(void *context, int leads), void *context);
+   `n_worthwhile` is how many threads would repay being started for this call alone. */
+void hf_run_team(int size, int n_worthwhile, void (*member)(void *context, int leads), void *context);
 
 /* Adds 1 to a counter that a team shares, and returns what it held. */
-int hf_take_turn(int *counter);
+int hf_fetch_increment(int *counter);
 
 /* Learns how the process came to be and where OpenMP binds threads. Call it once, before any thread runs a pass. */
-void hf_meet_host(void);
+void hf_init_threads(void);
 
 /* OpenMP's default team size; 1 without OpenMP, and in a child forked after threads ran. */
 int hf_max_threads(void);

@@ -10,6 +10,7 @@
 
 typedef enum { HF_OK, HF_NO_MEMORY, HF_INTERRUPTED, HF_BAD_KERNEL } hf_status;
 
+/* `Kind` in hevfast/_native/_types.py and the constants of hevfast.h have these numbers, so add at the end. */
 typedef enum { HF_MNL, HF_HEV, HF_NESTED, HF_CROSS_NESTED, HF_N_KINDS } hf_kind;
 
 /* A choice kernel maps its inputs, the utilities and then its structural parameters, to log P. */

@@ -32,7 +32,7 @@ PRAGMA(GCC target(HF_TARGET))
 #include "../passes/classes.c"
 #include "../passes/draws.c"
 #include "../passes/fused_logit.c"
-#include "../passes/fused_steady.c"
+#include "../passes/fused_nonrandom.c"
 #include "../passes/person.c"
 #include "../passes/mixed.c"
 #include "../passes/mixed_predict.c"

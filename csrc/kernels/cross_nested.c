@@ -23,13 +23,13 @@ typedef struct {
 /* Where G is linear in an allocation that is 0: the slopes of the link's probability and posterior. */
 typedef struct {
     vd probability, posterior;
-} cross_edge_state;
+} cross_boundary_state;
 
 typedef struct {
-    vd logsum, sharpness; /* the sharpness is 1 / lambda */
+    vd logsum, mu; /* mu = 1 / lambda, the nest's scale */
     vd probability, posterior;
     vd entropy, variance, chosen_log; /* of log_within: minus its mean, its variance, the chosen link's */
-    vd pull;                          /* the derivative in a rival link's z, over that link's `within` */
+    vd rival_slope;                   /* the derivative in a rival link's z, over that link's `within` */
     vd mean_change, logsum_change, chosen_change, entropy_change;
 } cross_nest_state;
 
@@ -38,29 +38,29 @@ typedef struct {
 } cross_alone_state;
 
 typedef struct {
-    vd *has_edges; /* not 0 if `edges` is filled */
+    vd *on_boundary; /* not 0 if `boundary` is filled */
     cross_nest_state *nests;
     cross_link_state *links;
     cross_alone_state *alone;
-    cross_edge_state *edges;
+    cross_boundary_state *boundary;
     vd *spare; /* a vector for each alternative */
 } cross_state;
 
-INLINE cross_state cross_view(const cross_plan *plan, vd *state) {
+INLINE cross_state cross_lay_out(const cross_plan *plan, vd *state) {
     cross_state s;
-    s.has_edges = state;
+    s.on_boundary = state;
     s.nests = (cross_nest_state *)(state + 1);
     s.links = (cross_link_state *)(s.nests + plan->n_nests);
     s.alone = (cross_alone_state *)(s.links + plan->n_links);
-    s.edges = (cross_edge_state *)(s.alone + plan->n_alone);
-    s.spare = (vd *)(s.edges + plan->n_links);
+    s.boundary = (cross_boundary_state *)(s.alone + plan->n_alone);
+    s.spare = (vd *)(s.boundary + plan->n_links);
     return s;
 }
 
 static int64_t cross_state_size(const kernel_instance *kernel) {
     const cross_plan *plan = kernel->plan;
     const size_t bytes = plan->n_nests * sizeof(cross_nest_state) + plan->n_alone * sizeof(cross_alone_state) +
-                         plan->n_links * (sizeof(cross_link_state) + sizeof(cross_edge_state));
+                         plan->n_links * (sizeof(cross_link_state) + sizeof(cross_boundary_state));
     return 1 + (int64_t)(bytes / sizeof(vd)) + kernel->spec->n_alternatives;
 }
 
@@ -75,9 +75,9 @@ typedef struct {
     vd top, total; /* log G = origin + top + log(total); `total` is NaN for inputs out of range */
 } cross_root;
 
-/* Fills the links' `within` and `log_within`, the nests' `logsum` and `sharpness`, and `probability` times `total`.
+/* Fills the links' `within` and `log_within`, the nests' `logsum` and `mu`, and `probability` times `total`.
    An empty nest's logsum is -DBL_MAX, so that differences from it are never NaN. */
-INLINE cross_root cross_climb(const kernel_instance *kernel, const vd *u, cross_state s) {
+INLINE cross_root cross_sweep_up(const kernel_instance *kernel, const vd *u, cross_state s) {
     const cross_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
     cross_root root = {u[0], v_set(-DBL_MAX), v_zero()};
@@ -85,7 +85,7 @@ INLINE cross_root cross_climb(const kernel_instance *kernel, const vd *u, cross_
     for (int j = 1; j < n; j++) root.origin = v_max(root.origin, u[j]);
     for (int m = 0, first = 0; m < plan->n_nests; first += plan->size[m++]) {
         const int end = first + plan->size[m];
-        const vd lambda = u[n + m], sharpness = 1.0 / lambda;
+        const vd lambda = u[n + m], mu = 1.0 / lambda;
         vd top = v_set(-DBL_MAX), total = v_zero();
         valid = m_and(valid, v_less(v_zero(), lambda));
         for (int l = first; l < end; l++) {
@@ -98,14 +98,14 @@ INLINE cross_root cross_climb(const kernel_instance *kernel, const vd *u, cross_
             top = v_max(top, s.links[l].log_within = z);
         }
         for (cross_link_state *link = s.links + first; link < s.links + end; link++) {
-            link->log_within = (link->log_within - top) * sharpness;
+            link->log_within = (link->log_within - top) * mu;
             total += link->within = v_exp(link->log_within);
         }
         total = v_max(total, v_set(1));
         const vd log_total = v_log_positive(total), inverse = 1.0 / total;
         for (cross_link_state *link = s.links + first; link < s.links + end; link++)
             link->log_within -= log_total, link->within *= inverse;
-        s.nests[m].sharpness = sharpness;
+        s.nests[m].mu = mu;
         root.top = v_max(root.top, s.nests[m].logsum = top + lambda * log_total);
     }
     for (int i = 0; i < plan->n_alone; i++) root.top = v_max(root.top, u[plan->alone[i]] - root.origin);
@@ -121,8 +121,8 @@ INLINE vd cross_capped_exp(vd x) { return v_exp(v_min(v_set(CROSS_MOST_LOG), x))
 /* The one-sided derivatives in allocations that are 0. G is linear in such an allocation if lambda is 1 or the nest
    is otherwise empty. Else it moves with alpha^(1 / lambda), whose slope is 0 or infinite.
    `log_chosen` is log(G P(chosen)), from the origin. */
-static void cross_edge_gradient(const kernel_instance *kernel, const vd *u, cross_root root, vd log_chosen,
-                                cross_state s, vd *gradient) {
+static void cross_boundary_gradient(const kernel_instance *kernel, const vd *u, cross_root root, vd log_chosen,
+                                    cross_state s, vd *gradient) {
     const cross_plan *plan = kernel->plan;
     const vd log_all = root.top + v_log(root.total);
     for (int m = 0, l = 0; m < plan->n_nests; m++) {
@@ -135,13 +135,14 @@ static void cross_edge_gradient(const kernel_instance *kernel, const vd *u, cros
             if (!link.allocation) continue;
             const vm is_zero = v_less(u[link.allocation], v_set(CROSS_ROUNDING));
             const vd utility = u[link.alternative] - root.origin, is_chosen = s.links[l].is_chosen;
-            const vd log_within = (utility - nest->logsum) * nest->sharpness;
-            const vd leading = is_chosen * nest->sharpness * cross_capped_exp(nest->logsum + log_within - log_chosen) +
-                               nest->pull * cross_capped_exp(log_within);
-            s.edges[l].probability = v_keep(m_and(is_zero, linear), cross_capped_exp(utility - log_all));
-            s.edges[l].posterior = v_keep(m_and(is_zero, linear), is_chosen * cross_capped_exp(utility - log_chosen));
-            gradient[link.allocation] +=
-                s.edges[l].posterior - s.edges[l].probability + v_keep(m_and(is_zero, steep), CROSS_STEEP * leading);
+            const vd log_within = (utility - nest->logsum) * nest->mu;
+            const vd leading = is_chosen * nest->mu * cross_capped_exp(nest->logsum + log_within - log_chosen) +
+                               nest->rival_slope * cross_capped_exp(log_within);
+            s.boundary[l].probability = v_keep(m_and(is_zero, linear), cross_capped_exp(utility - log_all));
+            s.boundary[l].posterior =
+                v_keep(m_and(is_zero, linear), is_chosen * cross_capped_exp(utility - log_chosen));
+            gradient[link.allocation] += s.boundary[l].posterior - s.boundary[l].probability +
+                                         v_keep(m_and(is_zero, steep), CROSS_STEEP * leading);
         }
     }
 }
@@ -149,7 +150,7 @@ static void cross_edge_gradient(const kernel_instance *kernel, const vd *u, cros
 /* Adds one nest's part of the gradient, and returns the lanes in which one of its allocations is 0. */
 INLINE vm cross_nest_gradient(const cross_link *links, int size, const vd *u, cross_link_state *state,
                               cross_nest_state *nest, vd *gradient, vd *in_lambda) {
-    const vd own = nest->posterior * nest->sharpness, pull = nest->posterior - own - nest->probability;
+    const vd own = nest->posterior * nest->mu, rival_slope = nest->posterior - own - nest->probability;
     vd entropy = v_zero(), variance = v_zero(), chosen_log = v_zero();
     vm any_zero = m_from_bits(0);
     for (int l = 0; l < size; l++) {
@@ -157,7 +158,8 @@ INLINE vm cross_nest_gradient(const cross_link *links, int size, const vd *u, cr
         entropy -= state[l].within * state[l].log_within;
     }
     for (int l = 0; l < size; l++) {
-        const vd centred = state[l].log_within += entropy, slope = state[l].is_chosen * own + state[l].within * pull;
+        const vd centred = state[l].log_within += entropy;
+        const vd slope = state[l].is_chosen * own + state[l].within * rival_slope;
         variance += state[l].within * centred * centred;
         chosen_log += state[l].is_chosen * centred;
         gradient[links[l].alternative] += slope;
@@ -170,7 +172,7 @@ INLINE vm cross_nest_gradient(const cross_link *links, int size, const vd *u, cr
             any_zero = m_or(any_zero, is_zero);
         }
     }
-    nest->pull = pull, nest->entropy = entropy, nest->variance = variance, nest->chosen_log = chosen_log;
+    nest->rival_slope = rival_slope, nest->entropy = entropy, nest->variance = variance, nest->chosen_log = chosen_log;
     *in_lambda = (nest->posterior - nest->probability) * entropy - own * chosen_log;
     return any_zero;
 }
@@ -178,8 +180,8 @@ INLINE vm cross_nest_gradient(const cross_link *links, int size, const vd *u, cr
 static vd cross_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, int order, vd *gradient, vd *state) {
     const cross_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
-    const cross_state s = cross_view(plan, state);
-    const cross_root root = cross_climb(kernel, u, s);
+    const cross_state s = cross_lay_out(plan, state);
+    const cross_root root = cross_sweep_up(kernel, u, s);
     vd top = v_set(-DBL_MAX), total = v_zero();
     for (int m = 0, l = 0; m < plan->n_nests; m++) {
         vd log_within = v_set(-INFINITY);
@@ -209,8 +211,8 @@ static vd cross_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, 
         any_zero = m_or(any_zero, cross_nest_gradient(plan->links + first, plan->size[m], u, s.links + first,
                                                       s.nests + m, gradient, gradient + n + m));
     }
-    *s.has_edges = v_set(m_any(any_zero));
-    if (m_any(any_zero)) cross_edge_gradient(kernel, u, root, top + v_log(total), s, gradient);
+    *s.on_boundary = v_set(m_any(any_zero));
+    if (m_any(any_zero)) cross_boundary_gradient(kernel, u, root, top + v_log(total), s, gradient);
     return log_p;
 }
 
@@ -220,8 +222,8 @@ static void cross_curvature(const kernel_instance *kernel, vd *state, const vd *
     const cross_plan *plan = kernel->plan;
     const cross_link *links = plan->links;
     const int n = kernel->spec->n_alternatives, n_nests = plan->n_nests, n_alone = plan->n_alone;
-    const cross_state s = cross_view(plan, state);
-    const int has_edges = v_lane(*s.has_edges, 0) != 0;
+    const cross_state s = cross_lay_out(plan, state);
+    const int on_boundary = v_lane(*s.on_boundary, 0) != 0;
     vd all = v_zero(), chosen = v_zero();
     for (int m = 0, l = 0; m < n_nests; m++) {
         cross_nest_state *nest = s.nests + m;
@@ -237,9 +239,9 @@ static void cross_curvature(const kernel_instance *kernel, vd *state, const vd *
             out[links[l].alternative] = v_zero();
         }
         const vd logsum_change = mean + nest->entropy * d_lambda;
-        const vd chosen_change = nest->sharpness * (own - mean - nest->chosen_log * d_lambda);
+        const vd chosen_change = nest->mu * (own - mean - nest->chosen_log * d_lambda);
         nest->mean_change = mean, nest->logsum_change = logsum_change, nest->chosen_change = chosen_change;
-        nest->entropy_change = nest->sharpness * (nest->variance * d_lambda - covariance);
+        nest->entropy_change = nest->mu * (nest->variance * d_lambda - covariance);
         all += nest->probability * logsum_change;
         chosen += nest->posterior * (logsum_change + chosen_change);
     }
@@ -247,45 +249,45 @@ static void cross_curvature(const kernel_instance *kernel, vd *state, const vd *
         all += s.alone[i].probability * direction[plan->alone[i]];
         chosen += s.alone[i].posterior * direction[plan->alone[i]];
     }
-    for (int l = 0; has_edges && l < plan->n_links; l++)
+    for (int l = 0; on_boundary && l < plan->n_links; l++)
         if (links[l].allocation) {
-            all += s.edges[l].probability * direction[links[l].allocation];
-            chosen += s.edges[l].posterior * direction[links[l].allocation];
+            all += s.boundary[l].probability * direction[links[l].allocation];
+            chosen += s.boundary[l].posterior * direction[links[l].allocation];
         }
 
     for (int i = 0; i < n_alone; i++) out[plan->alone[i]] = s.alone[i].probability * (all - direction[plan->alone[i]]);
     for (int m = 0, l = 0; m < n_nests; m++) {
         const cross_nest_state *nest = s.nests + m;
-        const vd d_lambda = direction[n + m], own = nest->posterior * nest->sharpness;
+        const vd d_lambda = direction[n + m], own = nest->posterior * nest->mu;
         const vd d_posterior = nest->posterior * (nest->logsum_change + nest->chosen_change - chosen);
         const vd d_gap = d_posterior - nest->probability * (nest->logsum_change - all);
-        const vd d_own = nest->sharpness * (d_posterior - own * d_lambda);
-        const vd spread = nest->pull * nest->sharpness, common = d_gap - d_own - spread * nest->mean_change;
-        out[n + m] = d_gap * nest->entropy + nest->pull * nest->entropy_change - d_own * nest->chosen_log -
+        const vd d_own = nest->mu * (d_posterior - own * d_lambda);
+        const vd scaled_slope = nest->rival_slope * nest->mu, common = d_gap - d_own - scaled_slope * nest->mean_change;
+        out[n + m] = d_gap * nest->entropy + nest->rival_slope * nest->entropy_change - d_own * nest->chosen_log -
                      own * nest->chosen_change;
         for (const int end = l + plan->size[m]; l < end; l++) {
             const cross_link_state *link = s.links + l;
             const vd d_slope = link->is_chosen * d_own +
-                               link->within * (spread * (link->change - link->log_within * d_lambda) + common);
+                               link->within * (scaled_slope * (link->change - link->log_within * d_lambda) + common);
             out[links[l].alternative] += d_slope;
             if (links[l].allocation)
                 out[links[l].allocation] = d_slope * link->inverse - link->slope * direction[links[l].allocation];
         }
     }
-    for (int l = 0; has_edges && l < plan->n_links; l++)
+    for (int l = 0; on_boundary && l < plan->n_links; l++)
         if (links[l].allocation) {
-            const cross_edge_state edge = s.edges[l];
+            const cross_boundary_state at_zero = s.boundary[l];
             const vd change = direction[links[l].alternative];
-            out[links[l].alternative] += (edge.posterior - edge.probability) * direction[links[l].allocation];
-            out[links[l].allocation] += edge.posterior * (change - chosen) - edge.probability * (change - all);
+            out[links[l].alternative] += (at_zero.posterior - at_zero.probability) * direction[links[l].allocation];
+            out[links[l].allocation] += at_zero.posterior * (change - chosen) - at_zero.probability * (change - all);
         }
 }
 
 static vd cross_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *state) {
     const cross_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
-    const cross_state s = cross_view(plan, state);
-    const cross_root root = cross_climb(kernel, u, s);
+    const cross_state s = cross_lay_out(plan, state);
+    const cross_root root = cross_sweep_up(kernel, u, s);
     const vd log_total = v_log(root.total);
     vd *top = log_p, *total = s.spare;
     for (int j = 0; j < n; j++) top[j] = v_set(-DBL_MAX), total[j] = v_zero();

@@ -2,10 +2,10 @@
 
 #ifdef __GNUC__
 #define HEV_UNROLL _Pragma("GCC unroll 12")
-#define HEV_APART static __attribute__((noinline)) /* keeps a rare path's registers out of a common one */
+#define HEV_NOINLINE static __attribute__((noinline)) /* keeps a rare path's registers out of a common one */
 #else
 #define HEV_UNROLL
-#define HEV_APART static
+#define HEV_NOINLINE static
 #endif
 
 #include "hev_plan.c"
@@ -25,12 +25,12 @@ INLINE hev_cases hev_lay_out(int64_t n, vd *room, vd *mass) {
    and the masses; the rest is on the stack, which keeps a batch of cases in the first-level cache. */
 typedef struct {
     hev_cases cases;
-    vd *by_node, *by_column, *contested;
+    vd *by_node, *by_column, *has_rivals;
 } hev_state;
 
 INLINE hev_state hev_lay_out_state(const hev_plan *plan, int n, vd *state) {
-    vd *mass = state + hev_cases_size(plan, n), *by_node = mass + plan->n_nodes, *contested = by_node + plan->n_nodes;
-    return (hev_state){hev_lay_out(n, state, mass), by_node, contested + 1, contested};
+    vd *mass = state + hev_cases_size(plan, n), *by_node = mass + plan->n_nodes, *has_rivals = by_node + plan->n_nodes;
+    return (hev_state){hev_lay_out(n, state, mass), by_node, has_rivals + 1, has_rivals};
 }
 
 static int64_t hev_state_size(const kernel_instance *kernel) {
@@ -65,13 +65,13 @@ static vd hev_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, in
             hev_store_hessian(plan, n, &c, inverse, state);
         } else {
             for (int node = 0; node < plan->n_nodes; node++) c.mass[node] *= 1.0 / total;
-            *large.contested = v_keep(hev_contested(n, u), v_set(1));
+            *large.has_rivals = v_keep(hev_has_rivals(n, u), v_set(1));
         }
     }
     return log_p;
 }
 
-HEV_APART void hev_other_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
+HEV_NOINLINE void hev_other_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
     const hev_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
     if (plan->n_laguerre) {
@@ -80,7 +80,8 @@ HEV_APART void hev_other_curvature(const kernel_instance *kernel, vd *state, con
         hev_multiply_hessian(n, state, direction, out);
     } else {
         const hev_state s = hev_lay_out_state(plan, n, state);
-        hev_bend_at_nodes(plan, n, &s.cases, v_less(v_zero(), *s.contested), s.by_node, s.by_column, direction, out);
+        hev_curvature_at_nodes(plan, n, &s.cases, v_less(v_zero(), *s.has_rivals), s.by_node, s.by_column, direction,
+                               out);
     }
 }
 

@@ -9,19 +9,19 @@ INLINE int hev_entry(int row, int column) { return (row * (row + 1) >> 1) + colu
    diagonal entry follows from its row or column. `inverse` comes from hev_gradient. */
 INLINE void hev_store_hessian(const hev_plan *plan, const int n, const hev_cases *c, vd inverse, vd *restrict hessian) {
     const double *rate = plan->rate;
-    const vd *z = c->z, *pull = c->pull, *pair = c->moments + 3 * n;
-    vd pp[HEV_MOST_DENSE], pq[HEV_MOST_DENSE], qq[HEV_MOST_DENSE], arm[HEV_MOST_DENSE];
+    const vd *z = c->z, *neg_score_p = c->neg_score_p, *pair = c->moments + 3 * n;
+    vd pp[HEV_MOST_DENSE], pq[HEV_MOST_DENSE], qq[HEV_MOST_DENSE], mean_bs[HEV_MOST_DENSE];
     for (int j = 0; j < n; j++) {
         const vd *mean_j = c->moments + 3 * j, own_j = c->own[j] * rate[j], weight = c->hazard[j] * rate[j] * inverse;
-        arm[j] = c->lever[j] - c->own[j];
-        pp[j] = v_zero(), pq[j] = -pull[j], qq[j] = v_zero();
+        mean_bs[j] = c->neg_score_q[j] - c->own[j];
+        pp[j] = v_zero(), pq[j] = -neg_score_p[j], qq[j] = v_zero();
         for (int k = 0; k < j; k++, pair += 3) {
             const vd *mean_k = c->moments + 3 * k, own_k = c->own[k] * rate[k];
             const vd both = weight * (c->hazard[k] * rate[k]);
             vd product[3];
             for (int m = 0; m < 3; m++) product[m] = both * pair[m] - own_j * mean_k[m] - own_k * mean_j[m];
-            const vd pj_pk = product[0] - pull[j] * pull[k], qj_qk = product[2] - arm[j] * arm[k];
-            const vd pj_qk = product[1] - pull[j] * arm[k], pk_qj = product[1] - pull[k] * arm[j];
+            const vd pj_pk = product[0] - neg_score_p[j] * neg_score_p[k], qj_qk = product[2] - mean_bs[j] * mean_bs[k];
+            const vd pj_qk = product[1] - neg_score_p[j] * mean_bs[k], pk_qj = product[1] - neg_score_p[k] * mean_bs[j];
             pp[j] -= pj_pk, pp[k] -= pj_pk, pq[k] -= pj_qk, pq[j] -= pk_qj, qq[j] -= qj_qk, qq[k] -= qj_qk;
             const vd vj_thetak = rate[k] * pj_qk - z[k] * pj_pk;
             hessian[hev_entry(j, k)] = pj_pk;
@@ -31,10 +31,10 @@ INLINE void hev_store_hessian(const hev_plan *plan, const int n, const hev_cases
         }
     }
     for (int j = 0; j < n; j++) {
-        const vd cross = rate[j] * (pq[j] + pull[j]), v_theta = cross - z[j] * pp[j];
+        const vd cross = rate[j] * (pq[j] + neg_score_p[j]), v_theta = cross - z[j] * pp[j];
         hessian[hev_entry(j, j)] = pp[j];
         hessian[hev_entry(n + j, j)] = v_theta;
-        hessian[hev_entry(n + j, n + j)] = rate[j] * rate[j] * (qq[j] + c->lever[j]) - z[j] * (v_theta + cross);
+        hessian[hev_entry(n + j, n + j)] = rate[j] * rate[j] * (qq[j] + c->neg_score_q[j]) - z[j] * (v_theta + cross);
     }
 }
 
@@ -57,8 +57,8 @@ INLINE void hev_multiply_hessian(const int n, const vd *hessian, const vd *direc
 
 /* Large choice sets: the product comes straight from the nodes. The masses sum to 1, `score` holds a vector for each
    node, and `sums` is as large as the moments. */
-static void hev_bend_at_nodes(const hev_plan *plan, int n, const hev_cases *c, vm contested, vd *score, vd *sums,
-                              const vd *direction, vd *out) {
+static void hev_curvature_at_nodes(const hev_plan *plan, int n, const hev_cases *c, vm has_rivals, vd *score, vd *sums,
+                                   const vd *direction, vd *out) {
     const int64_t n_nodes = plan->n_nodes;
     vd own_q = v_zero(), mean = v_zero(), with_level = v_zero();
     v_clear(score, n_nodes);
@@ -82,8 +82,9 @@ static void hev_bend_at_nodes(const hev_plan *plan, int n, const hev_cases *c, v
         const vd p = direction[j] - c->z[j] * direction[n + j], q = direction[n + j] * rate;
         const vd in_p = rate * (c->hazard[j] * sums[3 * j] - means[0] * p - means[1] * q);
         const vd in_q = rate * (c->hazard[j] * sums[3 * j + 1] - c->own[j] * with_level - means[1] * p - means[2] * q);
-        const vd bent = c->pull[j] * (p - c->z[j] * direction[n + j]) + (2.0 * c->lever[j] - c->own[j]) * q;
-        out[j] = v_keep(contested, in_p + c->pull[j] * q);
-        out[n + j] = v_keep(contested, rate * (in_q + bent) - c->z[j] * in_p);
+        const vd second_order =
+            c->neg_score_p[j] * (p - c->z[j] * direction[n + j]) + (2.0 * c->neg_score_q[j] - c->own[j]) * q;
+        out[j] = v_keep(has_rivals, in_p + c->neg_score_p[j] * q);
+        out[n + j] = v_keep(has_rivals, rate * (in_q + second_order) - c->z[j] * in_p);
     }
 }

@@ -11,8 +11,9 @@ typedef struct {
     vd *z, *hazard; /* at the start: (V - t) / theta, and its exponential */
     vd *own;        /* 1 for the choice, else 0 */
     /* With b = a - own and s the level above the start, means under the integrand: of b / theta, and of
-       b s / theta + own. Integration by parts shows that each sums to 0 over the alternatives. */
-    vd *pull, *lever;
+       b s / theta + own. These are minus the derivatives of log P in the p and q of hev_hessian.c.
+       Integration by parts shows that each sums to 0 over the alternatives. */
+    vd *neg_score_p, *neg_score_q;
     vd *moments; /* by column of the table: its sums with the masses, times 1, s and s^2 */
     vd *mass;    /* by node: the integrand times the weight */
 } hev_cases;
@@ -41,7 +42,7 @@ INLINE vd hev_rough_log(vd x) {
 /* Fills `z` and `hazard`, and returns the starting level. The log of the total hazard is convex in the level, so
    Newton's method is safe. One rough step is nearly always enough, and the loop only confirms it. */
 INLINE vd hev_start(const hev_plan *plan, int n, const vd *u, const hev_cases *c) {
-    const double aim = 1 / (1.1 * plan->hazard);
+    const double inverse_target = 1 / (1.1 * plan->hazard);
     vd top = u[0], lowest = v_set(-INFINITY), total = v_zero(), slope = v_zero();
     for (int j = 1; j < n; j++) top = v_max(top, u[j]);
     for (int j = 0; j < n; j++) lowest = v_max(lowest, u[j] - top - plan->theta[j] * (plan->log_hazard + 0.01));
@@ -49,7 +50,7 @@ INLINE vd hev_start(const hev_plan *plan, int n, const vd *u, const hev_cases *c
         const vd hazard = hev_rough_exp((u[j] - top - lowest) * plan->rate[j]);
         total += hazard, slope += hazard * plan->rate[j];
     }
-    vd level = v_max(lowest, lowest + hev_rough_log(total * aim) * total / slope);
+    vd level = v_max(lowest, lowest + hev_rough_log(total * inverse_target) * total / slope);
     for (int round = 0;; round++) {
         total = slope = v_zero();
         for (int j = 0; j < n; j++) {
@@ -59,7 +60,7 @@ INLINE vd hev_start(const hev_plan *plan, int n, const vd *u, const hev_cases *c
         }
         const vm off = m_or(v_less(total, v_set(plan->hazard)), v_less(v_set(HEV_SLACK * plan->hazard), total));
         if (!m_any(off) || round == 100) return top + level;
-        level = v_select(off, v_max(lowest, level + v_log_positive(total * aim) * total / slope), level);
+        level = v_select(off, v_max(lowest, level + v_log_positive(total * inverse_target) * total / slope), level);
     }
 }
 
@@ -112,7 +113,7 @@ INLINE void hev_moments(const hev_plan *plan, int64_t n_columns, const int n_pow
 }
 
 /* Whether a case has two alternatives or more. With one, log P and its derivatives are exactly 0. */
-INLINE vm hev_contested(int n, const vd *u) {
+INLINE vm hev_has_rivals(int n, const vd *u) {
     vd count = v_zero();
     for (int j = 0; j < n; j++) count += v_keep(is_available(u[j]), v_set(1));
     return v_less(v_set(1), count);
@@ -132,27 +133,28 @@ INLINE vd hev_integrate(const hev_plan *plan, int n, const vd *u, vd chosen, con
     }
     hev_exponents(plan, n, c->hazard, rate, c->mass);
     *total = hev_masses(plan, c->mass, &shift), *own_rate = rate;
-    return v_keep(hev_contested(n, u), v_min(v_zero(), own_z + shift + v_log(*total * rate * plan->unit)));
+    return v_keep(hev_has_rivals(n, u), v_min(v_zero(), own_z + shift + v_log(*total * rate * plan->unit)));
 }
 
-/* Fills `pull`, `lever` and the gradient. Turns each alternative's moments into means of a s^m / theta, and returns
-   the factor that does so. That factor and the choice's own terms come from integration by parts, which keeps the
-   derivatives exactly true to a shift or a stretch of all utilities, even where a huge `z` multiplies them. */
+/* Fills `neg_score_p`, `neg_score_q` and the gradient. Turns each alternative's moments into means of a s^m / theta,
+   and returns the factor that does so. That factor and the choice's own terms come from integration by parts, which
+   keeps the derivatives exactly true to a shift or a stretch of all utilities, even where a huge `z` multiplies
+   them. */
 INLINE vd hev_gradient(const hev_plan *plan, int n, const int n_powers, const hev_cases *c, vd own_rate, vd *gradient) {
-    vd total = v_zero(), pull = v_zero(), lever = v_zero();
+    vd total = v_zero(), neg_score_p = v_zero(), neg_score_q = v_zero();
     for (int j = 0; j < n; j++) total += c->hazard[j] * plan->rate[j] * c->moments[3 * j];
     const vd inverse = own_rate / total;
     for (int j = 0; j < n; j++) {
         const vd factor = c->hazard[j] * plan->rate[j] * inverse, rival = 1.0 - c->own[j];
         for (int m = 0; m < n_powers; m++) c->moments[3 * j + m] *= factor;
-        pull += c->pull[j] = rival * c->moments[3 * j];
-        lever += c->lever[j] = rival * c->moments[3 * j + 1];
+        neg_score_p += c->neg_score_p[j] = rival * c->moments[3 * j];
+        neg_score_q += c->neg_score_q[j] = rival * c->moments[3 * j + 1];
     }
     for (int j = 0; j < n; j++) {
-        c->pull[j] -= c->own[j] * pull;
-        c->lever[j] -= c->own[j] * lever;
-        gradient[j] = v_zero() - c->pull[j];
-        gradient[n + j] = c->z[j] * c->pull[j] - plan->rate[j] * c->lever[j];
+        c->neg_score_p[j] -= c->own[j] * neg_score_p;
+        c->neg_score_q[j] -= c->own[j] * neg_score_q;
+        gradient[j] = v_zero() - c->neg_score_p[j];
+        gradient[n + j] = c->z[j] * c->neg_score_p[j] - plan->rate[j] * c->neg_score_q[j];
     }
     return inverse;
 }
@@ -171,7 +173,7 @@ static vd hev_predict_all(const hev_plan *plan, int n, const vd *u, const hev_ca
         excess += c->hazard[j] * plan->rate[j] * c->moments[3 * j + 1];
     }
     const vd inverse = 1.0 / total;
-    const vm contested = hev_contested(n, u);
+    const vm has_rivals = hev_has_rivals(n, u);
     for (int j = 0; j < n; j++) {
         vd integral = c->moments[3 * j];
         shift = v_zero();
@@ -180,7 +182,7 @@ static vd hev_predict_all(const hev_plan *plan, int n, const vd *u, const hev_ca
             integral = hev_masses(plan, c->mass, &shift);
         }
         const vd value = v_min(v_zero(), c->z[j] + shift + v_log(integral * plan->rate[j] * inverse));
-        log_p[j] = v_select(is_available(u[j]), v_keep(contested, value), u[j]);
+        log_p[j] = v_select(is_available(u[j]), v_keep(has_rivals, value), u[j]);
     }
     return start + (excess * inverse - 0.57721566490153286);
 }

@@ -33,9 +33,9 @@ static void laguerre_gradient(const kernel_instance *kernel, const laguerre_case
     for (int j = 0; j < n; j++) {
         gradient[j] = gradient[n + j] = v_zero();
         for (int node = 0; node < plan->n_laguerre; node++) {
-            const vd pull = plan->rate[j] * c->share[node] * *slope++;
-            gradient[j] -= pull, gradient[n + j] += pull * laguerre_z(kernel, c, j, node);
-            own_v += pull, own_theta -= pull * kernel->spec->constants[node];
+            const vd term = plan->rate[j] * c->share[node] * *slope++;
+            gradient[j] -= term, gradient[n + j] += term * laguerre_z(kernel, c, j, node);
+            own_v += term, own_theta -= term * kernel->spec->constants[node];
         }
     }
     for (int j = 0; j < n; j++) gradient[j] += c->own[j] * own_v, gradient[n + j] += c->own[j] * own_theta;
@@ -71,7 +71,7 @@ static vd laguerre_evaluate(const kernel_instance *kernel, const vd *u, vd chose
         for (int node = 0; node < n_nodes; node++) c.share[node] *= inverse;
         laguerre_gradient(kernel, &c, gradient);
     }
-    return v_keep(hev_contested(n, u), v_min(v_zero(), top + v_log(total)));
+    return v_keep(hev_has_rivals(n, u), v_min(v_zero(), top + v_log(total)));
 }
 
 static void laguerre_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
@@ -81,14 +81,14 @@ static void laguerre_curvature(const kernel_instance *kernel, vd *state, const v
     const laguerre_cases c = laguerre_lay_out(plan, n, state);
     const vd *slope = c.slope;
     vd along_v = v_zero(), along_theta = v_zero(), mean = v_zero(), own_v = v_zero(), own_theta = v_zero();
-    vd *score = c.spare, *own_move = score + n_nodes;
+    vd *score = c.spare, *own_change = score + n_nodes;
     for (int j = 0; j < n; j++) along_v += c.own[j] * direction[j], along_theta += c.own[j] * direction[n + j];
     v_clear(score, n_nodes);
-    for (int node = 0; node < n_nodes; node++) own_move[node] = along_v - along_theta * log_node[node];
+    for (int node = 0; node < n_nodes; node++) own_change[node] = along_v - along_theta * log_node[node];
     for (int j = 0; j < n; j++)
         for (int node = 0; node < n_nodes; node++) {
             const vd z = laguerre_z(kernel, &c, j, node);
-            const vd dz = (direction[j] - own_move[node] - z * direction[n + j]) * plan->rate[j];
+            const vd dz = (direction[j] - own_change[node] - z * direction[n + j]) * plan->rate[j];
             score[node] -= *slope++ * dz;
         }
     for (int node = 0; node < n_nodes; node++) mean += c.share[node] * score[node];
@@ -96,11 +96,11 @@ static void laguerre_curvature(const kernel_instance *kernel, vd *state, const v
     for (int j = 0; j < n; j++) {
         vd in_v = v_zero(), in_theta = v_zero();
         for (int node = 0; node < n_nodes; node++) {
-            const vd z = laguerre_z(kernel, &c, j, node), pull = plan->rate[j] * c.share[node] * *slope++;
-            const vd dz = (direction[j] - own_move[node] - z * direction[n + j]) * plan->rate[j];
+            const vd z = laguerre_z(kernel, &c, j, node), term = plan->rate[j] * c.share[node] * *slope++;
+            const vd dz = (direction[j] - own_change[node] - z * direction[n + j]) * plan->rate[j];
             const vd growth = v_keep(v_less(z, v_set(LAGUERRE_CAP)), dz) - direction[n + j] * plan->rate[j];
-            const vd change = pull * (score[node] - mean + growth);
-            in_v -= change, in_theta += change * z + pull * dz;
+            const vd change = term * (score[node] - mean + growth);
+            in_v -= change, in_theta += change * z + term * dz;
             own_theta -= change * log_node[node];
         }
         out[j] = in_v, out[n + j] = in_theta, own_v -= in_v;

@@ -14,7 +14,7 @@ typedef struct {
     vd change, index_change; /* of W and of t, along a direction */
     vd lambda_change;
     vd share, slope;      /* dlambda / dbase and dlambda / dt */
-    vd cross, bend;       /* the second derivatives in (base, t) and (t, t); later, times dlogP / dlambda */
+    vd cross, curvature;  /* the second derivatives in (base, t) and (t, t); later, times dlogP / dlambda */
     vd gap, gap_gradient; /* equation 7: exp(z), and dlogP / dz */
 } nested_scale;
 
@@ -56,12 +56,12 @@ INLINE void nested_apply_link(const nested_nest *nest, const vd *z, vd base, nes
     }
     const nested_distribution f = nest->link == NESTED_LOGISTIC ? nested_logistic(t) : nested_normal(t);
     const vd least = v_set(NESTED_LEAST_LAMBDA), lambda = base * f.value;
-    const vm moves = v_less(least, lambda);
+    const vm unclamped = v_less(least, lambda);
     s->lambda = v_max(least, lambda);
-    s->share = v_keep(moves, f.value);
-    s->cross = v_keep(moves, f.density);
+    s->share = v_keep(unclamped, f.value);
+    s->cross = v_keep(unclamped, f.density);
     s->slope = base * s->cross;
-    s->bend = v_keep(moves, base * f.density_slope);
+    s->curvature = v_keep(unclamped, base * f.density_slope);
 }
 
 INLINE void nested_lambdas(const nested_plan *plan, const vd *z, nested_scale *scale) {
@@ -89,7 +89,7 @@ static void nested_link_gradient(const nested_plan *plan, nested_scale *scale, v
         }
         gradient[nest->id] = in_index;
         s->cross *= in_lambda;
-        s->bend *= in_lambda;
+        s->curvature *= in_lambda;
     }
 }
 
@@ -113,7 +113,7 @@ INLINE void nested_link_curvature(const nested_plan *plan, const nested_scale *s
         if (nest->link == NESTED_DIRECT) continue;
         const nested_scale *s = scale + nest->id;
         const vd in_lambda = out[nest->id];
-        vd in_index = in_lambda * s->slope + s->bend * s->index_change;
+        vd in_index = in_lambda * s->slope + s->curvature * s->index_change;
         if (nest->base < plan->n_nests) {
             in_index += s->cross * scale[nest->base].lambda_change;
             out[nest->base] += in_lambda * s->share + s->cross * s->index_change;

@@ -38,20 +38,20 @@ static int nested_in_range(const hf_kernel *spec) {
 }
 
 /* Lists the nests breadth first. Returns how many the root reaches, itself included: a cycle is out of reach. */
-static int nested_order(const hf_kernel *spec, nested_plan *plan, int32_t *eldest, int32_t *sibling) {
+static int nested_order(const hf_kernel *spec, nested_plan *plan, int32_t *first_child, int32_t *next_sibling) {
     const int n = spec->n_alternatives, root = spec->n_structural;
     const int32_t *parent = spec->structure, *link = parent + n + root, *partner = link + root;
     int n_reached = 1, n_members = 0;
-    for (int m = 0; m <= root; m++) eldest[m] = -1;
+    for (int m = 0; m <= root; m++) first_child[m] = -1;
     for (int node = n + root - 1; node >= 0; node--) {
-        int32_t *head = eldest + (parent[node] < 0 ? root : parent[node]);
-        sibling[node] = *head;
+        int32_t *head = first_child + (parent[node] < 0 ? root : parent[node]);
+        next_sibling[node] = *head;
         *head = node;
     }
     plan->nest[0] = (nested_nest){root, 0, 0, 0, NESTED_DIRECT, -1, root};
     for (nested_nest *nest = plan->nest; nest < plan->nest + n_reached; nest++) {
         nest->first = n_members;
-        for (int node = eldest[nest->id]; node >= 0; node = sibling[node]) {
+        for (int node = first_child[nest->id]; node >= 0; node = next_sibling[node]) {
             const int m = node - n;
             plan->member[n_members++] = node;
             if (m < 0) continue;

@@ -1,4 +1,5 @@
-/* The kernels, by kind. */
+/* The kernels, by kind. A new one needs an include and a row here, and its kind in types.h and in
+   hevfast/_native/_types.py. */
 
 #include "kernel.h"
 

@@ -16,7 +16,7 @@ typedef struct {
     small_hessian small;
     vd *coefficient, *gradient, *hessian;
     vd *slots; /* for each pending case: the indices, the gradient in the kernel's inputs, its state */
-    vd *inputs, *direction, *bent;
+    vd *inputs, *direction, *products;
     const double *pending_x[MOST_BATCH];
     vd pending_weight[MOST_BATCH];
 } chain;
@@ -48,9 +48,9 @@ static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, cons
     const int n = block->terms.n_coefficients, n_indices = count_indices(block);
     c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
     sort_terms(&c->terms, arena, block);
-    c->small.n_moved = 0;
+    c->small.n_active = 0;
     if (order > 1) small_hessian_lay_out(&c->small, arena, &block->terms, &c->terms, n_indices);
-    c->batch = order < 2 || n_indices > 256 || c->small.n_moved ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
+    c->batch = order < 2 || n_indices > 256 || c->small.n_active ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
     c->slot_size = 2 * n_indices + kernel->methods->state_size(&kernel->instance);
     c->coefficient = take_vectors(arena, n + 1);
     c->gradient = take_vectors(arena, n);
@@ -58,7 +58,7 @@ static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, cons
     c->slots = take_vectors(arena, c->batch * c->slot_size);
     c->inputs = take_vectors(arena, n_indices);
     c->direction = take_vectors(arena, n_indices);
-    c->bent = take_vectors(arena, order > 1 ? (int64_t)c->batch * PANEL * n_indices : 0);
+    c->products = take_vectors(arena, order > 1 ? (int64_t)c->batch * PANEL * n_indices : 0);
 }
 
 INLINE void chain_set(chain *c, const double *coefficients) {
@@ -75,7 +75,7 @@ INLINE void chain_clear(chain *c) {
 INLINE const vd *chain_inputs(chain *c, const case_vector *cases, vd *index) {
     const hf_block *block = c->block;
     const int n_alternatives = block->kernel.n_alternatives;
-    sorted_indices(&c->terms, c->coefficient, cases, !c->small.n_moved, c->n_indices, index);
+    sorted_indices(&c->terms, c->coefficient, cases, !c->small.n_active, c->n_indices, index);
     if (!block->scaled && !cases->available) return index;
     const vd scale = block->scaled ? index[c->n_indices - 1] : v_set(1);
     for (int j = 0; j < n_alternatives; j++) {
@@ -106,7 +106,7 @@ INLINE void scale_derivatives(const chain *c, const vd *index, const vd *derivat
 }
 
 /* out = the Hessian in the indices of pending case b, times the chain's `direction`. */
-INLINE void bend_direction(chain *c, int b, vd *out) {
+INLINE void index_hessian_product(chain *c, int b, vd *out) {
     const open_kernel *kernel = c->kernel;
     const int n_indices = c->n_indices, last = n_indices - 1;
     vd *index = c->slots + b * c->slot_size, *gradient = index + n_indices, *state = gradient + n_indices;
@@ -125,21 +125,21 @@ INLINE void bend_direction(chain *c, int b, vd *out) {
 }
 
 /* The same, weighted, along the indices' derivative in coefficient k. `direction` is 0 before and after. */
-INLINE void bend(chain *c, int b, int k, vd *out) {
+INLINE void coefficient_hessian_product(chain *c, int b, int k, vd *out) {
     const hf_terms *terms = &c->block->terms;
     const hf_term *first = terms->terms + terms->first[k], *end = terms->terms + terms->first[k + 1];
     const vd weight = c->pending_weight[b];
     for (const hf_term *t = first; t < end; t++) c->direction[t->index] += weight * term_value(t, c->pending_x[b]);
-    bend_direction(c, b, out);
+    index_hessian_product(c, b, out);
     for (const hf_term *t = first; t < end; t++) c->direction[t->index] = v_zero();
 }
 
 static void chain_add_small_hessian(chain *c, const case_vector *cases, vd weight) {
     v_clear(c->direction, c->n_indices);
-    for (int m = 0; m < c->small.n_moved; m++) {
-        const int index = c->small.moved[m];
+    for (int m = 0; m < c->small.n_active; m++) {
+        const int index = c->small.active[m];
         c->direction[index] = weight;
-        bend_direction(c, 0, c->small.matrix + index * c->n_indices);
+        index_hessian_product(c, 0, c->small.matrix + index * c->n_indices);
         c->direction[index] = v_zero();
     }
     small_hessian_add(&c->small, &c->terms, cases);
@@ -150,15 +150,15 @@ static void chain_flush(chain *c) {
     const hf_terms *terms = &c->block->terms;
     const int n = terms->n_coefficients, n_pending = c->n_pending;
     const int64_t n_indices = c->n_indices;
-    if (c->small.n_moved) small_hessian_flush(&c->small, &c->terms, c->hessian);
+    if (c->small.n_active) small_hessian_flush(&c->small, &c->terms, c->hessian);
     if (n_pending == 0) return;
     v_clear(c->direction, n_indices);
     for (int column = 0; column < n; column += PANEL) {
         const int rows = column + PANEL < n ? column + PANEL : n;
         for (int b = 0; b < n_pending; b++)
             for (int q = 0; q < PANEL; q++) {
-                vd *out = c->bent + (b * PANEL + q) * n_indices;
-                if (column + q < n) bend(c, b, column + q, out);
+                vd *out = c->products + (b * PANEL + q) * n_indices;
+                if (column + q < n) coefficient_hessian_product(c, b, column + q, out);
                 else v_clear(out, n_indices);
             }
         vd *h = c->hessian + hessian_at(0, column);
@@ -166,13 +166,13 @@ static void chain_flush(chain *c) {
         for (int row = 0; row < rows; row++, h += PANEL) {
             vd h0 = h[0], h1 = h[1], h2 = h[2], h3 = h[3];
             for (const hf_term *end = terms->terms + terms->first[row + 1]; t < end; t++) {
-                const vd *bent = c->bent + t->index;
-                for (int b = 0; b < n_pending; b++, bent += PANEL * n_indices) {
+                const vd *product = c->products + t->index;
+                for (int b = 0; b < n_pending; b++, product += PANEL * n_indices) {
                     const vd x = term_value(t, c->pending_x[b]);
-                    h0 += x * bent[0];
-                    h1 += x * bent[n_indices];
-                    h2 += x * bent[2 * n_indices];
-                    h3 += x * bent[3 * n_indices];
+                    h0 += x * product[0];
+                    h1 += x * product[n_indices];
+                    h2 += x * product[2 * n_indices];
+                    h3 += x * product[3 * n_indices];
                 }
             }
             h[0] = h0, h[1] = h1, h[2] = h2, h[3] = h3;
@@ -193,9 +193,9 @@ static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, in
             scale_derivatives(c, index, gradient, c->direction);
             gradient = c->direction;
         }
-        add_slopes(&c->terms, gradient, cases->x, weight, c->gradient);
+        add_gradient(&c->terms, gradient, cases->x, weight, c->gradient);
     }
-    if (order > 1 && c->small.n_moved) {
+    if (order > 1 && c->small.n_active) {
         chain_add_small_hessian(c, cases, weight);
     } else if (order > 1) {
         c->pending_x[c->n_pending] = cases->x;

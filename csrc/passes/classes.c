@@ -98,7 +98,7 @@ INLINE void add_to_column(vd *hessian, int start, int n, int column, vd factor, 
 }
 
 /* Adds weight * the covariance of the membership's variables when the class has probabilities `p`. */
-static void classes_add_spread(const classes_pass *pass, classes_scratch *s, vd weight, const vd *p) {
+static void classes_add_covariance(const classes_pass *pass, classes_scratch *s, vd weight, const vd *p) {
     const hf_term *terms = pass->job->membership.terms.terms;
     const int base = pass->n_classes * pass->n_within;
     for (int k = 0; k < pass->n_membership; k++) {
@@ -111,7 +111,7 @@ static void classes_add_spread(const classes_pass *pass, classes_scratch *s, vd 
 }
 
 /* Adds the posterior covariance of the gradient given the class. */
-static void classes_add_missing(const classes_pass *pass, classes_scratch *s, vd weight) {
+static void classes_add_missing_information(const classes_pass *pass, classes_scratch *s, vd weight) {
     const hf_term *terms = pass->job->membership.terms.terms;
     const int n = pass->n_within, base = pass->n_classes * n;
     for (int c = 0; c < pass->n_classes; c++) {
@@ -125,7 +125,7 @@ static void classes_add_missing(const classes_pass *pass, classes_scratch *s, vd
             add_to_column(s->hessian, c * n, n, base + k, weight * deviation, own);
         }
     }
-    classes_add_spread(pass, s, weight, s->posterior);
+    classes_add_covariance(pass, s, weight, s->posterior);
 }
 
 /* Returns the weighted log-likelihood of LANES people, and adds their derivatives to the scratch. */
@@ -153,8 +153,8 @@ static vd classes_people(const classes_pass *pass, classes_scratch *s, int64_t g
         const int n = pass->n_within;
         for (int c = 0; c < pass->n_classes; c++)
             add_diagonal_block(s->hessian, c * n, n, weight * s->posterior[c], s->within[c].hessian);
-        classes_add_spread(pass, s, -weight, s->prior);
-        if (job->observed) classes_add_missing(pass, s, weight);
+        classes_add_covariance(pass, s, -weight, s->prior);
+        if (job->observed) classes_add_missing_information(pass, s, weight);
     }
     return v_keep(m_not(v_equal(weight, v_zero())), weight * value);
 }

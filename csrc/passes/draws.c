@@ -46,7 +46,7 @@ INLINE vu mix_bits(vu z) {
 
 #define GOLDEN_STEP 0x9e3779b97f4a7c15u
 
-INLINE vu spread_bits(uint64_t bits) { return v_bits(v_zero()) + bits; }
+INLINE vu broadcast_bits(uint64_t bits) { return v_bits(v_zero()) + bits; }
 
 INLINE vd lane_numbers(void) {
     static const double numbers[HF_TILE] = {0, 1, 2, 3, 4, 5, 6, 7};
@@ -56,7 +56,7 @@ INLINE vd lane_numbers(void) {
 /* The random bits that set one person's draws apart, for each dimension. */
 static void draw_shifts(const hf_draws *draws, int64_t person, vu *shift) {
     for (int d = 0; d < draws->n_dimensions; d++)
-        shift[d] = mix_bits(mix_bits(spread_bits(draws->key[person])) + (uint64_t)(d + 1) * GOLDEN_STEP);
+        shift[d] = mix_bits(mix_bits(broadcast_bits(draws->key[person])) + (uint64_t)(d + 1) * GOLDEN_STEP);
 }
 
 /* Draws [first, first + LANES) of one dimension, uniform and strictly between 0 and 1. */

@@ -68,14 +68,14 @@ static void fused_add_row(fused_logit *f, const double *own, const double *chose
     const int n = s->mixture->tasks.terms.n_coefficients, q = s->n_varying;
     double *restrict row = f->rows + f->n_rows * (q + 1), *restrict column = f->columns + f->n_rows * f->n_columns;
     const double *end = column + f->n_columns;
-    double steady = s->mixture->means[n] * scale * (own[n] - chosen[n]);
+    double nonrandom = s->mixture->means[n] * scale * (own[n] - chosen[n]);
     for (int k = 0; k < n; k++) {
         const double difference = scale * (own[k] - chosen[k]);
-        if (s->place[k] < 0) steady += s->mixture->means[k] * difference;
+        if (s->place[k] < 0) nonrandom += s->mixture->means[k] * difference;
         else row[s->place[k]] = difference;
         if (f->order > 0) *column++ = -count * difference;
     }
-    row[q] = steady;
+    row[q] = nonrandom;
     for (int v = 0; f->order > 1 && v < q; v++)
         for (int w = 0; w <= v; w++) *column++ = -count * row[v] * row[w];
     while (column < end) *column++ = 0;
@@ -172,8 +172,8 @@ static void fused_value(fused_logit *f, vg *value) {
         if (count == 1)
             EACH(b) product.at[b] *= total.at[b];
         if (count != 1 || m_any(v_less(v_set(1e200), g_largest(&product)))) {
-            const vg due = count == 1 ? product : total;
-            subtract_logs(value, count, &due);
+            const vg pending = count == 1 ? product : total;
+            subtract_logs(value, count, &pending);
             if (count == 1) product = g_set(1);
         }
         if (f->order == 0) continue;
@@ -184,8 +184,8 @@ static void fused_value(fused_logit *f, vg *value) {
         for (int r = 0; r < size; r++)
             EACH(b) odds[r].at[b] *= total.at[b];
     }
-    const vg due = product;
-    subtract_logs(value, 1, &due);
+    const vg pending = product;
+    subtract_logs(value, 1, &pending);
 }
 
 /* All that is linear in the probabilities, as one matrix product. */

@@ -14,11 +14,11 @@ typedef struct {
 typedef struct {
     chain chain;
     person person;
-    movers movers;
-    steady_part steady;
-    int has_steady;
+    mixing_parameters mixing;
+    nonrandom_part nonrandom;
+    int has_nonrandom;
     vg *loading_slope; /* by loading: the derivative of the draws' log-likelihood */
-    vd *own;           /* the person's sums: the gradient, the Hessian's triangle, then the steady part's */
+    vd *own;           /* the person's sums: the gradient, the Hessian's triangle, then the nonrandom part's */
     double *totals;    /* the first two, over the lanes */
 } mixed_scratch;
 
@@ -26,20 +26,21 @@ static void mixed_lay_out(mixed_scratch *s, hf_arena *arena, const mixed_pass *p
     const hf_mixture *mixture = &pass->job->mixture;
     const int order = pass->job->order;
     const int64_t n_sums = hf_sums_size(pass->n_parameters, order) - 1;
-    int64_t n_steady_sums = 0;
+    int64_t n_nonrandom_sums = 0;
     chain_lay_out(&s->chain, arena, &mixture->tasks, &pass->kernel, pass->form.fused ? 0 : order);
     person_lay_out(&s->person, arena, mixture, pass->form, &s->chain, order, 0);
-    s->movers.n = pass->form.n_varying + mixture->n_loadings;
-    s->movers.place = hf_take(arena, (size_t)s->movers.n, sizeof(int32_t));
-    s->movers.parameter = hf_take(arena, (size_t)s->movers.n, sizeof(int32_t));
-    s->movers.lever = take_groups(arena, s->movers.n);
-    s->has_steady = order > 1 && pass->form.n_varying < mixture->tasks.terms.n_coefficients;
+    s->mixing.n = pass->form.n_varying + mixture->n_loadings;
+    s->mixing.place = hf_take(arena, (size_t)s->mixing.n, sizeof(int32_t));
+    s->mixing.parameter = hf_take(arena, (size_t)s->mixing.n, sizeof(int32_t));
+    s->mixing.jacobian = take_groups(arena, s->mixing.n);
+    s->has_nonrandom = order > 1 && pass->form.n_varying < mixture->tasks.terms.n_coefficients;
     if (pass->form.fused && order > 1) {
-        steady_lay_out(&s->steady, arena, &s->person.logit, &s->movers);
-        n_steady_sums = mixture->most_tasks * steady_sums_size(&s->steady, mixture->tasks.kernel.n_alternatives - 1);
+        nonrandom_lay_out(&s->nonrandom, arena, &s->person.logit, &s->mixing);
+        n_nonrandom_sums =
+            mixture->most_tasks * nonrandom_sums_size(&s->nonrandom, mixture->tasks.kernel.n_alternatives - 1);
     }
     s->loading_slope = take_groups(arena, mixture->n_loadings);
-    s->own = take_vectors(arena, n_sums + n_steady_sums);
+    s->own = take_vectors(arena, n_sums + n_nonrandom_sums);
     s->totals = hf_take(arena, (size_t)n_sums, sizeof(double));
 }
 
@@ -47,20 +48,21 @@ static void mixed_prepare(mixed_scratch *s, const mixed_pass *pass) {
     const hf_mixture *mixture = &pass->job->mixture;
     const tastes *drawn = &s->person.tastes;
     person_prepare(&s->person);
-    for (int a = 0; a < s->movers.n; a++) {
+    for (int a = 0; a < s->mixing.n; a++) {
         const int l = a - drawn->n_varying;
-        s->movers.place[a] = l < 0 ? a : drawn->place[mixture->loaded[l]];
-        s->movers.parameter[a] = l < 0 ? drawn->varying[a] : mixture->tasks.terms.n_coefficients + l;
+        s->mixing.place[a] = l < 0 ? a : drawn->place[mixture->loaded[l]];
+        s->mixing.parameter[a] = l < 0 ? drawn->varying[a] : mixture->tasks.terms.n_coefficients + l;
     }
-    if (pass->form.fused && pass->job->order > 1) steady_prepare(&s->steady);
+    if (pass->form.fused && pass->job->order > 1) nonrandom_prepare(&s->nonrandom);
 }
 
-static void set_levers(movers *m, const tastes *drawn, const vg *weight) {
+static void set_jacobian(mixing_parameters *m, const tastes *drawn, const vg *weight) {
     const hf_mixture *mixture = drawn->mixture;
     const int q = drawn->n_varying;
     for (int v = 0; v < q; v++)
-        m->lever[v] = mixture->sign[drawn->varying[v]] ? g_times(weight, drawn->coefficient + v) : *weight;
-    for (int a = q; a < m->n; a++) m->lever[a] = g_times(m->lever + m->place[a], drawn->z + mixture->dimension[a - q]);
+        m->jacobian[v] = mixture->sign[drawn->varying[v]] ? g_times(weight, drawn->coefficient + v) : *weight;
+    for (int a = q; a < m->n; a++)
+        m->jacobian[a] = g_times(m->jacobian + m->place[a], drawn->z + mixture->dimension[a - q]);
 }
 
 /* Moves the derivatives from each lognormal coefficient to the argument of its exp. */
@@ -86,7 +88,7 @@ static void add_second_derivatives(const mixed_scratch *s, const vg *weight, vd 
     const int n = mixture->tasks.terms.n_coefficients;
     const int32_t *place = drawn->place;
     const vg *gradient = drawn->gradient;
-    vg *restrict curved = drawn->hessian;
+    vg *restrict second = drawn->hessian;
     for (int k = 0; k < n; k++) {
         const vg slope = gradient[k], weighted = g_times(weight, &slope);
         for (int l = 0; l <= k; l++, sum++) {
@@ -94,22 +96,22 @@ static void add_second_derivatives(const mixed_scratch *s, const vg *weight, vd 
                 g_add_products(sum, &weighted, gradient + l);
                 continue;
             }
-            EACH(b) curved->at[b] += slope.at[b] * gradient[l].at[b];
-            g_add_products(sum, weight, curved++);
+            EACH(b) second->at[b] += slope.at[b] * gradient[l].at[b];
+            g_add_products(sum, weight, second++);
         }
     }
-    curved = drawn->hessian;
+    second = drawn->hessian;
     for (int l = 0; l < mixture->n_loadings; l++) {
         const int v = place[mixture->loaded[l]];
-        const vg lever = g_times(weight, drawn->z + mixture->dimension[l]),
-                 weighted = g_times(weight, s->loading_slope + l);
+        const vg weighted_z = g_times(weight, drawn->z + mixture->dimension[l]);
+        const vg weighted = g_times(weight, s->loading_slope + l);
         for (int k = 0; k < n; k++, sum++) {
             if (place[k] < 0) g_add_products(sum, &weighted, gradient + k);
-            else g_add_products(sum, &lever, curved + triangle_at(v, place[k]));
+            else g_add_products(sum, &weighted_z, second + triangle_at(v, place[k]));
         }
         for (int m = 0; m <= l; m++, sum++) {
-            const vg both = g_times(&lever, drawn->z + mixture->dimension[m]);
-            g_add_products(sum, &both, curved + triangle_at(v, place[mixture->loaded[m]]));
+            const vg both = g_times(&weighted_z, drawn->z + mixture->dimension[m]);
+            g_add_products(sum, &both, second + triangle_at(v, place[mixture->loaded[m]]));
         }
     }
 }
@@ -120,9 +122,9 @@ static void mixed_add_draws(const mixed_pass *pass, mixed_scratch *s, const vg *
     const int n = mixture->tasks.terms.n_coefficients, order = pass->job->order;
     tastes *drawn = &s->person.tastes;
     if (pass->form.fused) fused_gradient(&s->person.logit);
-    if (s->has_steady) {
-        set_levers(&s->movers, drawn, weight);
-        fused_hessian(&s->steady, weight, s->own + hf_sums_size(pass->n_parameters, 2) - 1);
+    if (s->has_nonrandom) {
+        set_jacobian(&s->mixing, drawn, weight);
+        fused_hessian(&s->nonrandom, weight, s->own + hf_sums_size(pass->n_parameters, 2) - 1);
     } else if (pass->form.fused && order > 1) {
         fused_add_means(&s->person.logit);
     }
@@ -144,7 +146,7 @@ static void mixed_finish_person(const mixed_pass *pass, mixed_scratch *s, int64_
     const double weight = job->mixture.person_weight[who], per_mass = 1 / mass;
     double *score = s->totals, *second = s->totals + n;
     for (int64_t i = 0; i < n_sums; i++) s->totals[i] = v_sum(s->own[i]);
-    if (s->has_steady) steady_finish(&s->steady, s->own + n_sums, second);
+    if (s->has_nonrandom) nonrandom_finish(&s->nonrandom, s->own + n_sums, second);
     for (int64_t i = 0; i < n_sums; i++) s->totals[i] *= per_mass;
     if (job->each) job->each[who] = value;
     for (int k = 0; job->each && k < n; k++) job->each[(k + 1) * job->mixture.n_people + who] = score[k];
@@ -162,7 +164,8 @@ static void mixed_person(const mixed_pass *pass, mixed_scratch *s, int64_t who, 
     person_select(p, who);
     person_load_choices(p);
     int64_t n_own = hf_sums_size(pass->n_parameters, order) - 1;
-    for (int64_t t = 0; s->has_steady && t < p->n_tasks; t++) n_own += steady_sums_size(&s->steady, p->logit.size[t]);
+    for (int64_t t = 0; s->has_nonrandom && t < p->n_tasks; t++)
+        n_own += nonrandom_sums_size(&s->nonrandom, p->logit.size[t]);
     v_clear(s->own, n_own);
     double top = -DBL_MAX;
     vd mass = v_zero();

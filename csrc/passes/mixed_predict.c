@@ -76,8 +76,8 @@ static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_s
     weigh_draws(pass, s, worker);
     person_load_tiles(p);
     for (int64_t t = 0; tangent->x && t < p->n_tasks; t++)
-        spread_columns(tangent->x, tangent->n_columns, p->first_task + t,
-                       s->tangent_x + t * tangent->n_columns * HF_TILE);
+        broadcast_columns(tangent->x, tangent->n_columns, p->first_task + t,
+                          s->tangent_x + t * tangent->n_columns * HF_TILE);
     for (int64_t g = 0; g < count_groups(&mixture->draws); g++) {
         if (hf_stopped(worker, GROUP * pass->task_cost * (double)p->n_tasks)) return;
         tastes_draw(&p->tastes, g * GROUP_DRAWS);

@@ -35,12 +35,12 @@ static person_form choose_form(const hf_mixture *mixture, int order) {
     if (block->kernel.kind != HF_MNL) return chained;
     int n_random = 0, n_utilities = 0;
     for (int k = 0; k < n; k++) n_random += is_random(mixture, k), n_utilities += !is_scale(block, k);
-    /* Keeping the steady coefficients apart has a price for each row, which a few of them do not repay. */
-    const int apart = 2 * n_random + mixture->n_loadings + size / 2 + 4;
-    const int only_random = order < 2 || hf_triangle(n_random) + apart < hf_triangle(n_utilities);
+    /* Keeping the nonrandom coefficients apart has a price for each row, which a few of them do not repay. */
+    const int overhead = 2 * n_random + mixture->n_loadings + size / 2 + 4;
+    const int only_random = order < 2 || hf_triangle(n_random) + overhead < hf_triangle(n_utilities);
     const int q = only_random ? n_random : n_utilities;
     double row_bytes = 2.0 * sizeof(vg) + 8.0 * (q + (order > 0 ? n : 0));
-    if (order > 1) row_bytes += 8.0 * (double)hf_triangle(q) + (q < n ? 2.0 * (double)sizeof(vd) * apart : 0);
+    if (order > 1) row_bytes += 8.0 * (double)hf_triangle(q) + (q < n ? 2.0 * (double)sizeof(vd) * overhead : 0);
     if (row_bytes * size * (double)mixture->most_tasks > MOST_FUSED_BYTES) return chained;
     return (person_form){1, only_random, q};
 }
@@ -79,7 +79,7 @@ static void person_select(person *p, int64_t who) {
     draw_shifts(&p->mixture->draws, who, p->tastes.shift);
 }
 
-static void spread_columns(const double *x, int n_columns, int64_t task, double *out) {
+static void broadcast_columns(const double *x, int n_columns, int64_t task, double *out) {
     const double *from = x + lane_of(task, n_columns);
     for (int64_t column = 0; column < n_columns; column++)
         v_store(out + column * HF_TILE, v_set(from[column * HF_TILE]));
@@ -89,7 +89,7 @@ static void person_load_tiles(person *p) {
     const hf_block *block = &p->mixture->tasks;
     const int n_alternatives = block->kernel.n_alternatives;
     for (int64_t t = 0; t < p->n_tasks; t++) {
-        spread_columns(block->x, block->n_columns, p->first_task + t, p->x + t * block->n_columns * HF_TILE);
+        broadcast_columns(block->x, block->n_columns, p->first_task + t, p->x + t * block->n_columns * HF_TILE);
         for (int j = 0; j < n_alternatives; j++)
             p->available[t * n_alternatives + j] = task_offers(block, p->first_task + t, j) ? 0xff : 0;
     }

@@ -1,7 +1,7 @@
 /* From coefficients to linear indices, and from derivatives in the indices back to coefficients.
 
    In a likelihood, a generic coefficient reads consecutive columns into every utility but the first. Such a run needs
-   no list of terms, and a short one stays in registers. The other terms are loose. */
+   no list of terms, and a short one stays in registers. The other terms are scattered. */
 
 enum { PANEL = 4 }; /* Hessian columns stored together, so that a value of x is loaded once for all */
 enum { SHORT_RUN = 8 };
@@ -36,13 +36,13 @@ typedef struct {
 typedef struct {
     hf_term term;
     int32_t coefficient;
-} loose_term;
+} scattered_term;
 
 /* Both lists are in the order of the coefficients, so the offsets' terms come after the estimated ones. */
 typedef struct {
-    int width, n_runs, n_loose, n_estimated_runs, n_estimated_loose;
+    int width, n_runs, n_scattered, n_estimated_runs, n_estimated_scattered;
     run_term *runs;
-    loose_term *loose;
+    scattered_term *scattered;
 } sorted_terms;
 
 /* The Hessian is stored in panels of columns, each from row 0 to the end of its diagonal block. */
@@ -91,17 +91,18 @@ static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block) 
     const int n = terms->n_coefficients;
     *s = (sorted_terms){.width = block->kernel.n_alternatives - 1};
     s->runs = hf_take(arena, (size_t)n + 1, sizeof *s->runs);
-    s->loose = hf_take(arena, (size_t)terms->first[n + 1], sizeof *s->loose);
+    s->scattered = hf_take(arena, (size_t)terms->first[n + 1], sizeof *s->scattered);
     for (int k = 0; k <= n; k++) {
         const hf_term *term = terms->terms + terms->first[k];
         const int count = terms->first[k + 1] - terms->first[k];
-        s->n_estimated_runs = s->n_runs, s->n_estimated_loose = s->n_loose;
+        s->n_estimated_runs = s->n_runs, s->n_estimated_scattered = s->n_scattered;
         if (is_run(term, count, s->width)) {
             if (s->runs) s->runs[s->n_runs] = (run_term){k, (int64_t)term->column * HF_TILE};
             s->n_runs++;
         } else {
-            for (int t = 0; s->loose && t < count; t++) s->loose[s->n_loose + t] = (loose_term){term[t], k};
-            s->n_loose += count;
+            for (int t = 0; s->scattered && t < count; t++)
+                s->scattered[s->n_scattered + t] = (scattered_term){term[t], k};
+            s->n_scattered += count;
         }
     }
 }
@@ -135,14 +136,14 @@ static void sorted_indices(const sorted_terms *s, const vd *coefficient, const c
     BY_WIDTH(s->width, SUM, (v_clear(index + 1, s->width), add_runs(s, coefficient, x, ahead, s->width, index + 1)))
 #undef SUM
     if (n_indices > s->width + 1) v_clear(index + s->width + 1, n_indices - s->width - 1);
-    for (const loose_term *t = s->loose; t < s->loose + s->n_loose; t++) {
+    for (const scattered_term *t = s->scattered; t < s->scattered + s->n_scattered; t++) {
         if (t->term.column >= 0) PREFETCH(cases->x + cases->ahead + (int64_t)t->term.column * HF_TILE);
         index[t->term.index] += coefficient[t->coefficient] * term_value(&t->term, cases->x);
     }
 }
 
-INLINE void add_run_slopes(const sorted_terms *s, const vd *restrict in_utility, const double *x, vd weight,
-                           const int width, vd *restrict gradient) {
+INLINE void add_run_gradient(const sorted_terms *s, const vd *restrict in_utility, const double *x, vd weight,
+                             const int width, vd *restrict gradient) {
     for (const run_term *run = s->runs; run < s->runs + s->n_estimated_runs; run++) {
         vd even = v_zero(), odd = v_zero();
         for (int64_t j = 0; j + 1 < width; j += 2) {
@@ -155,10 +156,10 @@ INLINE void add_run_slopes(const sorted_terms *s, const vd *restrict in_utility,
 }
 
 /* Adds weight times the gradient in the coefficients, given the gradient in the indices. */
-static void add_slopes(const sorted_terms *s, const vd *in_index, const double *x, vd weight, vd *gradient) {
-#define ADD(width) add_run_slopes(s, in_index + 1, x, weight, width, gradient)
+static void add_gradient(const sorted_terms *s, const vd *in_index, const double *x, vd weight, vd *gradient) {
+#define ADD(width) add_run_gradient(s, in_index + 1, x, weight, width, gradient)
     BY_WIDTH(s->width, ADD, ADD(s->width))
 #undef ADD
-    for (const loose_term *t = s->loose; t < s->loose + s->n_estimated_loose; t++)
+    for (const scattered_term *t = s->scattered; t < s->scattered + s->n_estimated_scattered; t++)
         gradient[t->coefficient] += weight * in_index[t->term.index] * term_value(&t->term, x);
 }

@@ -140,7 +140,7 @@ cdef extern from "dispatch.h" nogil:
 
 cdef extern from "team.h" nogil:
     enum: HF_MOST_PROCESSORS
-    void hf_meet_host()
+    void hf_init_threads()
     int hf_place_of(int processor)
     int hf_max_threads()
     int hf_openmp_version()

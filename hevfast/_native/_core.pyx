@@ -19,7 +19,7 @@ from hevfast import _errors
 cdef extern from "Python.h":
     int check_signals "PyErr_CheckSignals" () noexcept
 
-hf_meet_host()
+hf_init_threads()
 
 C_API = PyCapsule_New(<void *>&hf_public_api, b"hevfast.kernels._C_API", NULL)
 

@@ -23,7 +23,7 @@ cdef enum:
     SLOTS = 1 << SLOT_BITS
     MOST_LABELS = SLOTS >> 2
 
-cdef uint64_t SPREAD = 0x9E3779B97F4A7C15ULL
+cdef uint64_t MULTIPLIER = 0x9E3779B97F4A7C15ULL  # of Fibonacci hashing: 2^64 over the golden ratio
 
 
 def code_objects(array):
@@ -34,7 +34,7 @@ def code_objects(array):
     cdef Py_ssize_t row, count = 0
     cdef uint64_t slot
     for row in range(codes.shape[0]):
-        slot = (objects[row] * SPREAD) >> (64 - SLOT_BITS)
+        slot = (objects[row] * MULTIPLIER) >> (64 - SLOT_BITS)
         while slots[slot] >= 0 and objects[firsts[slots[slot]]] != objects[row]:
             slot = (slot + 1) & (SLOTS - 1)
         if slots[slot] < 0:
@@ -73,9 +73,9 @@ def code_strings(const offset_t[::1] offsets, const uint8_t[::1] text):
             head = mixed = head_of(data + start, length, size - start, &masks[0])
             at = 8
             while at < length:
-                mixed = (mixed * SPREAD >> 7) ^ head_of(data + start + at, length - at, size - start - at, &masks[0])
+                mixed = (mixed * MULTIPLIER >> 7) ^ head_of(data + start + at, length - at, size - start - at, &masks[0])
                 at += 8
-            slot = ((mixed ^ mixed >> 32) * SPREAD) >> (64 - SLOT_BITS)
+            slot = ((mixed ^ mixed >> 32) * MULTIPLIER) >> (64 - SLOT_BITS)
             code = slots[slot]
             while code >= 0 and not (
                 heads[code] == head
@@ -171,28 +171,28 @@ def repeats(const int64_t[::1] column, Py_ssize_t stride, uint64_t rise):
     """Whether each row exceeds the one `stride` rows before by `rise`."""
     cdef const uint64_t *values = <const uint64_t *>&column[0]
     cdef Py_ssize_t row, start = stride
-    cdef uint64_t faults = 0
+    cdef uint64_t mismatches = 0
     with nogil:
-        while start < column.shape[0] and not faults:
+        while start < column.shape[0] and not mismatches:
             for row in range(start, min(start + 4096, column.shape[0])):
-                faults |= values[row] - values[row - stride] - rise
+                mismatches |= values[row] - values[row - stride] - rise
             start += 4096
-    return not faults
+    return not mismatches
 
 
 def tidy_choices(const int64_t[::1] marks, Py_ssize_t stride):
     """Where the 1 is in each run of `stride` rows; None unless each run has one, and otherwise zeros."""
     cdef int32_t[::1] chosen = np.empty(len(marks) // stride, np.int32)
     cdef Py_ssize_t case, j
-    cdef uint64_t mark, total, position, faults = 0
+    cdef uint64_t mark, total, position, mismatches = 0
     with nogil:
         for case in range(chosen.shape[0]):
             total = position = 0
             for j in range(stride):
                 mark = marks[case * stride + j]
-                faults |= mark >> 1
+                mismatches |= mark >> 1
                 total += mark
                 position += total
-            faults |= total ^ 1
+            mismatches |= total ^ 1
             chosen[case] = <int32_t>(stride - position)
-    return None if faults else np.asarray(chosen)
+    return None if mismatches else np.asarray(chosen)
