@@ -56,21 +56,6 @@ def gathered_warnings() -> Iterator[list[str]]:
             raise
 
 
-def _write(text: str, stream: TextIO) -> None:
-    """A label must neither drive the terminal nor fail on its encoding."""
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
-    encoding = stream.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def check_outputs(outputs: Mapping[str, str | Path | None], inputs: Iterable[str | Path]) -> None:
     """Refuse an output, given by its option, that cannot be written or would replace a file in use."""
     in_use = [(as_path(path), "an input") for path in inputs]
@@ -92,6 +77,21 @@ def check_outputs(outputs: Mapping[str, str | Path | None], inputs: Iterable[str
             state = "is read-only" if folder.is_dir() else "does not exist"
             raise DataError(f"{option} cannot write {str(path)!r}: the folder {str(folder)!r} {state}.")
         in_use.append((path, f"what {option} writes"))
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """A label must neither drive the terminal nor fail on its encoding."""
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _same(first: Path, second: Path) -> bool:

@@ -16,8 +16,8 @@ from hevfast.inference._likelihood_ratio import lr_test
 from hevfast.models._hev import HEV
 from hevfast.models._mnl import MNL
 
-UTILITY = "freq + cost + ivt + ovt | large_city + income"
-MODEL_FILE = f"""# The data is simulated. Try:
+_UTILITY = "freq + cost + ivt + ovt | large_city + income"
+_MODEL_FILE = f"""# The data is simulated. Try:
 #   hevfast fit corridor.toml --out fit.json --report fit.html
 #   hevfast predict fit.json corridor.csv --shares
 
@@ -30,7 +30,7 @@ choice = "choice"
 
 [model]
 kind = "hev"
-utility = "{UTILITY}"
+utility = "{_UTILITY}"
 base = "car"
 
 [report]
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.write is not None:
         _write_example(arguments.write, trips)
     data = ChoiceData.from_long(trips, case="case", alt="alt", choice="choice")
-    logit, hev = MNL(UTILITY, base="car").fit(data), HEV(UTILITY, base="car").fit(data)
+    logit, hev = MNL(_UTILITY, base="car").fit(data), HEV(_UTILITY, base="car").fit(data)
     test = lr_test(logit, hev)
     if arguments.json:
         figures = {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
         say(
             f"Simulated data: {len(data):,} travellers choose among air, car and train. Their errors were drawn\n"
             "with scales of 0.7 for air and 1.4 for train, against car's 1. Multinomial logit takes these\n"
-            f"as equal, and HEV estimates them.\n\nUtility: {UTILITY}"
+            f"as equal, and HEV estimates them.\n\nUtility: {_UTILITY}"
         )
         for report in (logit.summary(), hev.summary(), test):
             say(f"\n\n{report}")
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _write_example(name: str, trips: pd.DataFrame) -> None:
     folder = as_path(name, "--write")
     model = folder / "corridor.toml"
-    files = {model: MODEL_FILE, folder / "corridor.csv": trips.to_csv(index=False, lineterminator="\n")}
+    files = {model: _MODEL_FILE, folder / "corridor.csv": trips.to_csv(index=False, lineterminator="\n")}
     for path, text in files.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise DataError(f"--write would overwrite {str(path)!r}. Name another folder.")

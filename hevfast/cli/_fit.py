@@ -18,7 +18,7 @@ from hevfast.results._summary import inference_notes
 
 
 def run(arguments: argparse.Namespace) -> int:
-    plan = ModelFile(arguments.model, arguments.data, warn)
+    plan = ModelFile(arguments.model, arguments.data)
     given = {"checkpoint": arguments.checkpoint, "threads": arguments.threads}
     given["progress"] = False if arguments.quiet else None
     options = plan.options | {key: value for key, value in given.items() if value is not None}
@@ -52,6 +52,24 @@ def run(arguments: argparse.Namespace) -> int:
     return exit_status(fit)
 
 
+def exit_status(*fits: Results) -> int:
+    return 0 if all(fit.converged for fit in fits) else 1
+
+
+def outcome(fit: Results) -> dict[str, Any]:
+    table = pd.concat([fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(), fit.status], axis=1)
+    return {
+        "kind": specification_of(fit.model).kind,
+        **{
+            name: getattr(fit, name)
+            for name in ("converged", "llf", "nobs", "df_model", "aic", "bic", "cov_type")
+        },
+        "parameters": table.to_dict("index"),
+        "notes": [*fit_of(fit).record.notes, *inference_notes(fit_of(fit))],
+        "warnings": fit.warnings,
+    }
+
+
 def _fit(plan: ModelFile, data: ChoiceData, options: dict[str, Any]) -> Results:
     try:
         return plan.model.fit(data, **options)
@@ -82,21 +100,3 @@ def _write_files(
 
         write_text(arguments.report, page(fit, plan, doubts + found))
     return found
-
-
-def exit_status(*fits: Results) -> int:
-    return 0 if all(fit.converged for fit in fits) else 1
-
-
-def outcome(fit: Results) -> dict[str, Any]:
-    table = pd.concat([fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.conf_int(), fit.status], axis=1)
-    return {
-        "kind": specification_of(fit.model).kind,
-        **{
-            name: getattr(fit, name)
-            for name in ("converged", "llf", "nobs", "df_model", "aic", "bic", "cov_type")
-        },
-        "parameters": table.to_dict("index"),
-        "notes": [*fit_of(fit).record.notes, *inference_notes(fit_of(fit))],
-        "warnings": fit.warnings,
-    }

@@ -9,7 +9,7 @@ from importlib import metadata
 from hevfast._native._machine import build_info
 from hevfast.cli._console import print_json, say
 
-LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "openpyxl", "pyreadstat", "matplotlib", "dask")
+_LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "openpyxl", "pyreadstat", "matplotlib", "dask")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -17,7 +17,7 @@ def run(arguments: argparse.Namespace) -> int:
         _describe_fit(arguments)
         return 0
     facts = build_info() | {"python": platform.python_version(), "platform": platform.platform()}
-    libraries = {name: _version(name) for name in LIBRARIES}
+    libraries = {name: _version(name) for name in _LIBRARIES}
     if arguments.json:
         print_json(facts | {"libraries": libraries})
         return 0

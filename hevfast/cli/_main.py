@@ -16,16 +16,16 @@ from hevfast import __version__
 from hevfast._errors import HevfastError, HevfastWarning, SpecificationError, as_out_of_memory, suggest
 from hevfast.cli._console import complain, print_json, warn
 
-BAD_INPUT, FAULT, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141
+_BAD_INPUT, _FAULT, _INTERRUPTED, _PIPE_CLOSED = 2, 3, 130, 141
 
-STATUS = """exit status:
+_STATUS = """exit status:
   0    done; a fit converged
   1    fitted, but not converged: read the warnings
   2    bad input
   3    a fault in hevfast itself
   130  stopped with Ctrl-C"""
 
-MODEL_FILE = """A model file is TOML. Its keys are the arguments of the Python interface:
+_MODEL_FILE = """A model file is TOML. Its keys are the arguments of the Python interface:
 
   [data]
   file = "trips.csv"   # relative to the model file
@@ -53,22 +53,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         for stream, redirect in (sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr):
             if stream is None:
                 stack.enter_context(redirect(stack.enter_context(open(os.devnull, "w"))))
-        status = _report(words)
+        status = _run_and_report(words)
         _drain(sys.stdout)
         _drain(sys.stderr)
     return status
 
 
-def _report(words: list[str]) -> int:
+def _run_and_report(words: list[str]) -> int:
     try:
         return _run(words)
     except SystemExit as done:  # --help and --version
         return int(done.code or 0)
     except BrokenPipeError:  # The reader has seen enough, as `head` does.
-        return PIPE_CLOSED
+        return _PIPE_CLOSED
     except KeyboardInterrupt as interrupt:
         _complain_of(interrupt, "Stopped.")
-        return INTERRUPTED
+        return _INTERRUPTED
     except Exception as caught:
         error = as_out_of_memory(caught) or caught
         if not isinstance(error, HevfastError | OSError):
@@ -76,35 +76,20 @@ def _report(words: list[str]) -> int:
             complain(
                 f"{traceback.format_exc()}hevfast: this is a fault in hevfast, not in your input. Please report it."
             )
-            return FAULT
+            return _FAULT
     _complain_of(error, f"hevfast: error: {error}")
     if "--json" in words:
         with suppress(OSError):
             print_json({"error": str(error)})
-    return BAD_INPUT
-
-
-def _complain_of(error: BaseException, first: str) -> None:
-    """Its notes say how to go on from the best estimates."""
-    complain("\n".join([first, *getattr(error, "__notes__", ())]))
-
-
-def _drain(stream: TextIO) -> None:
-    """Drops what a full disk or a closed pipe will not take. Python would try again at exit, and complain."""
-    try:
-        stream.flush()
-    except OSError:
-        with suppress(OSError), open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
+    return _BAD_INPUT
 
 
 def _run(words: list[str]) -> int:
-    arguments = parse_arguments(words)
+    arguments = _parse_arguments(words)
     with warnings.catch_warnings():
         warnings.simplefilter("always", HevfastWarning)
-        warnings.simplefilter(
-            "ignore", DeprecationWarning
-        )  # between libraries, and nothing that a user can act on
+        # These are between libraries, and nothing that a user can act on.
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.showwarning = lambda message, *details: warn(str(message))  # type: ignore[assignment]
         # Imported only now, so that --help need not wait for pandas.
         status = import_module(f"hevfast.cli._{arguments.command}").run(arguments)
@@ -112,26 +97,8 @@ def _run(words: list[str]) -> int:
     return status
 
 
-class CommandParser(argparse.ArgumentParser):
-    """Reports a mistake as any other bad input: in one message."""
-
-    def __init__(self, **arguments: Any) -> None:
-        super().__init__(
-            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **arguments
-        )
-        self.flags: list[str] = ["--help"]
-        self.commands: dict[str, CommandParser] = {}
-
-    def error(self, message: str) -> NoReturn:
-        raise SpecificationError(f"{message[:1].upper()}{message[1:]}. See `{self.prog} --help`.")
-
-    def option(self, flag: str, help: str, **more: Any) -> None:
-        self.flags.append(flag)
-        self.add_argument(flag, help=help, **(more or {"action": "store_true"}))
-
-
-def parse_arguments(words: list[str]) -> argparse.Namespace:
-    parser = _build()
+def _parse_arguments(words: list[str]) -> argparse.Namespace:
+    parser = _build_parser()
     if words and not words[0].startswith("-") and words[0] not in parser.commands:
         raise SpecificationError(f"There is no command {words[0]!r}. {suggest(words[0], parser.commands)}")
     arguments, unknown = parser.parse_known_args(words or ["--help"])
@@ -145,14 +112,32 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     return arguments
 
 
-def _build() -> CommandParser:
-    parser = CommandParser(
-        prog="hevfast", description="Estimate discrete choice models, and apply them.", epilog=STATUS
+class _CommandParser(argparse.ArgumentParser):
+    """Reports a mistake as any other bad input: in one message."""
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **arguments
+        )
+        self.flags: list[str] = ["--help"]
+        self.commands: dict[str, _CommandParser] = {}
+
+    def error(self, message: str) -> NoReturn:
+        raise SpecificationError(f"{message[:1].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+    def option(self, flag: str, help: str, **more: Any) -> None:
+        self.flags.append(flag)
+        self.add_argument(flag, help=help, **(more or {"action": "store_true"}))
+
+
+def _build_parser() -> _CommandParser:
+    parser = _CommandParser(
+        prog="hevfast", description="Estimate discrete choice models, and apply them.", epilog=_STATUS
     )
     parser.add_argument("--version", action="version", version=f"hevfast {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, epilog: str | None = None) -> CommandParser:
+    def command(name: str, purpose: str, epilog: str | None = None) -> _CommandParser:
         description = f"{purpose[0].upper()}{purpose[1:]}."
         added = parser.commands[name] = commands.add_parser(
             name, help=purpose, description=description, epilog=epilog
@@ -163,7 +148,7 @@ def _build() -> CommandParser:
     demo = command("demo", "fit MNL and HEV to a simulated corridor, and test one against the other")
     demo.option("--write", "also put the data and a model file in this folder", metavar="FOLDER")
 
-    fit = command("fit", "estimate the model in a model file", f"{MODEL_FILE}\n\n{STATUS}")
+    fit = command("fit", "estimate the model in a model file", f"{_MODEL_FILE}\n\n{_STATUS}")
     fit.add_argument("model", metavar="MODEL.toml", help="the model file")
     fit.option("--data", "read this table in place of the model file's", metavar="FILE")
     fit.option("--out", "save the fit, for predict, info and hevfast.load", metavar="FIT.json")
@@ -202,3 +187,17 @@ def _build() -> CommandParser:
     info = command("info", "say what runs on this machine, or summarise a saved fit")
     info.add_argument("fit", metavar="FIT.json", nargs="?", help="a saved fit")
     return parser
+
+
+def _complain_of(error: BaseException, first: str) -> None:
+    """Its notes say how to go on from the best estimates."""
+    complain("\n".join([first, *getattr(error, "__notes__", ())]))
+
+
+def _drain(stream: TextIO) -> None:
+    """Drops what a full disk or a closed pipe will not take. Python would try again at exit, and complain."""
+    try:
+        stream.flush()
+    except OSError:
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())

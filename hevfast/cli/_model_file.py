@@ -14,6 +14,7 @@ import pandas as pd
 
 from hevfast._errors import DataError, HevfastError, SpecificationError, listing, suggest
 from hevfast._output import as_path, file_error
+from hevfast.cli._console import warn
 from hevfast.data._choice_data import ChoiceData
 from hevfast.data._destinations import read_destinations
 from hevfast.data._layout import Layout
@@ -25,24 +26,56 @@ from hevfast.models._model import MODELS, Model
 from hevfast.spec._coding import find_label
 from hevfast.spec._group_scale import GroupScale
 
-MAX_BYTES = 16 * 2**20
-_WORDS = {str: "text in quotes", dict: "a table", list: "a list", bool: "true or false"}
-
 LAYOUTS: dict[str, Any] = {
     "long": ChoiceData.from_long,
     "wide": ChoiceData.from_wide,
     "tables": ChoiceData.from_tables,
 }
+FIT_KEYS = [name for name in inspect.signature(Model.fit).parameters if name not in ("self", "data")]
+_REPORT_KEYS = ("title", "elasticities", "wtp")
 # Methods of ChoiceData, in the order in which they apply. `keep` is its `where`.
-STEPS = ("assign", "drop_alternatives", "keep", "weight_to_shares")
+_STEPS = ("assign", "drop_alternatives", "keep", "weight_to_shares")
 
-REPORT_KEYS = ("title", "elasticities", "wtp")
+_MAX_BYTES = 16 * 2**20
 # Well above real use, and well below Python's limit on recursion.
-MAX_DEPTH = 20
+_MAX_DEPTH = 20
+_WORDS = {str: "text in quotes", dict: "a table", list: "a list", bool: "true or false"}
 
 
-class Section:
-    """`name` is as in brackets, and empty for the whole file."""
+class ModelFile:
+    """Every key is checked here, before any data is read."""
+
+    def __init__(self, name: str, data_file: str | None) -> None:
+        whole, self.text = _read_toml(name)
+        _check_depth(whole)
+        homes = {key: "under [data]" for layout in LAYOUTS for key in data_keys(layout)}
+        homes |= dict.fromkeys(("kind", "utility", "base", "scale", "nests"), "under [model]")
+        homes |= dict.fromkeys(FIT_KEYS, "under [fit]") | dict.fromkeys(_REPORT_KEYS, "under [report]")
+        whole.allow(("data", "model", "fit", "report"), homes)
+        for key in ("data", "model"):
+            if key not in whole:
+                raise whole.error(
+                    f"there is no [{key}] table. `hevfast fit --help` shows a whole model file."
+                )
+        self.data = _DataSection(whole.table("data"), data_file, homes)
+        self.model = _model(whole.table("model"), homes)
+        self.options = _options(whole.table("fit"), homes)
+        self.report = _report(whole.table("report"), homes)
+        self.inputs = [whole.source, *self.data.inputs]
+
+
+def keys_of(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
+    """The names of a function's arguments, and of those that it needs."""
+    named = [p for p in inspect.signature(function).parameters.values() if p.kind is not p.VAR_KEYWORD]
+    return [p.name for p in named], [p.name for p in named if p.default is p.empty]
+
+
+def data_keys(layout: str) -> list[str]:
+    return ["file", "layout", *keys_of(LAYOUTS[layout])[0][1:], *_STEPS]
+
+
+class _Section:
+    """A table of the file. `name` is as in brackets, and empty for the whole file."""
 
     def __init__(self, values: dict[str, Any], name: str, source: Path) -> None:
         self.values, self.name, self.source = values, name, source
@@ -84,12 +117,12 @@ class Section:
             raise self.error(f"there is no {key} {given!r}. {suggest(given, known)}")
         return spellings[_squeezed(given)]
 
-    def table(self, key: str) -> Section:
+    def table(self, key: str) -> _Section:
         """The table under a key, empty if there is none."""
         return self.within(key, self.get(key, dict, {}))
 
-    def within(self, key: str, values: dict[str, Any]) -> Section:
-        return Section(values, f"{self.name}.{key}" if self.name else key, self.source)
+    def within(self, key: str, values: dict[str, Any]) -> _Section:
+        return _Section(values, f"{self.name}.{key}" if self.name else key, self.source)
 
     def path(self, key: str) -> Path:
         """A file's name, which is relative to the model file."""
@@ -101,27 +134,25 @@ class Section:
         return self.source.parent / as_path(name, key)
 
 
-def keys_of(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
-    """The names of a function's arguments, and of those that it needs."""
-    named = [p for p in inspect.signature(function).parameters.values() if p.kind is not p.VAR_KEYWORD]
-    return [p.name for p in named], [p.name for p in named if p.default is p.empty]
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).casefold()
 
 
-def read_toml(name: str, warn: Callable[[str], None]) -> tuple[Section, str]:
+def _read_toml(name: str) -> tuple[_Section, str]:
     """The whole file, and its text."""
     path = as_path(name, "The model file")
     try:
         with path.open("rb") as stream:
-            content = stream.read(MAX_BYTES + 1)
+            content = stream.read(_MAX_BYTES + 1)
     except OSError as error:
         raise file_error("read the model file", path, error) from None
     text, problem = "", "It is too large."
     try:
-        if len(content) <= MAX_BYTES:
+        if len(content) <= _MAX_BYTES:
             text = to_utf8(content, None, lambda _: None).decode()
             if b"\0" not in content and "\ufffd" in content.decode(errors="replace"):
                 warn(f"{name!r} is not in UTF-8, so its accented letters are a guess. Save it as UTF-8.")
-            return Section(tomllib.loads(text), "", path), text
+            return _Section(tomllib.loads(text), "", path), text
     except (DataError, UnicodeError):
         problem = "It is not text. Save it as UTF-8."
     except RecursionError:
@@ -145,18 +176,19 @@ def _hint(text: str, error: str) -> str:
     return f" The line is {line.strip()[:100]!r}.{remedy}"
 
 
-def _squeezed(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name).casefold()
+def _check_depth(whole: _Section) -> None:
+    level: list[Any] = [whole.values]
+    for _ in range(_MAX_DEPTH):
+        groups = [item.values() if isinstance(item, dict) else item for item in level]
+        level = [item for group in groups for item in group if isinstance(item, dict | list)]
+    if level:
+        raise whole.error(f"tables or lists are nested more than {_MAX_DEPTH} deep.")
 
 
-def data_keys(layout: str) -> list[str]:
-    return ["file", "layout", *keys_of(LAYOUTS[layout])[0][1:], *STEPS]
-
-
-class DataSection:
+class _DataSection:
     """The checked keys. `inputs` lists every file that they name, with `file` given in place of their own."""
 
-    def __init__(self, section: Section, file: str | None, elsewhere: dict[str, str]) -> None:
+    def __init__(self, section: _Section, file: str | None, elsewhere: dict[str, str]) -> None:
         self._section = section
         every = dict.fromkeys(key for layout in LAYOUTS for key in data_keys(layout))
         section.allow(every, elsewhere)
@@ -179,7 +211,7 @@ class DataSection:
     def read(self) -> ChoiceData:
         section = self._section
         arguments = {
-            key: value for key, value in section.values.items() if key not in ("file", "layout", *STEPS)
+            key: value for key, value in section.values.items() if key not in ("file", "layout", *_STEPS)
         }
         if self.layout == "tables":
             arguments |= {"alternatives": section.path("alternatives"), "pairs": self._matrices()}
@@ -214,20 +246,7 @@ class DataSection:
         return {name: _matrix(path, shared) for name, path in self._pairs.items()}
 
 
-def _matrix(path: Path, read: dict[str, Any]) -> pd.DataFrame:
-    """The header labels the alternatives, and the first column the rows."""
-    # Zone numbers as names would not pass for a header unasked.
-    frame = read_table(path, header_row=1, **read)
-    if frame.shape[1] < 2:
-        raise DataError(
-            f"The matrix {str(path)!r} needs a column of row labels, then one for each alternative."
-        )
-    if not pd.api.types.is_integer_dtype(frame.iloc[:, 0]):
-        frame = read_table(path, header_row=1, labels=frame.columns[:1], **read)
-    return frame.set_index(frame.columns[0])
-
-
-def _assignments(section: Section) -> list[dict[str, Any]]:
+def _assignments(section: _Section) -> list[dict[str, Any]]:
     """From `assign = {column = expression}`, or from [[data.assign]] tables, which may name alternatives."""
     given = section.values.get("assign", {})
     if isinstance(given, dict):
@@ -242,6 +261,19 @@ def _assignments(section: Section) -> list[dict[str, Any]]:
     return given
 
 
+def _matrix(path: Path, read: dict[str, Any]) -> pd.DataFrame:
+    """The header labels the alternatives, and the first column the rows."""
+    # Zone numbers as names would not pass for a header unasked.
+    frame = read_table(path, header_row=1, **read)
+    if frame.shape[1] < 2:
+        raise DataError(
+            f"The matrix {str(path)!r} needs a column of row labels, then one for each alternative."
+        )
+    if not pd.api.types.is_integer_dtype(frame.iloc[:, 0]):
+        frame = read_table(path, header_row=1, labels=frame.columns[:1], **read)
+    return frame.set_index(frame.columns[0])
+
+
 def _code(key: str) -> int | str:
     """TOML's keys are always text."""
     return int(key) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", key) else key
@@ -252,41 +284,7 @@ def _label(key: Any, data: ChoiceData) -> Any:
     return key if position is None else data.alternatives[position]
 
 
-FIT_KEYS = keys_of(Model.fit)[0][2:]
-
-
-class ModelFile:
-    """Every key is checked here, before any data is read."""
-
-    def __init__(self, name: str, data_file: str | None, warn: Callable[[str], None]) -> None:
-        whole, self.text = read_toml(name, warn)
-        _check_depth(whole)
-        homes = {key: "under [data]" for layout in LAYOUTS for key in data_keys(layout)}
-        homes |= dict.fromkeys(("kind", "utility", "base", "scale", "nests"), "under [model]")
-        homes |= dict.fromkeys(FIT_KEYS, "under [fit]") | dict.fromkeys(REPORT_KEYS, "under [report]")
-        whole.allow(("data", "model", "fit", "report"), homes)
-        for key in ("data", "model"):
-            if key not in whole:
-                raise whole.error(
-                    f"there is no [{key}] table. `hevfast fit --help` shows a whole model file."
-                )
-        self.data = DataSection(whole.table("data"), data_file, homes)
-        self.model = _model(whole.table("model"), homes)
-        self.options = _options(whole.table("fit"), homes)
-        self.report = _report(whole.table("report"), homes)
-        self.inputs = [whole.source, *self.data.inputs]
-
-
-def _check_depth(whole: Section) -> None:
-    level: list[Any] = [whole.values]
-    for _ in range(MAX_DEPTH):
-        groups = [item.values() if isinstance(item, dict) else item for item in level]
-        level = [item for group in groups for item in group if isinstance(item, dict | list)]
-    if level:
-        raise whole.error(f"tables or lists are nested more than {MAX_DEPTH} deep.")
-
-
-def _model(section: Section, homes: dict[str, str]) -> Model:
+def _model(section: _Section, homes: dict[str, str]) -> Model:
     takers: dict[str, list[str]] = {}
     for kind, constructor in MODELS.items():
         for key in keys_of(constructor)[0]:
@@ -313,14 +311,14 @@ def _model(section: Section, homes: dict[str, str]) -> Model:
     return _construct(MODELS[kind], section, arguments)
 
 
-def _construct(constructor: Callable[..., Any], section: Section, arguments: dict[str, Any]) -> Any:
+def _construct(constructor: Callable[..., Any], section: _Section, arguments: dict[str, Any]) -> Any:
     try:
         return constructor(**arguments)
     except HevfastError as error:
         raise section.error(str(error)) from None
 
 
-def _options(section: Section, homes: dict[str, str]) -> dict[str, Any]:
+def _options(section: _Section, homes: dict[str, str]) -> dict[str, Any]:
     section.allow(FIT_KEYS, homes)
     options = dict(section.values)
     for key in options.keys() & {"start", "fixed", "bounds"}:
@@ -330,7 +328,7 @@ def _options(section: Section, homes: dict[str, str]) -> dict[str, Any]:
     return options
 
 
-def _by_name(section: Section) -> dict[str, Any]:
+def _by_name(section: _Section) -> dict[str, Any]:
     """TOML reads `class2.cost = 0` as a table inside a table."""
     values: dict[str, Any] = {}
     for key, value in section.values.items():
@@ -343,15 +341,15 @@ def _by_name(section: Section) -> dict[str, Any]:
     return values
 
 
-def _report(section: Section, homes: dict[str, str]) -> dict[str, Any]:
-    section.allow(REPORT_KEYS, homes)
+def _report(section: _Section, homes: dict[str, str]) -> dict[str, Any]:
+    section.allow(_REPORT_KEYS, homes)
     section.get("title", str)
-    if not _names(section.get("elasticities", list, [])):
+    if not _lists_names(section.get("elasticities", list, [])):
         raise section.error('elasticities must list columns, as in ["cost", "time"].')
-    if not all(_names(pair) and len(pair) == 2 for pair in section.get("wtp", list, [])):
+    if not all(_lists_names(pair) and len(pair) == 2 for pair in section.get("wtp", list, [])):
         raise section.error('wtp must list pairs of a numerator and a denominator, as in [["time", "cost"]].')
     return section.values
 
 
-def _names(value: Any) -> bool:
+def _lists_names(value: Any) -> bool:
     return isinstance(value, list) and all(isinstance(name, str) for name in value)

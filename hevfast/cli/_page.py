@@ -23,8 +23,8 @@ from hevfast.results._report import Report, TextTable, decimals, number
 from hevfast.results._summary import measure_text
 
 # Elasticities take a pass for each variable and alternative. Past these numbers, only the first are shown.
-MOST_VARIABLES, MOST_ALTERNATIVES = 12, 12
-STYLE = """
+_MOST_VARIABLES, _MOST_ALTERNATIVES = 12, 12
+_STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 62em; margin: 2em auto;
   padding: 0 1em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #bbb }
@@ -53,7 +53,7 @@ def page(fit: Results, plan: ModelFile, doubts: list[str]) -> str:
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{title}</title>\n<style>{STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
         _paragraph(f"Fitted to {plan.data.file.name} by hevfast {__version__}."),
     ]
     if not fit.converged:
@@ -105,12 +105,12 @@ def _elasticities(fit: Results, asked: list[str] | None) -> Iterator[str]:
         "for the row's alternative, or for all. They are sums over the sample, not values at its means."
     )
     labels = None
-    if len(fit_of(fit).coding.alternatives) > MOST_ALTERNATIVES:
-        labels = fit.shares().nlargest(MOST_ALTERNATIVES).index.tolist()
-        yield _paragraph(f"Only the {MOST_ALTERNATIVES} alternatives with the largest shares are shown.")
+    if len(fit_of(fit).coding.alternatives) > _MOST_ALTERNATIVES:
+        labels = fit.shares().nlargest(_MOST_ALTERNATIVES).index.tolist()
+        yield _paragraph(f"Only the {_MOST_ALTERNATIVES} alternatives with the largest shares are shown.")
     variables = asked or _sloped_columns(fit)
-    if asked is None and (rest := variables[MOST_VARIABLES:]):
-        variables = variables[:MOST_VARIABLES]
+    if asked is None and (rest := variables[_MOST_VARIABLES:]):
+        variables = variables[:_MOST_VARIABLES]
         yield _paragraph(
             f"Left out: {listing(rest)}. Choose with elasticities under [report] in the model file."
         )

@@ -26,7 +26,7 @@ _NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".dta", ".sav", ".feather", ".json", ".
 
 def run(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
-    plan = None if arguments.model is None else ModelFile(arguments.model, arguments.file, warn)
+    plan = None if arguments.model is None else ModelFile(arguments.model, arguments.file)
     check_outputs({"--out": arguments.out}, [arguments.fit, arguments.file, *(plan.inputs if plan else ())])
     fit = load(arguments.fit)
     if not fit.converged:

@@ -72,136 +72,6 @@ Label: TypeAlias = Hashable
 Alternatives: TypeAlias = Label | Iterable[Label]
 
 
-class Sample:
-    """What stands behind `ChoiceData`, and what the other layers work on. It never changes."""
-
-    def __init__(self, parts: Parts[Table], layout: Layout) -> None:
-        self.parts, self.layout = parts, layout
-
-    @classmethod
-    def build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> Sample:
-        layout = replace(layout, read_options={**layout.read_options, **source.identity})
-        if chunks is not None:
-            data = cls(*fitting_tables(chunks, layout))
-        else:
-            table = build_table(source, layout)
-            layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
-            data = cls(MemoryParts([table]), layout)
-        doubts = layout_doubts(MemoryParts([source]) if chunks is None else chunks, data.parts, data.layout)
-        return data.doubting(doubts).not_empty(layout.where)
-
-    @classmethod
-    @closing_on_failure()
-    def read_like(cls, frame: Any, fitted: Layout) -> Sample:
-        """Data for prediction, from a frame or file laid out like the fitted one.
-
-        No filter is applied and no alternatives are sampled. Assigned columns are made again,
-        and the same alternatives are dropped and added. The choice and role columns are used if
-        they are there; choices that cannot have been made are set aside with a note.
-        """
-        warn_if_assigned_twice(frame, fitted)
-        # Pair matrices may go by the choosers' positions, which parts would lose.
-        stream = False if fitted.kind == "tables" else None
-        source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
-        layout = as_exported(frame, prediction_layout(source, fitted))
-        if chunks is not None:
-            return cls(*prediction_tables(chunks, layout)).not_empty(None)
-        table = prediction_table(source, layout)
-        layout = replace(
-            layout,
-            alternatives=table.alternatives,
-            choice=None if table.choices is None else layout.choice,
-            factors=() if table.weights is None else layout.factors,
-        )
-        return cls(MemoryParts([table]), layout).not_empty(None)
-
-    def not_empty(self, where: str | None) -> Sample:
-        if not any(self.parts.map(attrgetter("n_cases"))):
-            cause = "The data has no cases" if where is None else f"No case passes the filter {where!r}"
-            raise DataError(" ".join([f"{cause}.", *self.notes]))
-        if not any(self.parts.map(has_weight)):
-            raise DataError("Every case has a weight or a frequency of 0.")
-        return self
-
-    def with_parts(self, parts: Parts[Table]) -> Sample:
-        return Sample(parts, self.layout)
-
-    def doubting(self, doubts: Sequence[str]) -> Sample:
-        return self.with_parts(self.parts.derive(with_doubts, doubts)) if doubts else self
-
-    def screened(self, *texts: str | None) -> Sample:
-        """The data with the guesses behind some expressions, which are issued too."""
-        return self.doubting(expression_doubts(self.parts, self.layout, texts))
-
-    def derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> Sample:
-        """The sample with `function(table, *args)` for each table, and these changes to its layout."""
-        data = Sample(self.parts.derive(function, *args), replace(self.layout, **changes))
-        data.first(has_choices)  # where parts are made late, a mistake should still show at once
-        return data
-
-    def first(self, function: Callable[..., Any], *args: Any) -> Any:
-        return self.parts.first(function, *args)
-
-    @cached_property
-    def notes(self) -> tuple[str, ...]:
-        """Sentences on what was dropped or assumed, for summaries."""
-        return note_sentences(self.parts.map(attrgetter("notes")))
-
-    @cached_property
-    def doubts(self) -> tuple[str, ...]:
-        """The guesses made in building the data, each with the option that settles it."""
-        return (*self.sum_doubts, *doubt_sentences(self.parts.map(attrgetter("notes"))))
-
-    @cached_property
-    def sum_doubts(self) -> tuple[str, ...]:
-        """Those of `doubts` on how much each case counts, which no single case's prediction depends on."""
-        layout = self.layout
-        doubts: list[str] = []
-        if layout.kind == "long" and layout.choice is not None and layout.outcome is None:
-            doubts += counts_doubt(layout.choice, self.parts.map(count_looks))
-        for role in ("weights", "frequency"):
-            if (name := getattr(layout, role)) is not None:
-                doubts += code_doubt(role, name, self.parts.map(largest_amounts, role))
-        return tuple(doubts)
-
-    def probe(self, column: str) -> int | None:
-        """A checksum of a column over the first cases, or None if there is no such column to read."""
-        try:
-            sums = self.first(_edit.case_checksums, column, _PROBED)
-            if len(sums) < _PROBED:
-                parts = self.parts.map(_edit.case_checksums, column, _PROBED)
-                sums = list(islice(chain.from_iterable(parts), _PROBED))
-        except DataError:
-            return None
-        return sum(sums)
-
-    def unsampled(self) -> Sample:
-        """The same cases, each with all of its alternatives."""
-        return self.derive(with_full_sets, sample=None, importance=None) if self.layout.sampled else self
-
-    @property
-    def alternatives(self) -> tuple[Any, ...]:
-        return self.layout.alternatives
-
-    @cached_property
-    def cases(self) -> pd.Index:
-        first, *rest = self.parts.map(attrgetter("cases"))
-        return first.append(rest) if rest else first
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.first(attrgetter("columns"))
-
-    def __len__(self) -> int:
-        return sum(self.parts.map(attrgetter("n_cases")))
-
-    def over(self, alternatives: tuple[Any, ...]) -> Sample:
-        """The sample with these alternatives, in order. Those that it lacked are never available."""
-        if self.alternatives == alternatives:
-            return self
-        return self.derive(_edit.select_alternatives, alternatives, alternatives=alternatives)
-
-
 class ChoiceData(WithinMemory):
     """Cases, the alternatives that each could choose, their attributes, and what was chosen.
 
@@ -659,6 +529,136 @@ class ChoiceData(WithinMemory):
         if self._sample.layout.outcome == "counts" and self._sample.first(has_choices):
             mark_counts(frame, frame.columns[2])
         return mark_assigned(frame, self._sample.layout)
+
+
+class Sample:
+    """What stands behind `ChoiceData`, and what the other layers work on. It never changes."""
+
+    def __init__(self, parts: Parts[Table], layout: Layout) -> None:
+        self.parts, self.layout = parts, layout
+
+    @classmethod
+    def build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> Sample:
+        layout = replace(layout, read_options={**layout.read_options, **source.identity})
+        if chunks is not None:
+            data = cls(*fitting_tables(chunks, layout))
+        else:
+            table = build_table(source, layout)
+            layout = replace(layout, alternatives=table.alternatives, listed=table.alternatives)
+            data = cls(MemoryParts([table]), layout)
+        doubts = layout_doubts(MemoryParts([source]) if chunks is None else chunks, data.parts, data.layout)
+        return data.doubting(doubts).not_empty(layout.where)
+
+    @classmethod
+    @closing_on_failure()
+    def read_like(cls, frame: Any, fitted: Layout) -> Sample:
+        """Data for prediction, from a frame or file laid out like the fitted one.
+
+        No filter is applied and no alternatives are sampled. Assigned columns are made again,
+        and the same alternatives are dropped and added. The choice and role columns are used if
+        they are there; choices that cannot have been made are set aside with a note.
+        """
+        warn_if_assigned_twice(frame, fitted)
+        # Pair matrices may go by the choosers' positions, which parts would lose.
+        stream = False if fitted.kind == "tables" else None
+        source, chunks = open_frame(frame, fitted.label_columns(), fitted.read_options, stream, strict=False)
+        layout = as_exported(frame, prediction_layout(source, fitted))
+        if chunks is not None:
+            return cls(*prediction_tables(chunks, layout)).not_empty(None)
+        table = prediction_table(source, layout)
+        layout = replace(
+            layout,
+            alternatives=table.alternatives,
+            choice=None if table.choices is None else layout.choice,
+            factors=() if table.weights is None else layout.factors,
+        )
+        return cls(MemoryParts([table]), layout).not_empty(None)
+
+    def not_empty(self, where: str | None) -> Sample:
+        if not any(self.parts.map(attrgetter("n_cases"))):
+            cause = "The data has no cases" if where is None else f"No case passes the filter {where!r}"
+            raise DataError(" ".join([f"{cause}.", *self.notes]))
+        if not any(self.parts.map(has_weight)):
+            raise DataError("Every case has a weight or a frequency of 0.")
+        return self
+
+    def with_parts(self, parts: Parts[Table]) -> Sample:
+        return Sample(parts, self.layout)
+
+    def doubting(self, doubts: Sequence[str]) -> Sample:
+        return self.with_parts(self.parts.derive(with_doubts, doubts)) if doubts else self
+
+    def screened(self, *texts: str | None) -> Sample:
+        """The data with the guesses behind some expressions, which are issued too."""
+        return self.doubting(expression_doubts(self.parts, self.layout, texts))
+
+    def derive(self, function: Callable[..., Table], *args: Any, **changes: Any) -> Sample:
+        """The sample with `function(table, *args)` for each table, and these changes to its layout."""
+        data = Sample(self.parts.derive(function, *args), replace(self.layout, **changes))
+        data.first(has_choices)  # where parts are made late, a mistake should still show at once
+        return data
+
+    def first(self, function: Callable[..., Any], *args: Any) -> Any:
+        return self.parts.first(function, *args)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what was dropped or assumed, for summaries."""
+        return note_sentences(self.parts.map(attrgetter("notes")))
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """The guesses made in building the data, each with the option that settles it."""
+        return (*self.sum_doubts, *doubt_sentences(self.parts.map(attrgetter("notes"))))
+
+    @cached_property
+    def sum_doubts(self) -> tuple[str, ...]:
+        """Those of `doubts` on how much each case counts, which no single case's prediction depends on."""
+        layout = self.layout
+        doubts: list[str] = []
+        if layout.kind == "long" and layout.choice is not None and layout.outcome is None:
+            doubts += counts_doubt(layout.choice, self.parts.map(count_looks))
+        for role in ("weights", "frequency"):
+            if (name := getattr(layout, role)) is not None:
+                doubts += code_doubt(role, name, self.parts.map(largest_amounts, role))
+        return tuple(doubts)
+
+    def probe(self, column: str) -> int | None:
+        """A checksum of a column over the first cases, or None if there is no such column to read."""
+        try:
+            sums = self.first(_edit.case_checksums, column, _PROBED)
+            if len(sums) < _PROBED:
+                parts = self.parts.map(_edit.case_checksums, column, _PROBED)
+                sums = list(islice(chain.from_iterable(parts), _PROBED))
+        except DataError:
+            return None
+        return sum(sums)
+
+    def unsampled(self) -> Sample:
+        """The same cases, each with all of its alternatives."""
+        return self.derive(with_full_sets, sample=None, importance=None) if self.layout.sampled else self
+
+    @property
+    def alternatives(self) -> tuple[Any, ...]:
+        return self.layout.alternatives
+
+    @cached_property
+    def cases(self) -> pd.Index:
+        first, *rest = self.parts.map(attrgetter("cases"))
+        return first.append(rest) if rest else first
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.first(attrgetter("columns"))
+
+    def __len__(self) -> int:
+        return sum(self.parts.map(attrgetter("n_cases")))
+
+    def over(self, alternatives: tuple[Any, ...]) -> Sample:
+        """The sample with these alternatives, in order. Those that it lacked are never available."""
+        if self.alternatives == alternatives:
+            return self
+        return self.derive(_edit.select_alternatives, alternatives, alternatives=alternatives)
 
 
 def sample_of(data: ChoiceData) -> Sample:

@@ -98,9 +98,7 @@ def berkson_theil(
         census = census_figures(likelihood)
         kind = "cluster" if clustered else "robust"
         clusters = clusters_of(kind, census) if by is None else Clusters()
-        merged = (
-            None if by is None else merged_segments(sample, structure.kernel.design, group_keys(sample, by))
-        )
+        merged = None if by is None else _merged_segments(sample, rule.design, group_keys(sample, by))
         parts = sample.parts.map(_table_moments, rule) if merged is None else [rule.moments(merged)]
         moments = _added(parts)
         inverse = _inverse(moments, space)
@@ -120,15 +118,26 @@ def berkson_theil(
     return results_of(model, specification, structure, record, sample)
 
 
-class _CrossProducts(NamedTuple):
-    """Sums over segments: the normal equations, the variance of their right side, and some counts."""
+class _Segments(NamedTuple):
+    """The rows of the regression.
 
+    Attributes
+    ----------
+    terms
+        `(segments, alternatives, parameters + 1)`: what each parameter multiplies, and last the offsets.
+    amounts, sizes
+        Each cell's weighted choices, and the number of unweighted ones that would be as precise.
+    copies, weight
+        How many alike each segment stands for, and its sampling weight.
+    """
+
+    labels: list[Any]
     terms: np.ndarray
-    response: np.ndarray
-    noise: np.ndarray
-    n_segments: float
-    n_varied: float
-    n_empty: float
+    available: np.ndarray
+    amounts: np.ndarray
+    sizes: np.ndarray
+    copies: np.ndarray
+    weight: np.ndarray
 
 
 class _Regression(NamedTuple):
@@ -140,6 +149,17 @@ class _Regression(NamedTuple):
     variance: np.ndarray
 
 
+class _CrossProducts(NamedTuple):
+    """Sums over segments: the normal equations, the variance of their right side, and some counts."""
+
+    terms: np.ndarray
+    response: np.ndarray
+    noise: np.ndarray
+    n_segments: float
+    n_varied: float
+    n_empty: float
+
+
 @dataclass(frozen=True, eq=False)
 class _Rule:
     space: Space
@@ -147,7 +167,11 @@ class _Rule:
     method: str
     empty: str
 
-    def regression(self, segments: Segments) -> _Regression:
+    @property
+    def design(self) -> Design:
+        return self.space.structure.kernel.design
+
+    def regression(self, segments: _Segments) -> _Regression:
         amounts, sizes, available = segments.amounts, segments.sizes, segments.available
         holes = available & (amounts == 0)
         if holes.any() and self.empty == "raise":
@@ -177,7 +201,7 @@ class _Rule:
         variance = np.divide(1, sizes, out=np.zeros(used.shape), where=used)
         return _Regression(logs, terms, levers * segments.weight[:, None, None], variance)
 
-    def moments(self, segments: Segments) -> _CrossProducts:
+    def moments(self, segments: _Segments) -> _CrossProducts:
         logs, terms, levers, variance = self.regression(segments)
         copies, chosen = segments.copies, segments.amounts > 0
         repeated = levers * copies[:, None, None]
@@ -192,29 +216,73 @@ class _Rule:
         )
 
 
-def _added(parts: Iterable[_CrossProducts]) -> _CrossProducts:
-    return _CrossProducts(*(sum(values) for values in zip(*parts, strict=True)))  # type: ignore[arg-type]
+def _own_segments(table: Table, design: Design) -> Iterator[tuple[np.ndarray, _Segments]]:
+    """Each case that counts as a segment, a few at a time, with their positions in the table."""
+    counted = np.flatnonzero(observed_amounts(table).sum(axis=1) > 0)
+    step = max(1, _PIECE_VALUES // (len(table.alternatives) * (len(design.parameters) + 1)))
+    for start in range(0, len(counted), step):
+        cases = counted[start : start + step]
+        yield cases, _as_segments(table.take(cases), design)
 
 
-def _segments_of(table: Table, rule: _Rule) -> Iterator[tuple[np.ndarray, Segments]]:
-    return own_segments(table, rule.space.structure.kernel.design)
+def _as_segments(table: Table, design: Design) -> _Segments:
+    assert table.choices is not None
+    grid, ones = table.grid(slice(0, table.n_cases)), np.ones(table.n_cases)
+    read, available = Reader(grid.values), grid.mask()
+    terms = np.zeros((*grid.shape, len(design.parameters) + 1))
+    for coefficient, target, variable in design.entries:
+        where = slice(None) if target == EVERY else target
+        terms[:, where, coefficient] += np.where(available, read(variable), 0.0)[:, where]
+    copies = ones if table.frequency is None else table.frequency
+    amounts, sizes = observed_amounts(table).toarray() / copies[:, None], np.zeros(grid.shape)
+    np.add.at(sizes, (np.arange(table.n_cases)[:, None], table.choices.chosen), table.choices.tally())
+    weight = ones if table.weights is None else table.weights
+    return _Segments(table.cases.tolist(), terms, available, amounts, sizes * (amounts > 0), copies, weight)
+
+
+def _merged_segments(data: Sample, design: Design, keys: GroupKeys) -> _Segments:
+    """A segment for each group of cases. Weights make its shares and its mean terms, and then have no say."""
+    pieces = [piece for part in data.parts.map(_group_totals, design, keys) for piece in part]
+    codes, labels = pd.Index(
+        [label for names, _ in pieces for label in names], tupleize_cols=False
+    ).factorize()
+    totals = pd.DataFrame(np.concatenate([values for _, values in pieces])).groupby(codes).sum().to_numpy()
+    totals = totals.reshape(len(labels), len(design.alternatives), -1)
+    offered, amounts, squares, terms = totals[..., 0], totals[..., 1], totals[..., 2], totals[..., 3:]
+    names = [label if len(keys) > 1 else label[0] for label in labels]
+    if (mixed := ((offered > 0) & (offered < offered.max(axis=1, keepdims=True))).any(axis=1)).any():
+        raise DataError(
+            f"The cases of segment {listing([names[mixed.argmax()]])} differ in their alternatives, so its shares "
+            "are not those of one choice set. Add to by= what decides the choice set."
+        )
+    sizes = np.divide(amounts**2, squares, out=np.zeros(amounts.shape), where=amounts > 0)
+    ones = np.ones(len(names))
+    return _Segments(
+        names, terms / amounts.sum(axis=1)[:, None, None], offered > 0, amounts, sizes, ones, ones
+    )
+
+
+def _group_totals(table: Table, design: Design, keys: GroupKeys) -> list[tuple[list[Any], np.ndarray]]:
+    """By group and alternative: the cases that have it, its weights, their squares, and the weighted terms."""
+    found = []
+    for cases, each in _own_segments(table, design):
+        codes, labels = group_codes(table.take(cases), keys)
+        amounts = each.amounts * each.copies[:, None]
+        squares = amounts * each.amounts / np.maximum(each.sizes, each.sizes == 0)
+        weighted = each.terms * amounts.sum(axis=1)[:, None, None]
+        values = np.dstack([each.available, amounts, squares, weighted]).reshape(len(cases), -1)
+        found.append((labels, pd.DataFrame(values).groupby(codes).sum().to_numpy()))
+    return found
 
 
 def _table_moments(table: Table, rule: _Rule) -> _CrossProducts:
     k = rule.space.size
     nothing = _CrossProducts(np.zeros((k, k)), np.zeros(k), np.zeros((k, k)), 0, 0, 0)
-    return _added([nothing, *(rule.moments(segments) for _, segments in _segments_of(table, rule))])
+    return _added([nothing, *(rule.moments(segments) for _, segments in _own_segments(table, rule.design))])
 
 
-def _cluster_product(table: Table, rule: _Rule, solution: np.ndarray) -> np.ndarray:
-    groups = table.panel if table.cluster is None else table.cluster
-    assert groups is not None
-    totals = np.zeros((len(groups.labels), len(solution)))
-    for cases, segments in _segments_of(table, rule):
-        logs, terms, levers, _ = rule.regression(segments)
-        scores = np.einsum("n,njk,nj->nk", segments.copies, levers, logs - terms @ solution)
-        np.add.at(totals, groups.codes[cases], scores)
-    return totals.T @ totals
+def _added(parts: Iterable[_CrossProducts]) -> _CrossProducts:
+    return _CrossProducts(*(sum(values) for values in zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
 def _inverse(moments: _CrossProducts, space: Space) -> np.ndarray:
@@ -233,89 +301,20 @@ def _inverse(moments: _CrossProducts, space: Space) -> np.ndarray:
     return _linalg.inverse(terms)
 
 
+def _cluster_product(table: Table, rule: _Rule, solution: np.ndarray) -> np.ndarray:
+    groups = table.panel if table.cluster is None else table.cluster
+    assert groups is not None
+    totals = np.zeros((len(groups.labels), len(solution)))
+    for cases, segments in _own_segments(table, rule.design):
+        logs, terms, levers, _ = rule.regression(segments)
+        scores = np.einsum("n,njk,nj->nk", segments.copies, levers, logs - terms @ solution)
+        np.add.at(totals, groups.codes[cases], scores)
+    return totals.T @ totals
+
+
 def _note(moments: _CrossProducts, empty: str) -> str:
     treatment = (
         "half a choice was added to each cell of their segments" if empty == "add" else "they were left out"
     )
     cells = f"{moments.n_empty:,.12g}; {treatment}" if moments.n_empty else "none"
     return f"Segments: {moments.n_segments:,.12g}. Empty cells: {cells}."
-
-
-class Segments(NamedTuple):
-    """
-    Attributes
-    ----------
-    terms
-        Segments x alternatives x (parameters + 1): what each parameter multiplies, and last the offsets.
-    amounts, sizes
-        Each cell's weighted choices, and the number of unweighted ones that would be as precise.
-    copies, weight
-        How many alike each segment stands for, and its sampling weight.
-    """
-
-    labels: list[Any]
-    terms: np.ndarray
-    available: np.ndarray
-    amounts: np.ndarray
-    sizes: np.ndarray
-    copies: np.ndarray
-    weight: np.ndarray
-
-
-def own_segments(table: Table, design: Design) -> Iterator[tuple[np.ndarray, Segments]]:
-    """Each case that counts as a segment, a few at a time, with their positions in the table."""
-    counted = np.flatnonzero(observed_amounts(table).sum(axis=1) > 0)
-    step = max(1, _PIECE_VALUES // (len(table.alternatives) * (len(design.parameters) + 1)))
-    for start in range(0, len(counted), step):
-        cases = counted[start : start + step]
-        yield cases, _as_segments(table.take(cases), design)
-
-
-def _as_segments(table: Table, design: Design) -> Segments:
-    assert table.choices is not None
-    grid, ones = table.grid(slice(0, table.n_cases)), np.ones(table.n_cases)
-    read, available = Reader(grid.values), grid.mask()
-    terms = np.zeros((*grid.shape, len(design.parameters) + 1))
-    for coefficient, target, variable in design.entries:
-        where = slice(None) if target == EVERY else target
-        terms[:, where, coefficient] += np.where(available, read(variable), 0.0)[:, where]
-    copies = ones if table.frequency is None else table.frequency
-    amounts, sizes = observed_amounts(table).toarray() / copies[:, None], np.zeros(grid.shape)
-    np.add.at(sizes, (np.arange(table.n_cases)[:, None], table.choices.chosen), table.choices.tally())
-    weight = ones if table.weights is None else table.weights
-    return Segments(table.cases.tolist(), terms, available, amounts, sizes * (amounts > 0), copies, weight)
-
-
-def merged_segments(data: Sample, design: Design, keys: GroupKeys) -> Segments:
-    """A segment for each group of cases. Weights make its shares and its mean terms, and then have no say."""
-    pieces = [piece for part in data.parts.map(_group_totals, design, keys) for piece in part]
-    codes, labels = pd.Index(
-        [label for names, _ in pieces for label in names], tupleize_cols=False
-    ).factorize()
-    totals = pd.DataFrame(np.concatenate([values for _, values in pieces])).groupby(codes).sum().to_numpy()
-    totals = totals.reshape(len(labels), len(design.alternatives), -1)
-    offered, amounts, squares, terms = totals[..., 0], totals[..., 1], totals[..., 2], totals[..., 3:]
-    names = [label if len(keys) > 1 else label[0] for label in labels]
-    if (mixed := ((offered > 0) & (offered < offered.max(axis=1, keepdims=True))).any(axis=1)).any():
-        raise DataError(
-            f"The cases of segment {listing([names[mixed.argmax()]])} differ in their alternatives, so its shares "
-            "are not those of one choice set. Add to by= what decides the choice set."
-        )
-    sizes = np.divide(amounts**2, squares, out=np.zeros(amounts.shape), where=amounts > 0)
-    ones = np.ones(len(names))
-    return Segments(
-        names, terms / amounts.sum(axis=1)[:, None, None], offered > 0, amounts, sizes, ones, ones
-    )
-
-
-def _group_totals(table: Table, design: Design, keys: GroupKeys) -> list[tuple[list[Any], np.ndarray]]:
-    """By group and alternative: the cases that have it, its weights, their squares, and the weighted terms."""
-    found = []
-    for cases, each in own_segments(table, design):
-        codes, labels = group_codes(table.take(cases), keys)
-        amounts = each.amounts * each.copies[:, None]
-        squares = amounts * each.amounts / np.maximum(each.sizes, each.sizes == 0)
-        weighted = each.terms * amounts.sum(axis=1)[:, None, None]
-        values = np.dstack([each.available, amounts, squares, weighted]).reshape(len(cases), -1)
-        found.append((labels, pd.DataFrame(values).groupby(codes).sum().to_numpy()))
-    return found

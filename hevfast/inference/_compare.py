@@ -115,7 +115,7 @@ def compare(
             raise SpecificationError(f"There is no measure {name!r}. {suggest(name, MEASURE_LABELS)}")
     if same_data and len(named) > 1:
         check_same_data(named, " To show them side by side all the same, pass same_data=False.")
-    grid = estimates_grid(list(named.items()), below, stars, whole_number(digits, "digits", 1, 17))
+    table = estimates_table(list(named.items()), below, stars, whole_number(digits, "digits", 1, 17))
     notes = _notes(named, below, stars, same_data, "bic" in measures)
     if set(measures) & set(_PENALISED):
         named = on_one_scale(named)
@@ -124,10 +124,10 @@ def compare(
         for doubt in scale_doubts(named):
             notes.append(f"Warning: {doubt}")
             warn(doubt)
-    return Comparison(named, measures, grid, notes)
+    return Comparison(named, measures, table, notes)
 
 
-def estimates_grid(
+def estimates_table(
     columns: Sequence[tuple[str, Fit]],
     below: str | None = "se",
     stars: bool = False,
@@ -143,28 +143,6 @@ def estimates_grid(
         upper, lower = zip(*(column.get(name, ("", "")) for column in cells), strict=True)
         rows += [[name, *upper], *([["", *lower]] if any(lower) else [])]
     return TextTable(rows, ["", *(heading for heading, _ in columns)])
-
-
-def _cells(fit: Fit, below: str | None, stars: bool, digits: int) -> dict[str, tuple[str, str]]:
-    cells = {}
-    for name, value, error, t, p, status in zip(
-        fit.index, fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.status, strict=True
-    ):
-        marks = "*" * sum(p < level for level in _STARS) if stars else ""
-        shown = {"se": number(error, digits), "t": decimals(t, 2), "p": decimals(p, 3)}
-        under = MARKS.get(status) or shown.get(below or "")
-        cells[name] = (number(value, digits) + marks, f"({under})" if under else "")
-    return cells
-
-
-def _parameter_names(fits: Iterable[Fit]) -> list[str]:
-    """The utilities' parameters first, then the others, each in order of first appearance."""
-    ranks = {
-        p.name: 2 if p.latent_class is not None else int(not p.in_utility)
-        for fit in fits
-        for p in fit.structure.parameters
-    }
-    return sorted(ranks, key=ranks.__getitem__)
 
 
 def _named(fits: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, Fit]:
@@ -186,22 +164,32 @@ def _named(fits: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, Fit]
     return dict(zip(headings, given, strict=True))
 
 
+def _parameter_names(fits: Iterable[Fit]) -> list[str]:
+    """The utilities' parameters first, then the others, each in order of first appearance."""
+    ranks = {
+        p.name: 2 if p.latent_class is not None else int(not p.in_utility)
+        for fit in fits
+        for p in fit.structure.parameters
+    }
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _cells(fit: Fit, below: str | None, stars: bool, digits: int) -> dict[str, tuple[str, str]]:
+    cells = {}
+    for name, value, error, t, p, status in zip(
+        fit.index, fit.params, fit.bse, fit.tvalues, fit.pvalues, fit.status, strict=True
+    ):
+        marks = "*" * sum(p < level for level in _STARS) if stars else ""
+        shown = {"se": number(error, digits), "t": decimals(t, 2), "p": decimals(p, 3)}
+        under = MARKS.get(status) or shown.get(below or "")
+        cells[name] = (number(value, digits) + marks, f"({under})" if under else "")
+    return cells
+
+
 def _measures(fit: Fit, names: Sequence[str]) -> list[float]:
     if set(names) <= set(_ATTRIBUTES):
         return [getattr(fit, name) for name in names]
     return fit.measures()[list(names)].tolist()
-
-
-def _error_notes(fits: dict[str, Fit]) -> list[str]:
-    """What the errors assume and why they may be rough, once for all the fits that it concerns."""
-    concerned: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        for note in filter(None, [fit.assumption(), *fit.covariance_doubts(None)]):
-            concerned.setdefault(note, []).append(name)
-    return [
-        note if len(names) == len(fits) else f"{', '.join(names)}: {note}"
-        for note, names in concerned.items()
-    ]
 
 
 def _notes(fits: dict[str, Fit], below: str | None, stars: bool, same_data: bool, bic: bool) -> list[str]:
@@ -226,3 +214,15 @@ def _notes(fits: dict[str, Fit], below: str | None, stars: bool, same_data: bool
     elif bic and len({fit.nobs for fit in fits.values()}) > 1:
         notes.append("Observations and BIC count people in a panel mixture, and choices in other models.")
     return notes + [f"Warning: {name} did not converge." for name, fit in fits.items() if not fit.converged]
+
+
+def _error_notes(fits: dict[str, Fit]) -> list[str]:
+    """What the errors assume and why they may be rough, once for all the fits that it concerns."""
+    concerned: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for note in filter(None, [fit.assumption(), *fit.covariance_doubts(None)]):
+            concerned.setdefault(note, []).append(name)
+    return [
+        note if len(names) == len(fits) else f"{', '.join(names)}: {note}"
+        for note, names in concerned.items()
+    ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -18,7 +18,7 @@ from hevfast.data._table import Table
 from hevfast.expressions import Expression
 from hevfast.inference._hypothesis import check_same_data
 from hevfast.likelihood._values import finite_number
-from hevfast.models._cross_nested import CrossNestedLogit
+from hevfast.models._cross_nested import AppliedCrossNestedLogit, CrossNestedLogit
 from hevfast.models._kernel_model import kernel_of
 from hevfast.models._mnl import MNL
 from hevfast.models._model import (
@@ -40,9 +40,8 @@ from hevfast.spec._design import EVERY, OFFSET, Design, Entry
 from hevfast.spec._variable import Dummy, Reader, Variable, parse_column
 
 # Scales whose ratio is below this are too close to decide between a nested and a cross-nested logit.
-CLOSE_SCALES = 1.1
-
-CONSTANTS = ("revealed", "stated")
+_CLOSE_SCALES = 1.1
+_CONSTANTS = ("revealed", "stated")
 
 
 class ForecastingStructure(Report):
@@ -77,25 +76,20 @@ class ForecastingStructure(Report):
         self._models, self._data = {"model": model, **(variants or {})}, data
         self.model, self.nests, self.correlations = model, nests, correlations
         self.fit, self.assumptions = fit, list(assumptions)
-        scales = [[str(group), number(scale)] for group, scale in group_scales(fit_of(fit)).items()]
+        scales = [[str(group), number(scale)] for group, scale in _group_scales(fit_of(fit)).items()]
         added = [[name, number(value)] for name, value in model.params.items() if name not in fit.params]
-        rows = [[str(label), *(f"{value:.3f}" for value in row)] for label, row in correlations.iterrows()]
-        grids = [
+        tables = [
             TextTable(scales, ["group", "scale"]),
             TextTable(added, ["parameter", "value"]),
-            TextTable(rows, ["", *map(str, correlations.columns)], "Implied error correlations"),
+            _frame_table(correlations, "Implied error correlations"),
         ]
         if data is not None:
-            shares = self.shares()
-            rows = [[str(label), *(f"{value:.3f}" for value in row)] for label, row in shares.iterrows()]
-            grids.append(
-                TextTable(
-                    rows, ["", *shares.columns], "Shares on the fitted cases, with scales merged and not"
-                )
+            tables.append(
+                _frame_table(self.shares(), "Shares on the fitted cases, with scales merged and not")
             )
         notes = [f"Assumption: {assumption}" for assumption in assumptions]
         super().__init__(
-            f"Forecasting structure: {specification_of(model.model).title.lower()}", grids, notes
+            f"Forecasting structure: {specification_of(model.model).title.lower()}", tables, notes
         )
 
     def shares(self, data: Data | None = None) -> pd.DataFrame:
@@ -166,11 +160,11 @@ def forecasting_structure(
     first = fit_of(fit)
     _check_source(fit, alpha)
     new = _known(new, first.coding.alternatives, "new", "an alternative")
-    groups = tuple(group_scales(first))
+    groups = tuple(_group_scales(first))
     upper = None if upper is None else _known(upper, groups, "upper", "a group")
     modes = _current_alternatives(first, [group for group in groups if group != upper], current, new)
     _check_constants(constants, upper)
-    (bottom, *tiers), fit = merge_scales(fit, alpha, data)
+    (bottom, *tiers), fit = _merge_scales(fit, alpha, data)
     final = fit_of(fit)
     if upper is not None and upper not in bottom:
         raise SpecificationError(
@@ -178,25 +172,27 @@ def forecasting_structure(
             f"inconsistent with utility maximisation. Fit with {show(upper)} as the base and the scales bounded "
             "below by 1."
         )
-    scales, column = group_scales(final), final.specification.arguments()["scale"].column
+    scales, column = _group_scales(final), final.specification.arguments()["scale"].column
     data = final.read(data) if data is not None or final.data is not None or constants else None
-    sources = None if data is None else SourceConstants.find(final.predictor(data), column, new, upper)
+    sources = None if data is None else _SourceConstants.find(final.predictor(data), column, new, upper)
     allocated = _read_allocations(
         allocations, [modes[g] for tier in tiers for g in tier], list(modes.values())
     )
-    translation = Translation(new, upper, modes, allocated, constants, sources)
+    translation = _Translation(new, upper, modes, allocated, constants, sources)
     if translation.keeps_utility:
         _check_offsets(final, scales[bottom[0]], bottom[0])
     applied, nests = translation.apply(final, scales)
     variants = {
         "merged": translation.apply(final, _two_tiers(scales))[0],
-        "unmerged": translation.apply(first, group_scales(first))[0],
+        "unmerged": translation.apply(first, _group_scales(first))[0],
     }
     assumptions = [] if sources is None else sources.assumptions(constants, new, upper)
     doubts = _close_scales(scales, new) if len(nests) > 1 else []
     if constants is None:
         names = (
-            suspects(final.structure.kernel.design, column, new, upper) if sources is None else sources.names
+            _possible_constants(final.structure.kernel.design, column, new, upper)
+            if sources is None
+            else sources.names
         )
         if names:
             doubts.append(_unchosen_constants(names, sources is not None, new, upper))
@@ -212,94 +208,7 @@ def forecasting_structure(
     return ForecastingStructure(applied, nests, correlations, fit, assumptions, variants=variants, data=data)
 
 
-@dataclass(frozen=True, eq=False)
-class Translation:
-    """What the user chose. `modes` has each group's current alternative, and `allocations` is keyed by those."""
-
-    new: Any
-    upper: Any
-    modes: dict[Any, Any]
-    allocations: dict[Any, float]
-    constants: str | None
-    sources: SourceConstants | None
-
-    @property
-    def keeps_utility(self) -> bool:
-        return self.constants is None or self.sources is None or not self.sources.entries
-
-    def apply(self, fit: Fit, scales: dict[Any, float]) -> tuple[AppliedModel, dict[str, list[Any]]]:
-        """The model for a fit's coefficients with these scales, and its nests."""
-        lowest = min(scales.values()) if self.upper is None else scales[self.upper]
-        arguments, x = _unscaled(fit), fit.estimate.x
-        if self.keeps_utility:
-            lowest = 1.0 if _has_offsets(fit) else lowest
-            values = {p.name: fit.values[p.name] for p in fit.structure.parameters if p.in_utility}
-        else:
-            assert self.sources is not None
-            assert self.constants is not None
-            arguments["utility"], values = self.sources.utility(
-                self.sources.chosen(self.constants, self.upper, x), x
-            )
-        values = {name: lowest * value for name, value in values.items()}
-        nests: dict[str, list[Any]] = {}
-        for tier in tiers_of(scales):
-            if scales[tier[0]] > lowest:
-                members = [*(self.modes[group] for group in tier), self.new]
-                name = unused_name("_".join(map(str, members)), [*nests, *fit.coding.alternatives])
-                nests[name], values[f"lambda[{name}]"] = members, lowest / scales[tier[0]]
-        totals = {name: sum(self.allocations.get(label, 0.0) for label in nests[name]) for name in nests}
-        for name in list(nests)[:-1]:
-            share = totals[name] / sum(totals.values()) if any(totals.values()) else 1 / len(nests)
-            values[f"alpha[{self.new},{name}]"] = share
-        model: Model = MNL(**arguments)
-        if nests:
-            model = (NestedLogit if len(nests) == 1 else CrossNestedLogit)(nests=nests, **arguments)
-        return _coded_like(fit, model, values), nests
-
-
-def _coded_like(fit: Fit, model: Model, values: Values) -> AppliedModel:
-    return applied_as(model, Application(specification_of(model), values, fit.coding, fit.layout))
-
-
-def _two_tiers(scales: dict[Any, float]) -> dict[Any, float]:
-    """The scales, cut at the widest gap in logs: the lowest below it, and their geometric mean above it."""
-    levels = sorted(set(scales.values()))
-    if len(levels) <= 2:
-        return scales
-    cut = levels[int(np.diff(np.log(levels)).argmax())]
-    high = float(np.exp(np.mean([np.log(scale) for scale in scales.values() if scale > cut])))
-    return {group: high if scale > cut else levels[0] for group, scale in scales.items()}
-
-
-def _close_scales(scales: dict[Any, float], new: Any) -> list[str]:
-    pairs = [(low[0], high[0]) for low, high in pairwise(tiers_of(scales))]
-    low, high = min(pairs, key=lambda pair: scales[pair[1]] / scales[pair[0]])
-    if scales[high] >= CLOSE_SCALES * scales[low]:
-        return []
-    return [
-        f"The scales of {show(low)} and {show(high)} are close, at {scales[low]:.4g} and {scales[high]:.4g}, but "
-        f"are not merged. That splits {show(new)} among more nests, which can move its share far, however small "
-        "the gap. Compare the merged and unmerged columns of shares(market). To merge them, lower alpha, or tie "
-        "them with equal= in the fit."
-    ]
-
-
-def _check_constants(constants: str | None, upper: Any) -> None:
-    if constants is not None and not (isinstance(constants, str) and constants in CONSTANTS):
-        raise SpecificationError(f"constants cannot be {constants!r}. Choose from {listing(CONSTANTS)}.")
-    if constants == "revealed" and upper is None:
-        raise SpecificationError(
-            'constants="revealed" needs the group of revealed choices. Name it with upper=.'
-        )
-
-
-def _unchosen_constants(names: list[str], certain: bool, new: Any, upper: Any) -> str:
-    choices = 'constants="stated"' if upper is None else 'constants="revealed" or constants="stated"'
-    return (
-        f"The constants {'differ' if certain else 'may differ'} between the groups, through {listing(names)}, and "
-        "none were chosen. So they follow the market's columns, and a market coded as revealed choices loses the "
-        f"stated constant of {show(new)}. Pass {choices}{'' if certain else ', with data='}."
-    )
+# The arguments
 
 
 def _check_source(fit: Results, alpha: float | None) -> None:
@@ -344,16 +253,12 @@ def _current_alternatives(
     return modes
 
 
-def _has_offsets(fit: Fit) -> bool:
-    design = fit.structure.kernel.design
-    return any(k == OFFSET and index < len(design.alternatives) for k, index, _ in design.entries)
-
-
-def _check_offsets(fit: Fit, lowest: float, group: Any) -> None:
-    if lowest != 1 and _has_offsets(fit):
+def _check_constants(constants: str | None, upper: Any) -> None:
+    if constants is not None and not (isinstance(constants, str) and constants in _CONSTANTS):
+        raise SpecificationError(f"constants cannot be {constants!r}. Choose from {listing(_CONSTANTS)}.")
+    if constants == "revealed" and upper is None:
         raise SpecificationError(
-            f"An offset has no coefficient to put on the lowest scale, which is that of {show(group)}. Make that "
-            "group the base, or replace the offset with a term whose coefficient is fixed at 1."
+            'constants="revealed" needs the group of revealed choices. Name it with upper=.'
         )
 
 
@@ -386,57 +291,53 @@ def _read_allocations(
     return shares
 
 
-def _unscaled(fit: Fit) -> dict[str, Any]:
-    return {name: value for name, value in fit.specification.arguments().items() if name != "scale"}
-
-
-def _correlations(fit: Fit, applied: AppliedModel, nests: dict[str, list[Any]]) -> pd.DataFrame:
-    if not nests:
-        labels = pd.Index(fit.coding.alternatives, name=fit.layout.alt, tupleize_cols=False)
-        return pd.DataFrame(np.eye(len(labels)), labels, labels)
-    # One nest is a cross-nested logit too, and that needs no data for its correlations.
-    model = CrossNestedLogit(**specification_of(applied.model).arguments())
-    crossed: Any = _coded_like(fit, model, applied.params)
-    return crossed.error_correlations()
-
-
-def _assumptions(new: Any, bottom: list[Any], upper: Any, n_nests: int, allocated: bool) -> list[str]:
-    found = [
-        "A group's scale measures how alike its two alternatives are, and not how alike its people are. "
-        "Unmodelled differences in taste move the scales too.",
-        "The coefficients hold for everyone and for the full choice set, though each group saw two alternatives.",
-    ]
-    if upper is None:
-        found += [
-            f"The choice among nests has the lowest group's scale, that of {listing(bottom)}. Binary choices "
-            f"against {show(new)} cannot reveal that scale, nor any correlation among the current alternatives.",
-            "Stated choices have the scale of real ones. Only revealed preference data can check that.",
-        ]
-    else:
-        found.append(f"The choice among nests has the scale of {show(upper)}, who chose without {show(new)}.")
-    if n_nests > 1:
-        found.append(
-            f"The shares of {show(new)} in its nests are {'as given' if allocated else 'equal'}; the scales say "
-            "nothing of them. Being shared, it is less correlated with each nest than 1 - lambda^2, so the model "
-            "does not reproduce the groups' binary probabilities."
+def _check_offsets(fit: Fit, lowest: float, group: Any) -> None:
+    if lowest != 1 and _has_offsets(fit):
+        raise SpecificationError(
+            f"An offset has no coefficient to put on the lowest scale, which is that of {show(group)}. Make that "
+            "group the base, or replace the offset with a term whose coefficient is fixed at 1."
         )
-    return found
 
 
-def group_scales(fit: Fit) -> dict[Any, float]:
+def _has_offsets(fit: Fit) -> bool:
+    design = fit.structure.kernel.design
+    return any(k == OFFSET and index < len(design.alternatives) for k, index, _ in design.entries)
+
+
+# The scales, and merging those that do not differ
+
+
+def _group_scales(fit: Fit) -> dict[Any, float]:
     """Each group's scale, the base's too."""
     column = parse_column(fit.specification.arguments()["scale"].column)
     groups = fit.coding.levels_of(column, categorical=True) or ()
-    names = _names(fit)
+    names = _scale_names(fit)
     return {group: fit.values[names[group]] if group in names else 1.0 for group in groups}
 
 
-def tiers_of(scales: dict[Any, float]) -> list[list[Any]]:
+def _scale_names(fit: Fit) -> dict[Any, str]:
+    """The parameter of each group but the base."""
+    return {p.group: p.name for p in fit.structure.parameters if p.role == "scale"}
+
+
+def _tiers_of(scales: dict[Any, float]) -> list[list[Any]]:
     """The groups that share each scale, from the lowest up."""
     return [[group for group in scales if scales[group] == value] for value in sorted(set(scales.values()))]
 
 
-def merge_scales(results: Results, alpha: float | None, data: Any) -> tuple[list[list[Any]], Results]:
+def _two_tiers(scales: dict[Any, float]) -> dict[Any, float]:
+    """The scales, cut at the widest gap in logs: the lowest below it, and their geometric mean above it."""
+    levels = sorted(set(scales.values()))
+    if len(levels) <= 2:
+        return scales
+    cut = levels[int(np.diff(np.log(levels)).argmax())]
+    high = float(np.exp(np.mean([np.log(scale) for scale in scales.values() if scale > cut])))
+    return {group: high if scale > cut else levels[0] for group, scale in scales.items()}
+
+
+def _merge_scales(
+    results: Results, alpha: float | None, data: Data | None
+) -> tuple[list[list[Any]], Results]:
     """The tiers by rising scale, and the fit in which each tier has one scale.
 
     The two neighbouring tiers that differ least are merged and the model is fitted again, until all
@@ -445,7 +346,7 @@ def merge_scales(results: Results, alpha: float | None, data: Any) -> tuple[list
     while True:
         fit = fit_of(results)
         _check_converged(fit)
-        tiers = tiers_of(group_scales(fit))
+        tiers = _tiers_of(_group_scales(fit))
         if alpha is None or len(tiers) == 1:
             return tiers, results
         pvalues = [_pvalue(fit, low[0], high[0]) for low, high in pairwise(tiers)]
@@ -453,11 +354,6 @@ def merge_scales(results: Results, alpha: float | None, data: Any) -> tuple[list
             return tiers, results
         nearest = int(np.argmax(pvalues))
         results = _fit_with_one_scale(results, tiers[nearest] + tiers[nearest + 1], data)
-
-
-def _names(fit: Fit) -> dict[Any, str]:
-    """The parameter of each group but the base."""
-    return {p.group: p.name for p in fit.structure.parameters if p.role == "scale"}
 
 
 def _check_converged(fit: Fit) -> None:
@@ -473,7 +369,7 @@ def _pvalue(fit: Fit, low: Any, high: Any) -> float:
         raise SpecificationError(
             'A fit with cov="none" cannot test its scales. Fit it with errors, or pass alpha=None.'
         )
-    scales, own, names = group_scales(fit), _names(fit), fit.structure.names
+    scales, own, names = _group_scales(fit), _scale_names(fit), fit.structure.names
     slopes = {own[group]: sign / scales[group] for group, sign in ((high, 1), (low, -1)) if group in own}
     used, slope = [names.index(name) for name in slopes], np.array(list(slopes.values()))
     variance = slope @ fit.covariance()[np.ix_(used, used)] @ slope
@@ -486,10 +382,10 @@ def _pvalue(fit: Fit, low: Any, high: Any) -> float:
     return float(fit.clusters().pvalues(np.log(scales[high] / scales[low]) / np.sqrt(variance)))
 
 
-def _fit_with_one_scale(results: Results, groups: list[Any], data: Any) -> Results:
+def _fit_with_one_scale(results: Results, groups: list[Any], data: Data | None) -> Results:
     fit = fit_of(results)
     options = dict(fit.record.options)
-    own, start = _names(fit), dict(fit.values)
+    own, start = _scale_names(fit), dict(fit.values)
     names = [own[group] for group in groups if group in own]
     if len(names) < len(groups):  # the base is among them
         options["fixed"] = options["fixed"] | dict.fromkeys(names, 1.0)
@@ -506,8 +402,11 @@ def _fit_with_one_scale(results: Results, groups: list[Any], data: Any) -> Resul
     return merged
 
 
+# Constants that differ between the groups
+
+
 @dataclass(frozen=True, eq=False)
-class SourceConstants:
+class _SourceConstants:
     """The terms that have one value for an alternative within each group, and tell the groups apart.
 
     Attributes
@@ -529,7 +428,7 @@ class SourceConstants:
     columns: set[str]
 
     @classmethod
-    def find(cls, predictor: Predictor, group: str, new: Any, upper: Any) -> SourceConstants:
+    def find(cls, predictor: Predictor, group: str, new: Any, upper: Any) -> _SourceConstants:
         design = predictor.structure.kernel.design
         entries = _in_utilities(design)
         pieces = list(predictor.map_counted(_ranges_by_group, parse_column(group), entries))
@@ -563,7 +462,7 @@ class SourceConstants:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys(_name(self.design, entry) for entry in self.entries))
+        return list(dict.fromkeys(_term_name(self.design, entry) for entry in self.entries))
 
     def chosen(self, constants: str, upper: Any, x: np.ndarray) -> np.ndarray:
         """Each alternative's constant: the mean over the chosen groups that had it, or else over the others."""
@@ -583,13 +482,13 @@ class SourceConstants:
         values = {}
         for entry in _in_utilities(self.design):
             if entry not in self.values:
-                name = _name(self.design, entry)
+                name = _term_name(self.design, entry)
                 values[name] = coefficients[entry.coefficient]
                 for label in labels if entry.target == EVERY else [labels[entry.target]]:
-                    utility[label][name] = " * ".join(map(_text, entry.variable.factors))
+                    utility[label][name] = " * ".join(map(_factor_text, entry.variable.factors))
         for label, constant in zip(labels, constants.tolist(), strict=True):
             if constant:
-                name = unused_name(f"asc[{label}]", values)
+                name = _unused_name(f"asc[{label}]", values)
                 utility[label][name], values[name] = 1, constant
         return utility, values
 
@@ -610,43 +509,10 @@ class SourceConstants:
         if others:
             read = sorted(self.columns & {name for entry in others for name in entry.variable.columns})
             found.append(
-                f"The terms of {listing(dict.fromkeys(_name(self.design, entry) for entry in others))} read "
+                f"The terms of {listing(dict.fromkeys(_term_name(self.design, entry) for entry in others))} read "
                 f"{listing(read)}, so the value that you give that in a market says which of them count."
             )
         return found
-
-
-def unused_name(name: str, taken: Any) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
-def suspects(design: Design, group: str, new: Any, upper: Any) -> list[str]:
-    """What may be such constants, as far as one can tell without the data."""
-    entries, position = _in_utilities(design), design.alternatives.index(new)
-    found = [entry for entry in entries if group in entry.variable.columns]
-    if upper is not None:
-        shared = {entry.coefficient for entry in entries if entry.target != position}
-        own = [entry for entry in entries if entry.target == position and entry.coefficient not in shared]
-        found += [entry for entry in own or entries if entry.variable.columns]
-    return list(dict.fromkeys(_name(design, entry) for entry in found))
-
-
-def _in_utilities(design: Design) -> list[Entry]:
-    return [entry for entry in design.entries if entry.target < len(design.alternatives)]
-
-
-def _name(design: Design, entry: Entry) -> str:
-    return entry.variable.name if entry.coefficient == OFFSET else design.parameters[entry.coefficient].name
-
-
-def _text(factor: Expression | Dummy) -> str:
-    if not isinstance(factor, Dummy):
-        return f"({factor.text})"
-    # A level that the fit never saw gives 0 / 0, and so is refused as it is in a formula.
-    column, levels = f"({factor.expression.text})", ", ".join(map(show, factor.levels))
-    return f"({column} == {show(factor.level)}) / ({column} in ({levels}))"
 
 
 def _ranges_by_group(
@@ -672,3 +538,156 @@ def _ranges_by_group(
     }
     weights = pd.DataFrame(offered * case_weights(table)[:, None], groups).groupby(level=0).sum()
     return weights, ranges.xs("min", axis=1, level=2), ranges.xs("max", axis=1, level=2), pairs
+
+
+def _possible_constants(design: Design, group: str, new: Any, upper: Any) -> list[str]:
+    """What may be such constants, as far as one can tell without the data."""
+    entries, position = _in_utilities(design), design.alternatives.index(new)
+    found = [entry for entry in entries if group in entry.variable.columns]
+    if upper is not None:
+        shared = {entry.coefficient for entry in entries if entry.target != position}
+        own = [entry for entry in entries if entry.target == position and entry.coefficient not in shared]
+        found += [entry for entry in own or entries if entry.variable.columns]
+    return list(dict.fromkeys(_term_name(design, entry) for entry in found))
+
+
+def _in_utilities(design: Design) -> list[Entry]:
+    return [entry for entry in design.entries if entry.target < len(design.alternatives)]
+
+
+def _term_name(design: Design, entry: Entry) -> str:
+    return entry.variable.name if entry.coefficient == OFFSET else design.parameters[entry.coefficient].name
+
+
+def _factor_text(factor: Expression | Dummy) -> str:
+    if not isinstance(factor, Dummy):
+        return f"({factor.text})"
+    # A level that the fit never saw gives 0 / 0, and so is refused as it is in a formula.
+    column, levels = f"({factor.expression.text})", ", ".join(map(show, factor.levels))
+    return f"({column} == {show(factor.level)}) / ({column} in ({levels}))"
+
+
+# The forecasting model
+
+
+@dataclass(frozen=True, eq=False)
+class _Translation:
+    """What the user chose. `modes` has each group's current alternative, and `allocations` is keyed by those."""
+
+    new: Any
+    upper: Any
+    modes: dict[Any, Any]
+    allocations: dict[Any, float]
+    constants: str | None
+    sources: _SourceConstants | None
+
+    @property
+    def keeps_utility(self) -> bool:
+        return self.constants is None or self.sources is None or not self.sources.entries
+
+    def apply(self, fit: Fit, scales: dict[Any, float]) -> tuple[AppliedModel, dict[str, list[Any]]]:
+        """The model for a fit's coefficients with these scales, and its nests."""
+        lowest = min(scales.values()) if self.upper is None else scales[self.upper]
+        arguments, x = _unscaled(fit), fit.estimate.x
+        if self.keeps_utility:
+            lowest = 1.0 if _has_offsets(fit) else lowest
+            values = {p.name: fit.values[p.name] for p in fit.structure.parameters if p.in_utility}
+        else:
+            assert self.sources is not None
+            assert self.constants is not None
+            arguments["utility"], values = self.sources.utility(
+                self.sources.chosen(self.constants, self.upper, x), x
+            )
+        values = {name: lowest * value for name, value in values.items()}
+        nests: dict[str, list[Any]] = {}
+        for tier in _tiers_of(scales):
+            if scales[tier[0]] > lowest:
+                members = [*(self.modes[group] for group in tier), self.new]
+                name = _unused_name("_".join(map(str, members)), [*nests, *fit.coding.alternatives])
+                nests[name], values[f"lambda[{name}]"] = members, lowest / scales[tier[0]]
+        totals = {name: sum(self.allocations.get(label, 0.0) for label in nests[name]) for name in nests}
+        for name in list(nests)[:-1]:
+            share = totals[name] / sum(totals.values()) if any(totals.values()) else 1 / len(nests)
+            values[f"alpha[{self.new},{name}]"] = share
+        model: Model = MNL(**arguments)
+        if nests:
+            model = (NestedLogit if len(nests) == 1 else CrossNestedLogit)(nests=nests, **arguments)
+        return _coded_like(fit, model, values), nests
+
+
+def _unscaled(fit: Fit) -> dict[str, Any]:
+    return {name: value for name, value in fit.specification.arguments().items() if name != "scale"}
+
+
+def _unused_name(name: str, taken: Container[Any]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _coded_like(fit: Fit, model: Model, values: Values) -> AppliedModel:
+    return applied_as(model, Application(specification_of(model), values, fit.coding, fit.layout))
+
+
+def _correlations(fit: Fit, applied: AppliedModel, nests: dict[str, list[Any]]) -> pd.DataFrame:
+    if not nests:
+        labels = pd.Index(fit.coding.alternatives, name=fit.layout.alt, tupleize_cols=False)
+        return pd.DataFrame(np.eye(len(labels)), labels, labels)
+    # One nest is a cross-nested logit too, and that needs no data for its correlations.
+    model = CrossNestedLogit(**specification_of(applied.model).arguments())
+    crossed = _coded_like(fit, model, applied.params)
+    assert isinstance(crossed, AppliedCrossNestedLogit)
+    return crossed.error_correlations()
+
+
+# The report
+
+
+def _assumptions(new: Any, bottom: list[Any], upper: Any, n_nests: int, allocated: bool) -> list[str]:
+    found = [
+        "A group's scale measures how alike its two alternatives are, and not how alike its people are. "
+        "Unmodelled differences in taste move the scales too.",
+        "The coefficients hold for everyone and for the full choice set, though each group saw two alternatives.",
+    ]
+    if upper is None:
+        found += [
+            f"The choice among nests has the lowest group's scale, that of {listing(bottom)}. Binary choices "
+            f"against {show(new)} cannot reveal that scale, nor any correlation among the current alternatives.",
+            "Stated choices have the scale of real ones. Only revealed preference data can check that.",
+        ]
+    else:
+        found.append(f"The choice among nests has the scale of {show(upper)}, who chose without {show(new)}.")
+    if n_nests > 1:
+        found.append(
+            f"The shares of {show(new)} in its nests are {'as given' if allocated else 'equal'}; the scales say "
+            "nothing of them. Being shared, it is less correlated with each nest than 1 - lambda^2, so the model "
+            "does not reproduce the groups' binary probabilities."
+        )
+    return found
+
+
+def _close_scales(scales: dict[Any, float], new: Any) -> list[str]:
+    pairs = [(low[0], high[0]) for low, high in pairwise(_tiers_of(scales))]
+    low, high = min(pairs, key=lambda pair: scales[pair[1]] / scales[pair[0]])
+    if scales[high] >= _CLOSE_SCALES * scales[low]:
+        return []
+    return [
+        f"The scales of {show(low)} and {show(high)} are close, at {scales[low]:.4g} and {scales[high]:.4g}, but "
+        f"are not merged. That splits {show(new)} among more nests, which can move its share far, however small "
+        "the gap. Compare the merged and unmerged columns of shares(market). To merge them, lower alpha, or tie "
+        "them with equal= in the fit."
+    ]
+
+
+def _unchosen_constants(names: list[str], certain: bool, new: Any, upper: Any) -> str:
+    choices = 'constants="stated"' if upper is None else 'constants="revealed" or constants="stated"'
+    return (
+        f"The constants {'differ' if certain else 'may differ'} between the groups, through {listing(names)}, and "
+        "none were chosen. So they follow the market's columns, and a market coded as revealed choices loses the "
+        f"stated constant of {show(new)}. Pass {choices}{'' if certain else ', with data='}."
+    )
+
+
+def _frame_table(frame: pd.DataFrame, caption: str) -> TextTable:
+    rows = [[str(label), *(f"{value:.3f}" for value in row)] for label, row in frame.iterrows()]
+    return TextTable(rows, ["", *map(str, frame.columns)], caption)

@@ -117,13 +117,13 @@ def scale_doubts(fits: Mapping[str, Fit]) -> list[str]:
 
 
 def cluster_notes(clusters: Clusters, df: int) -> list[str]:
-    """Refuse a test that the clusters cannot carry; else name its law."""
+    """Refuse a test that the clusters cannot carry; else name its distribution."""
     if clusters.number <= df:
         raise SpecificationError(
             f"A test with {df} degrees of freedom needs more clusters than that, and the errors rest on only "
             f'{clusters.number:.0f} ({clusters.noun}). Test less at a time, or use cov="hessian".'
         )
-    return [f"The p-value uses the F law, for {clusters}."] if clusters.noun else []
+    return [f"The p-value uses the F distribution, for {clusters}."] if clusters.noun else []
 
 
 def cluster_doubts(clusters: Clusters, df: int) -> list[str]:
@@ -154,10 +154,10 @@ def convergence_doubts(fits: Mapping[str, Any]) -> list[str]:
 
 
 def sampling_doubts(fit: Fit, remedy: str) -> list[str]:
-    """Why a difference of log-likelihoods on this fit's data does not follow its usual law."""
+    """Why a difference of log-likelihoods on this fit's data does not follow its usual distribution."""
     layout, doubts = fit.layout, []
     if layout.weighted:
-        doubts.append(f"With sampling weights the statistic does not follow its usual law. {remedy}")
+        doubts.append(f"With sampling weights the statistic does not follow its usual distribution. {remedy}")
     if layout.cluster is not None and not (fit.counts_people and layout.cluster == layout.panel):
         doubts.append(f"The p-value takes the cases of a cluster as independent. {remedy}")
     return doubts

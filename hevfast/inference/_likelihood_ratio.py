@@ -31,6 +31,12 @@ from hevfast.results._report import TextTable, decimals
 _ROUNDING = 1e-9
 
 
+class NonnestedTest(HypothesisTest):
+    """A test with `preferred`: "first" or "second", for the model with the higher adjusted index."""
+
+    preferred: str
+
+
 @within_memory
 def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     """The likelihood ratio test of a model against a wider one that contains it.
@@ -49,83 +55,6 @@ def lr_test(restricted: Results, full: Results) -> HypothesisTest:
     test = _likelihood_ratio(fit_of(restricted, "restricted"), fit_of(full, "full"))
     warn(*test.warnings)
     return test
-
-
-def _likelihood_ratio(restricted: Fit, full: Fit) -> HypothesisTest:
-    fits = {"restricted": restricted, "full": full}
-    check_same_data(fits)
-    for role, fit in fits.items():
-        check_likelihood(fit, role)
-    df = full.df_model - restricted.df_model
-    if df <= 0:
-        raise SpecificationError(
-            f"The full model must have more estimated parameters than the restricted one, but has "
-            f"{full.df_model} against {restricted.df_model}. Give the restricted fit first, or, if neither "
-            "model contains the other, use nonnested_test()."
-        )
-    fits = on_one_scale(fits)
-    mean = fits["full"].mean_weight
-    gain = (full.llf - restricted.llf) / mean
-    doubts = nesting_doubts(restricted, full) + convergence_doubts(fits) + scale_doubts(fits)
-    if gain < -_ROUNDING * max(1, abs(full.llf) / mean):
-        doubts.append(
-            "The full model fits worse than the restricted one. Either it does not contain it, or its fit "
-            "stopped at a local maximum: start it from the restricted estimates."
-        )
-    else:
-        gain = max(gain, 0.0)
-    doubts += sampling_doubts(full, "Use wald_test(), with the fit's robust or clustered errors.")
-    return HypothesisTest(
-        "Likelihood ratio test",
-        2 * gain,
-        df,
-        chi_squared_tail(2 * gain, df),
-        facts=[(f"Log-likelihood, {role}", f"{fit.llf:.3f}") for role, fit in fits.items()],
-        notes=sampling_notes(fits["full"]),
-        doubts=doubts + _boundary_doubts(restricted, full),
-    )
-
-
-def _boundary_doubts(restricted: Fit, full: Fit) -> list[str]:
-    if len(full.structure.copies) != len(restricted.structure.copies):
-        return [
-            "The fits differ in their number of classes. The restriction lies on a boundary and leaves "
-            "parameters unidentified, so the statistic is not chi-squared. Choose the number by BIC."
-        ]
-    doubts = []
-    if edges := _held_on_edge(restricted, full):
-        doubts.append(
-            f"The restriction puts {listing(edges)} on a boundary, so the statistic follows a mixture of "
-            "chi-squared laws and the p-value is too large: twice too large for a single restriction."
-        )
-    for role, fit in (("restricted", restricted), ("full", full)):
-        if resting := [
-            name for name, status in fit.status.items() if status == "bound" and name not in edges
-        ]:
-            doubts.append(
-                f"The {role} fit has {listing(resting)} on a boundary, so the chi-squared law is only a guide."
-            )
-    return doubts
-
-
-def _held_on_edge(restricted: Fit, full: Fit) -> list[str]:
-    """The full model's parameters that the restricted one holds at an end of their range."""
-    values, status, edges = restricted.params, restricted.status, []
-    for parameter, state in zip(full.structure.parameters, full.status, strict=True):
-        name = parameter.name
-        if state == "fixed" or status.get(name, "fixed") != "fixed":
-            continue
-        # A model without a deviation or an allocation has it at an end of its range.
-        absent = 0.0 if parameter.role in ("spread", "alpha") else parameter.null
-        if on_edge(full, parameter, values.get(name, absent)):
-            edges.append(name)
-    return edges
-
-
-class NonnestedTest(HypothesisTest):
-    """A test with `preferred`: "first" or "second", for the model with the higher adjusted index."""
-
-    preferred: str
 
 
 def nonnested_test(first: Results | Segmentation, second: Results | Segmentation) -> NonnestedTest:
@@ -180,3 +109,74 @@ def nonnested_test(first: Results | Segmentation, second: Results | Segmentation
     test.preferred = best
     warn(*test.warnings)
     return test
+
+
+def _likelihood_ratio(restricted: Fit, full: Fit) -> HypothesisTest:
+    fits = {"restricted": restricted, "full": full}
+    check_same_data(fits)
+    for role, fit in fits.items():
+        check_likelihood(fit, role)
+    df = full.df_model - restricted.df_model
+    if df <= 0:
+        raise SpecificationError(
+            f"The full model must have more estimated parameters than the restricted one, but has "
+            f"{full.df_model} against {restricted.df_model}. Give the restricted fit first, or, if neither "
+            "model contains the other, use nonnested_test()."
+        )
+    fits = on_one_scale(fits)
+    mean = fits["full"].mean_weight
+    gain = (full.llf - restricted.llf) / mean
+    doubts = nesting_doubts(restricted, full) + convergence_doubts(fits) + scale_doubts(fits)
+    if gain < -_ROUNDING * max(1, abs(full.llf) / mean):
+        doubts.append(
+            "The full model fits worse than the restricted one. Either it does not contain it, or its fit "
+            "stopped at a local maximum: start it from the restricted estimates."
+        )
+    else:
+        gain = max(gain, 0.0)
+    doubts += sampling_doubts(full, "Use wald_test(), with the fit's robust or clustered errors.")
+    return HypothesisTest(
+        "Likelihood ratio test",
+        2 * gain,
+        df,
+        chi_squared_tail(2 * gain, df),
+        facts=[(f"Log-likelihood, {role}", f"{fit.llf:.3f}") for role, fit in fits.items()],
+        notes=sampling_notes(fits["full"]),
+        doubts=doubts + _boundary_doubts(restricted, full),
+    )
+
+
+def _boundary_doubts(restricted: Fit, full: Fit) -> list[str]:
+    if len(full.structure.copies) != len(restricted.structure.copies):
+        return [
+            "The fits differ in their number of classes. The restriction lies on a boundary and leaves "
+            "parameters unidentified, so the statistic is not chi-squared. Choose the number by BIC."
+        ]
+    doubts = []
+    if edges := _held_on_edge(restricted, full):
+        doubts.append(
+            f"The restriction puts {listing(edges)} on a boundary, so the statistic follows a mixture of "
+            "chi-squared distributions and the p-value is too large: twice too large for a single restriction."
+        )
+    for role, fit in (("restricted", restricted), ("full", full)):
+        if resting := [
+            name for name, status in fit.status.items() if status == "bound" and name not in edges
+        ]:
+            doubts.append(
+                f"The {role} fit has {listing(resting)} on a boundary, so the chi-squared distribution is only a guide."
+            )
+    return doubts
+
+
+def _held_on_edge(restricted: Fit, full: Fit) -> list[str]:
+    """The full model's parameters that the restricted one holds at an end of their range."""
+    values, status, edges = restricted.params, restricted.status, []
+    for parameter, state in zip(full.structure.parameters, full.status, strict=True):
+        name = parameter.name
+        if state == "fixed" or status.get(name, "fixed") != "fixed":
+            continue
+        # A model without a deviation or an allocation has it at an end of its range.
+        absent = 0.0 if parameter.role in ("spread", "alpha") else parameter.null
+        if on_edge(full, parameter, values.get(name, absent)):
+            edges.append(name)
+    return edges

@@ -9,20 +9,21 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, each_warning_once, listing, show, warn
+from hevfast._errors import DataError, SpecificationError, each_warning_once, listing, show, warn
 from hevfast._native._machine import within_memory
-from hevfast.analysis._measures import plain_measures
+from hevfast.analysis._measures import observed_amounts, plain_measures
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
+from hevfast.data._keys import sort_labels
 from hevfast.data._table import Table
-from hevfast.inference._compare import estimates_grid
+from hevfast.inference._compare import estimates_table
 from hevfast.inference._hypothesis import HypothesisTest, chi_squared_tail, sampling_doubts, sampling_notes
 from hevfast.inference._subfit import (
     GroupKeys,
     fit_part,
     group_codes,
     group_keys,
-    groups_in,
     identified,
+    split_people,
     study_options,
 )
 from hevfast.likelihood._objective import Objective
@@ -71,7 +72,7 @@ class Segmentation(Report):
             [MEASURE_LABELS[name], *(measure_text(name, getattr(fit, name)) for _, fit in columns)]
             for name in ("nobs", "df_model", "llf")
         ]
-        grid = estimates_grid(columns, blank=[(), *(lost[key] for key in fits)])
+        table = estimates_table(columns, blank=[(), *(lost[key] for key in fits)])
         facts = [
             ("Log-likelihood, all segments", decimals(self.llf, 3)),
             ("Estimated parameters, all segments", f"{self.df_model:,}"),
@@ -85,7 +86,7 @@ class Segmentation(Report):
             notes.append(f"Left out of each segment that does not identify it: {listing(names, 20)}.")
         super().__init__(
             f"{whole.title}, segmented by {', '.join(by)}",
-            [TextTable([*grid.rows, *sizes], grid.header, rule=len(grid.rows)), TextTable(facts)],
+            [TextTable([*table.rows, *sizes], table.header, rule=len(table.rows)), TextTable(facts)],
             [*notes, *(f"Warning: {doubt}" for doubt in self.test.warnings)],
         )
 
@@ -139,7 +140,9 @@ class Segmentation(Report):
                 f"These fits did not converge, so the statistic may be far off: {', '.join(failed)}."
             )
         if any((fit.status == "bound").any() for fit in fits.values()):
-            doubts.append("Some estimates are on a boundary, so the chi-squared law is only a guide.")
+            doubts.append(
+                "Some estimates are on a boundary, so the chi-squared distribution is only a guide."
+            )
         if df <= 0:
             doubts.append("The segments have no more parameters than the pooled model, so there is no test.")
         return HypothesisTest(
@@ -191,7 +194,7 @@ def _segment(model: Model, data: ChoiceData, keys: GroupKeys, options: dict[str,
     results = model.fit(data, **options)
     pooled = fit_of(results)
     sample = pooled.read(None)
-    groups = groups_in(sample, keys, _MOST_SEGMENTS)
+    groups = _groups_in(sample, keys)
     if len(groups) < 2:
         raise DataError(f"{listing(keys)} has the same value for every case, so there are no segments.")
     if pooled.counts_people:
@@ -206,22 +209,39 @@ def _segment(model: Model, data: ChoiceData, keys: GroupKeys, options: dict[str,
     return Segmentation(results, fits, list(keys), lost)
 
 
-def _members(table: Table, keys: GroupKeys, group: tuple[Any, ...]) -> Table:
-    codes, labels = group_codes(table, keys)
-    return table.take(np.flatnonzero(codes == (labels.index(group) if group in labels else -2)))
+def _groups_in(data: Sample, keys: GroupKeys) -> list[tuple[Any, ...]]:
+    """The groups that have choices which count, sorted."""
+    groups: set[tuple[Any, ...]] = set().union(*data.parts.map(_counted_groups, keys))
+    if len(groups) > _MOST_SEGMENTS:
+        raise SpecificationError(
+            f"{listing(keys)} makes {len(groups):,} groups, and the most is {_MOST_SEGMENTS:,}. Cut a "
+            'continuous variable into bands, as in "(income > 40) + (income > 60)".'
+        )
+    ranks = [
+        {label: rank for rank, label in enumerate(sort_labels(set(level)))}
+        for level in zip(*groups, strict=True)
+    ]
+    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group, strict=True)])
+
+
+def _counted_groups(table: Table, keys: GroupKeys) -> list[tuple[Any, ...]]:
+    codes, groups = group_codes(table, keys)
+    return [groups[code] for code in np.unique(codes[observed_amounts(table).sum(axis=1) > 0])]
 
 
 def _check_people_whole(table: Table, keys: GroupKeys) -> None:
     assert table.panel is not None
-    codes, _ = group_codes(table, keys)
-    person = table.panel.codes
-    each = np.zeros(len(table.panel.labels), codes.dtype)
-    each[person] = codes
-    if (split := each[person] != codes).any():
+    if (split := split_people(table, group_codes(table, keys)[0])).any():
+        person = table.panel.labels[table.panel.codes[split.argmax()]]
         raise DataError(
-            f"The cases of person {show(table.panel.labels[person[split.argmax()]])} fall in different segments, "
+            f"The cases of person {show(person)} fall in different segments, "
             "but a mixture keeps a person's choices together. Segment by something that is fixed for a person."
         )
+
+
+def _members(table: Table, keys: GroupKeys, group: tuple[Any, ...]) -> Table:
+    codes, labels = group_codes(table, keys)
+    return table.take(np.flatnonzero(codes == (labels.index(group) if group in labels else -2)))
 
 
 def _unidentified(pooled: Fit, segment: Sample, threads: int | None) -> dict[str, float]:

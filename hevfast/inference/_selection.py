@@ -12,7 +12,7 @@ from hevfast._errors import HevfastWarning, SpecificationError, each_warning_onc
 from hevfast.data._choice_data import ChoiceData, sample_of
 from hevfast.inference._subfit import fit_part
 from hevfast.likelihood._values import listed
-from hevfast.models._latent_class import with_classes
+from hevfast.models._latent_class import LatentClassResults, with_classes
 from hevfast.models._mnl import MNL
 from hevfast.models._model import FitOptions, Model, Results, StudyOptions, fit_of, specification_of
 from hevfast.models._nested import NestedLogit, NestedResults, tree_of
@@ -20,8 +20,8 @@ from hevfast.models._nests import IdleNest, Nests
 from hevfast.spec._checks import data_doubts
 
 # Seven alternatives have 875 two-level nestings, and eight have 4,138.
-MOST_ALTERNATIVES = 7
-CRITERIA = ("bic", "aic", "llf")
+_MOST_ALTERNATIVES = 7
+_CRITERIA = ("bic", "aic", "llf")
 _OPTIONS = tuple(StudyOptions.__annotations__)
 
 
@@ -68,32 +68,15 @@ def select_classes(
         )
     given = {"membership": membership, "shared": shared, "starts": starts}
     mixture = with_classes(model, **{name: value for name, value in given.items() if value is not None})
-    models = {
-        int(count): each
-        for count, each in [(count, with_classes(mixture, classes=count)) for count in counts]
-    }
-    sample, settings, rows = sample_of(data), {**options, "equal": listed(options.get("equal", ()))}, []
+    mixtures = [with_classes(mixture, classes=count) for count in counts]  # each checks its count
+    models = dict(zip(map(int, counts), mixtures, strict=True))
+    sample, settings = sample_of(data), {**options, "equal": listed(options.get("equal", ()))}
     with each_warning_once():
-        fits: list[Any] = [
-            fit_part(mixture, sample, settings, f"the fit with classes={count}")
-            for count, mixture in models.items()
+        fits = [
+            fit_part(each, sample, settings, f"the fit with classes={count}")
+            for count, each in models.items()
         ]
-    for fit in fits:
-        rows.append(
-            {
-                "llf": fit.llf,
-                "parameters": fit.df_model,
-                "aic": fit.aic,
-                "bic": fit.bic,
-                "half_bic": fit.bic / 2,
-                "entropy": fit.entropy,
-                "smallest_class": fit.class_sizes()["size"].min(),
-                "converged": fit.converged,
-                "reached": fit.starts["reached"],
-                "fit": fit,
-            }
-        )
-    return pd.DataFrame(rows, pd.Index(list(models), name="classes"))
+    return pd.DataFrame(map(_classes_row, fits), pd.Index(list(models), name="classes"))
 
 
 def search_nestings(
@@ -150,8 +133,24 @@ def search_nestings(
     if covariates is not None:  # a guess about these concerns the whole table
         doubts = data_doubts(sample, fit_of(list(fits.values())[-1]).structure.designs)
         warn_once(*(doubt for doubt in doubts if doubt not in fits["MNL"].warnings))
-    table = pd.DataFrame(map(_row, fits.values()), pd.Index(list(fits), name="nesting"))
+    table = pd.DataFrame(map(_nesting_row, fits.values()), pd.Index(list(fits), name="nesting"))
     return table.sort_values(["admissible", criterion], ascending=[False, criterion != "llf"])
+
+
+def _classes_row(fit: Results) -> dict[str, Any]:
+    assert isinstance(fit, LatentClassResults)
+    return {
+        "llf": fit.llf,
+        "parameters": fit.df_model,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "half_bic": fit.bic / 2,
+        "entropy": fit.entropy,
+        "smallest_class": fit.class_sizes()["size"].min(),
+        "converged": fit.converged,
+        "reached": fit.starts["reached"],
+        "fit": fit,
+    }
 
 
 def _check_arguments(model: MNL, criterion: str, options: Mapping[str, Any]) -> None:
@@ -159,8 +158,8 @@ def _check_arguments(model: MNL, criterion: str, options: Mapping[str, Any]) -> 
         raise SpecificationError(
             f"search_nestings takes the MNL whose utility is to be nested, not {type(model).__name__}."
         )
-    if not isinstance(criterion, str) or criterion not in CRITERIA:
-        raise SpecificationError(f"There is no criterion {criterion!r}. {suggest(criterion, CRITERIA)}")
+    if not isinstance(criterion, str) or criterion not in _CRITERIA:
+        raise SpecificationError(f"There is no criterion {criterion!r}. {suggest(criterion, _CRITERIA)}")
     for name in options:
         if name not in _OPTIONS:
             raise SpecificationError(f"search_nestings has no option {name!r}. {suggest(name, _OPTIONS)}")
@@ -179,12 +178,12 @@ def _listed(nestings: Iterable[Nests]) -> list[Nests]:
 
 
 def _two_level_nestings(alternatives: Sequence[Any]) -> list[Nests]:
-    if not 3 <= len(alternatives) <= MOST_ALTERNATIVES:
+    if not 3 <= len(alternatives) <= _MOST_ALTERNATIVES:
         remedy = (
             "There is nothing to nest" if len(alternatives) < 3 else "List the ones to try with nestings="
         )
         raise SpecificationError(
-            f"A search of all nestings takes 3 to {MOST_ALTERNATIVES} alternatives, and the data has "
+            f"A search of all nestings takes 3 to {_MOST_ALTERNATIVES} alternatives, and the data has "
             f"{len(alternatives):,}. {remedy}."
         )
     splits = (split for split in _partitions(alternatives) if 1 < len(split) < len(alternatives))
@@ -229,7 +228,7 @@ def _candidates(model: MNL, trees: list[Nests], covariates: str | None, link: st
     return candidates
 
 
-def _row(fit: Results) -> dict[str, Any]:
+def _nesting_row(fit: Results) -> dict[str, Any]:
     lowest, highest, above_one, above_parent = 1.0, 1.0, False, False
     if isinstance(fit, NestedResults):
         nests = fit.nest_table()

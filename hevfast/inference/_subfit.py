@@ -9,11 +9,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError, listing, suggest
-from hevfast.analysis._measures import observed_amounts
+from hevfast._errors import DataError, SpecificationError, suggest
 from hevfast.analysis._predictor import case_labels
 from hevfast.data._choice_data import ChoiceData, Sample
-from hevfast.data._keys import as_level, sort_labels
+from hevfast.data._keys import as_level
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
 from hevfast.likelihood._values import listed
@@ -72,24 +71,12 @@ def group_codes(table: Table, keys: GroupKeys) -> tuple[np.ndarray, list[tuple[A
     return codes, [tuple(map(as_level, group)) for group in groups]
 
 
-def groups_in(data: Sample, keys: GroupKeys, most: int) -> list[tuple[Any, ...]]:
-    """The groups that have choices which count, sorted."""
-    groups: set[tuple[Any, ...]] = set().union(*data.parts.map(_counted_groups, keys))
-    if len(groups) > most:
-        raise SpecificationError(
-            f"{listing(keys)} makes {len(groups):,} groups, and the most is {most:,}. Cut a continuous variable "
-            'into bands, as in "(income > 40) + (income > 60)".'
-        )
-    ranks = [
-        {label: rank for rank, label in enumerate(sort_labels(set(level)))}
-        for level in zip(*groups, strict=True)
-    ]
-    return sorted(groups, key=lambda group: [rank[label] for rank, label in zip(ranks, group, strict=True)])
-
-
-def _counted_groups(table: Table, keys: GroupKeys) -> list[tuple[Any, ...]]:
-    codes, groups = group_codes(table, keys)
-    return [groups[code] for code in np.unique(codes[observed_amounts(table).sum(axis=1) > 0])]
+def split_people(table: Table, codes: np.ndarray) -> np.ndarray:
+    """Marks the cases whose code is not that of their person's last case."""
+    assert table.panel is not None
+    each = np.zeros(len(table.panel.labels), codes.dtype)
+    each[table.panel.codes] = codes
+    return each[table.panel.codes] != codes
 
 
 def identified(information: np.ndarray, space: Space) -> np.ndarray:

@@ -23,7 +23,7 @@ from hevfast.analysis._measures import (
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._fingerprint import label_hashes, mix
 from hevfast.data._table import Table
-from hevfast.inference._subfit import fit_part, study_options
+from hevfast.inference._subfit import fit_part, split_people, study_options
 from hevfast.likelihood._values import check_seed, whole_number
 from hevfast.models._model import Model, Results, UnseededOptions, fit_of, specification_of
 from hevfast.results._fit import Fit
@@ -82,8 +82,8 @@ class Validation(Report):
             ),
         ]
         kind = "hold-out" if len(fits) == 1 else f"{len(fits)}-fold"
-        grid = TextTable(rows[-1:] if len(fits) == 1 else rows, ["fold", "held out", *_HEADINGS.values()])
-        super().__init__(f"{fit_of(fits[0]).title}: {kind} validation", [grid], notes)
+        table = TextTable(rows[-1:] if len(fits) == 1 else rows, ["fold", "held out", *_HEADINGS.values()])
+        super().__init__(f"{fit_of(fits[0]).title}: {kind} validation", [table], notes)
 
     @property
     def folds(self) -> pd.Series:
@@ -106,30 +106,6 @@ class Validation(Report):
         """
         check_rule(rule)
         return SuccessTable(self._totals[rule], rule)
-
-
-class _Split:
-    """Cuts the units, in the order of their labels' hashes, so that row order and partitions do not matter."""
-
-    def __init__(self, unit: str, seed: int) -> None:
-        self.unit, self._salt = unit, mix(np.array([seed], np.uint64))
-        self.cuts = np.zeros(0, np.uint64)
-
-    def hashes(self, table: Table) -> np.ndarray:
-        """For each case, the hash of its unit."""
-        if self.unit == "cases":
-            return mix(label_hashes(table.cases) ^ self._salt)
-        groups = getattr(table, self.unit)
-        return mix(label_hashes(groups.labels) ^ self._salt)[groups.codes]
-
-    def counted_hashes(self, table: Table) -> np.ndarray:
-        return pd.unique(self.hashes(table)[observed_amounts(table).sum(axis=1) > 0])
-
-    def folds(self, table: Table) -> np.ndarray:
-        return np.searchsorted(self.cuts, self.hashes(table), side="right") + 1
-
-    def select(self, table: Table, fold: int, inside: bool) -> Table:
-        return table.take(np.flatnonzero((self.folds(table) == fold) == inside))
 
 
 @within_memory
@@ -183,6 +159,30 @@ def validate(
     return Validation(fits, held, split, sample)
 
 
+class _Split:
+    """Cuts the units, in the order of their labels' hashes, so that row order and partitions do not matter."""
+
+    def __init__(self, unit: str, seed: int) -> None:
+        self.unit, self._salt = unit, mix(np.array([seed], np.uint64))
+        self.cuts = np.zeros(0, np.uint64)
+
+    def hashes(self, table: Table) -> np.ndarray:
+        """For each case, the hash of its unit."""
+        if self.unit == "cases":
+            return mix(label_hashes(table.cases) ^ self._salt)
+        groups = getattr(table, self.unit)
+        return mix(label_hashes(groups.labels) ^ self._salt)[groups.codes]
+
+    def counted_hashes(self, table: Table) -> np.ndarray:
+        return pd.unique(self.hashes(table)[observed_amounts(table).sum(axis=1) > 0])
+
+    def folds(self, table: Table) -> np.ndarray:
+        return np.searchsorted(self.cuts, self.hashes(table), side="right") + 1
+
+    def select(self, table: Table, fold: int, inside: bool) -> Table:
+        return table.take(np.flatnonzero((self.folds(table) == fold) == inside))
+
+
 def _unit(data: Sample) -> str:
     layout = data.layout
     if layout.cluster is not None and (layout.panel is None or all(data.parts.map(_people_in_clusters))):
@@ -191,11 +191,8 @@ def _unit(data: Sample) -> str:
 
 
 def _people_in_clusters(table: Table) -> bool:
-    assert table.panel is not None
     assert table.cluster is not None
-    each = np.zeros(len(table.panel.labels), table.cluster.codes.dtype)
-    each[table.panel.codes] = table.cluster.codes
-    return bool((each[table.panel.codes] == table.cluster.codes).all())
+    return not split_people(table, table.cluster.codes).any()
 
 
 def _cut_points(n_units: int, folds: Any, holdout: Any, noun: str) -> np.ndarray:

@@ -12,8 +12,6 @@ from hevfast._native import _core
 from hevfast._native._machine import count_threads
 from hevfast._native._types import Kernel
 
-NO_STRUCTURAL = np.zeros(0)
-
 
 class Derivatives(NamedTuple):
     """The log-probability of each case's choice, and its derivatives.
@@ -27,23 +25,6 @@ class Derivatives(NamedTuple):
     """`(cases, inputs)`."""
     hessian: np.ndarray | None
     """`(cases, inputs, inputs)`, if it was asked for."""
-
-
-def real_array(name: str, values: ArrayLike) -> np.ndarray:
-    """`values` as aligned, contiguous doubles."""
-    return np.require(_numbers(name, values), np.float64, ["C", "A", "E"])
-
-
-def _numbers(name: str, values: ArrayLike) -> np.ndarray:
-    if np.ma.isMaskedArray(values):
-        raise DataError(f"{name} is a masked array. Fill it, and mark gaps in `available`.")
-    try:
-        array = np.asarray(values)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise DataError(f"{name} must hold real numbers, not {array.dtype}.")
-    return array
 
 
 class Cases:
@@ -152,3 +133,20 @@ class Cases:
         self, kernel: Kernel, structural: np.ndarray, threads: int | None, **arrays: np.ndarray | None
     ) -> None:
         _core.arrays(kernel, self.utility, self.available, structural, count_threads(threads), **arrays)
+
+
+def real_array(name: str, values: ArrayLike) -> np.ndarray:
+    """`values` as aligned, contiguous doubles."""
+    return np.require(_numbers(name, values), np.float64, ["C", "A", "E"])
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    if np.ma.isMaskedArray(values):
+        raise DataError(f"{name} is a masked array. Fill it, and mark gaps in `available`.")
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array

@@ -12,15 +12,8 @@ from hevfast._native._machine import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases, Derivatives, real_array
 
+# The kernel counts an allocation nearer to 0 than this as 0.
 ROUNDING = 1e-14
-"""The kernel counts an allocation nearer to 0 than this as 0."""
-
-
-def cross_nested_kernel(n_alternatives: int, nests: Sequence[Sequence[int]]) -> tuple[Kernel, np.ndarray]:
-    """The kernel for nests of column numbers, and the (alternative, nest) pair of each of its allocations."""
-    links = np.array([(j, m) for m, members in enumerate(nests) for j in members], np.int32).reshape(-1, 2)
-    allocated = links[np.bincount(links[:, 0])[links[:, 0]] > 1]
-    return Kernel(Kind.CROSS_NESTED, n_alternatives, len(nests) + len(allocated), links.ravel()), allocated
 
 
 @within_memory
@@ -129,6 +122,13 @@ def cross_nested_derivatives(
     """
     cases = Cases(V, available)
     return cases.derivatives(*_read(cases, nests, lambdas, allocations), chosen, hessian, out, threads)
+
+
+def cross_nested_kernel(n_alternatives: int, nests: Sequence[Sequence[int]]) -> tuple[Kernel, np.ndarray]:
+    """The kernel for nests of column numbers, and the (alternative, nest) pair of each of its allocations."""
+    links = np.array([(j, m) for m, members in enumerate(nests) for j in members], np.int32).reshape(-1, 2)
+    allocated = links[np.bincount(links[:, 0])[links[:, 0]] > 1]
+    return Kernel(Kind.CROSS_NESTED, n_alternatives, len(nests) + len(allocated), links.ravel()), allocated
 
 
 def _read(

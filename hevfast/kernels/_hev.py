@@ -15,9 +15,9 @@ from hevfast._native._machine import within_memory
 from hevfast._native._types import Kernel, Kind
 from hevfast.kernels._arrays import Cases, Derivatives, real_array
 
-LEAST_SCALE = 1e-50  # HEV_LEAST_SCALE of csrc/kernels/hev_plan.c
+_LEAST_SCALE = 1e-50  # HEV_LEAST_SCALE of csrc/kernels/hev_plan.c
 # The integrand falls from node to node, so a node with less weight than this cannot change a bit of the sum.
-LEAST_LOG_WEIGHT = -70.0
+_LEAST_LOG_WEIGHT = -70.0
 
 
 @dataclass(frozen=True)
@@ -43,63 +43,6 @@ class Laguerre:
                 f"not {self.order!r}."
             )
         object.__setattr__(self, "order", int(self.order))
-
-
-@lru_cache(maxsize=16)
-def laguerre_logs(order: int) -> np.ndarray:
-    """The logs of the nodes that matter, then of their weights. NumPy's own overflow at high orders."""
-    k = np.arange(order)
-    nodes = np.linalg.eigvalsh(np.diag(2.0 * k + 1) + np.diag(k[1:], -1))
-    nodes = nodes[nodes < -2 * LEAST_LOG_WEIGHT]
-    for _ in range(2):
-        # The recurrence runs on differences between degrees, which keeps the small nodes accurate.
-        value, difference = np.ones_like(nodes), np.zeros_like(nodes)
-        for degree in range(order):
-            difference = (degree * difference - nodes * value) / (degree + 1)
-            value = value + difference
-        slope = order * difference / nodes
-        nodes = nodes - value / slope
-    log_weights = -np.log(nodes * slope**2)
-    kept = log_weights > LEAST_LOG_WEIGHT
-    return np.concatenate([np.log(nodes[kept]), log_weights[kept]])
-
-
-def check_quadrature(quadrature: object) -> None:
-    if not (quadrature is None or isinstance(quadrature, Laguerre)):
-        raise SpecificationError(
-            f"quadrature must be None, for the default rule, or Laguerre(order), not {quadrature!r}."
-        )
-
-
-def hev_kernel(n_alternatives: int, quadrature: Laguerre | None) -> Kernel:
-    check_quadrature(quadrature)
-    constants = np.zeros(0) if quadrature is None else laguerre_logs(quadrature.order)
-    return Kernel(Kind.HEV, n_alternatives, n_alternatives, constants=constants)
-
-
-def scale_fault(theta: np.ndarray) -> str | None:
-    """Why the kernel cannot take these scales, if it cannot."""
-    if not ((theta >= LEAST_SCALE) & (theta <= 1 / LEAST_SCALE)).all():
-        return f"must be positive and finite, between {LEAST_SCALE:g} and {1 / LEAST_SCALE:g}"
-    if theta.max() > MAX_SCALE_RATIO * theta.min():
-        return f"may differ by a factor of {MAX_SCALE_RATIO:,} at most"
-    return None
-
-
-def _read(
-    V: ArrayLike, theta: ArrayLike, available: ArrayLike | None, quadrature: Laguerre | None
-) -> tuple[Cases, Kernel, np.ndarray]:
-    cases, scales = Cases(V, available), real_array("theta", theta)
-    if scales.shape != (cases.n_alternatives,):
-        raise SpecificationError(
-            f"theta must hold one scale for each of the {cases.n_alternatives} columns of V, "
-            f"not shape {scales.shape}."
-        )
-    if fault := scale_fault(scales):
-        raise SpecificationError(
-            f"The scales in theta {fault}, but they run from {scales.min():g} to {scales.max():g}."
-        )
-    return cases, hev_kernel(cases.n_alternatives, quadrature), scales
 
 
 @within_memory
@@ -200,3 +143,60 @@ def hev_derivatives(
     """
     cases, kernel, scales = _read(V, theta, available, quadrature)
     return cases.derivatives(kernel, scales, chosen, hessian, out, threads)
+
+
+def hev_kernel(n_alternatives: int, quadrature: Laguerre | None) -> Kernel:
+    check_quadrature(quadrature)
+    constants = np.zeros(0) if quadrature is None else laguerre_logs(quadrature.order)
+    return Kernel(Kind.HEV, n_alternatives, n_alternatives, constants=constants)
+
+
+def check_quadrature(quadrature: object) -> None:
+    if not (quadrature is None or isinstance(quadrature, Laguerre)):
+        raise SpecificationError(
+            f"quadrature must be None, for the default rule, or Laguerre(order), not {quadrature!r}."
+        )
+
+
+@lru_cache(maxsize=16)
+def laguerre_logs(order: int) -> np.ndarray:
+    """The logs of the nodes that matter, then of their weights. NumPy's own overflow at high orders."""
+    k = np.arange(order)
+    nodes = np.linalg.eigvalsh(np.diag(2.0 * k + 1) + np.diag(k[1:], -1))
+    nodes = nodes[nodes < -2 * _LEAST_LOG_WEIGHT]
+    for _ in range(2):
+        # The recurrence runs on differences between degrees, which keeps the small nodes accurate.
+        value, difference = np.ones_like(nodes), np.zeros_like(nodes)
+        for degree in range(order):
+            difference = (degree * difference - nodes * value) / (degree + 1)
+            value = value + difference
+        slope = order * difference / nodes
+        nodes = nodes - value / slope
+    log_weights = -np.log(nodes * slope**2)
+    kept = log_weights > _LEAST_LOG_WEIGHT
+    return np.concatenate([np.log(nodes[kept]), log_weights[kept]])
+
+
+def scale_fault(theta: np.ndarray) -> str | None:
+    """Why the kernel cannot take these scales, if it cannot."""
+    if not ((theta >= _LEAST_SCALE) & (theta <= 1 / _LEAST_SCALE)).all():
+        return f"must be positive and finite, between {_LEAST_SCALE:g} and {1 / _LEAST_SCALE:g}"
+    if theta.max() > MAX_SCALE_RATIO * theta.min():
+        return f"may differ by a factor of {MAX_SCALE_RATIO:,} at most"
+    return None
+
+
+def _read(
+    V: ArrayLike, theta: ArrayLike, available: ArrayLike | None, quadrature: Laguerre | None
+) -> tuple[Cases, Kernel, np.ndarray]:
+    cases, scales = Cases(V, available), real_array("theta", theta)
+    if scales.shape != (cases.n_alternatives,):
+        raise SpecificationError(
+            f"theta must hold one scale for each of the {cases.n_alternatives} columns of V, "
+            f"not shape {scales.shape}."
+        )
+    if fault := scale_fault(scales):
+        raise SpecificationError(
+            f"The scales in theta {fault}, but they run from {scales.min():g} to {scales.max():g}."
+        )
+    return cases, hev_kernel(cases.n_alternatives, quadrature), scales

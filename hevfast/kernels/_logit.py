@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from hevfast._errors import DataError
 from hevfast._native._machine import within_memory
 from hevfast._native._types import Kernel, Kind
-from hevfast.kernels._arrays import NO_STRUCTURAL, Cases, Derivatives, real_array
+from hevfast.kernels._arrays import Cases, Derivatives, real_array
 
 
 @within_memory
@@ -36,7 +36,7 @@ def mnl_log_probabilities(
         `(cases, alternatives)`, with minus infinity where unavailable.
     """
     cases = Cases(V, available)
-    return cases.log_probabilities(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
+    return cases.log_probabilities(*_logit(cases), out, threads)
 
 
 @within_memory
@@ -60,7 +60,7 @@ def mnl_logsums(
         `(cases,)`.
     """
     cases = Cases(V, available)
-    return cases.logsums(Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, out, threads)
+    return cases.logsums(*_logit(cases), out, threads)
 
 
 @within_memory
@@ -92,9 +92,7 @@ def mnl_derivatives(
         Its inputs are the alternatives' utilities.
     """
     cases = Cases(V, available)
-    return cases.derivatives(
-        Kernel(Kind.MNL, cases.n_alternatives), NO_STRUCTURAL, chosen, hessian, out, threads
-    )
+    return cases.derivatives(*_logit(cases), chosen, hessian, out, threads)
 
 
 @within_memory
@@ -126,5 +124,10 @@ def class_posteriors(
         raise DataError(f"log_prior has shape {prior.shape}, but log_likelihood has {likelihood.shape}.")
     with np.errstate(invalid="ignore", over="ignore"):
         joint = Cases(prior + likelihood, None, "(log_prior + log_likelihood)")
-    logs = joint.log_probabilities(Kernel(Kind.MNL, joint.n_alternatives), NO_STRUCTURAL, out, threads)
+    logs = joint.log_probabilities(*_logit(joint), out, threads)
     return np.exp(logs, out=logs)
+
+
+def _logit(cases: Cases) -> tuple[Kernel, np.ndarray]:
+    """The kernel, and its structural parameters: there are none."""
+    return Kernel(Kind.MNL, cases.n_alternatives), np.zeros(0)

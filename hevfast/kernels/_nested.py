@@ -25,12 +25,6 @@ class Link(IntEnum):
     NORMAL = 2
 
 
-def nested_kernel(parents: Sequence[int], links: Sequence[int], partners: Sequence[int]) -> Kernel:
-    """The kernel of a tree. csrc/kernels/nested_tree.c says what the three lists hold."""
-    structure = np.array([*parents, *links, *partners], dtype=np.int32)
-    return Kernel(Kind.NESTED, len(parents) - len(links), len(links), structure)
-
-
 @within_memory
 def nested_log_probabilities(
     V: ArrayLike,
@@ -125,6 +119,12 @@ def nested_derivatives(
     """
     cases = Cases(V, available)
     return cases.derivatives(*_read_tree(cases, parents, lambdas), chosen, hessian, out, threads)
+
+
+def nested_kernel(parents: Sequence[int], links: Sequence[int], partners: Sequence[int]) -> Kernel:
+    """The kernel of a tree. csrc/kernels/nested_tree.c says what the three lists hold."""
+    structure = np.array([*parents, *links, *partners], dtype=np.int32)
+    return Kernel(Kind.NESTED, len(parents) - len(links), len(links), structure)
 
 
 def _read_tree(cases: Cases, parents: ArrayLike, lambdas: ArrayLike) -> tuple[Kernel, np.ndarray]:

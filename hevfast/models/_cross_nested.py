@@ -41,7 +41,7 @@ from hevfast.spec._utility import Utility
 from hevfast.spec._variable import constant
 
 # At 1 the allocations have no effect, so a search from there would have no slope to follow.
-LAMBDA_START = 0.7
+_LAMBDA_START = 0.7
 _METHODS = {"exact": exact_correlations, "papola": papola_correlations}
 
 
@@ -194,7 +194,7 @@ class _CrossNested(KernelSpecification):
         names = list(nests)
         for name in names:
             builder.constant_index(
-                Parameter(f"lambda[{name}]", "lambda", LAMBDA_START, null=1, guard=LAMBDA_GUARD, nest=name)
+                Parameter(f"lambda[{name}]", "lambda", _LAMBDA_START, null=1, guard=LAMBDA_GUARD, nest=name)
             )
         counts = Counter(allocated[:, 0].tolist())
         earlier: dict[int, list[int]] = {j: [] for j in counts}
@@ -212,20 +212,6 @@ class _CrossNested(KernelSpecification):
             if counts[j] > 2:
                 builder.simplex(tuple(earlier[j]))
         return kernel
-
-    def _members(self, nest: str, coding: Coding) -> list[int]:
-        """The positions of a nest's alternatives, without those that were dropped from the data."""
-        for member in self.nests[nest]:
-            if member in self.nests and find_label(member, coding.alternatives + coding.dropped) is None:
-                raise SpecificationError(
-                    f"Nest {nest!r} lists the nest {show(member)}, but a cross-nested logit has one level. "
-                    "List the alternatives themselves, or use NestedLogit for a tree."
-                )
-        found = [coding.position(member, f"Nest {nest!r}") for member in self.nests[nest]]
-        positions = [position for position in found if position is not None]
-        if len(set(positions)) < len(positions):
-            raise SpecificationError(f"Nest {nest!r} lists an alternative twice, as a number and as text.")
-        return positions
 
     def check_free(self, space: Space, data: Sample) -> None:
         causes = {}
@@ -260,6 +246,20 @@ class _CrossNested(KernelSpecification):
             if parameter.role == "lambda" and value > 1 + ABOVE
         ]
         return replace(estimate, warnings=(*estimate.warnings, *flags))
+
+    def _members(self, nest: str, coding: Coding) -> list[int]:
+        """The positions of a nest's alternatives, without those that were dropped from the data."""
+        for member in self.nests[nest]:
+            if member in self.nests and find_label(member, coding.alternatives + coding.dropped) is None:
+                raise SpecificationError(
+                    f"Nest {nest!r} lists the nest {show(member)}, but a cross-nested logit has one level. "
+                    "List the alternatives themselves, or use NestedLogit for a tree."
+                )
+        found = [coding.position(member, f"Nest {nest!r}") for member in self.nests[nest]]
+        positions = [position for position in found if position is not None]
+        if len(set(positions)) < len(positions):
+            raise SpecificationError(f"Nest {nest!r} lists an alternative twice, as a number and as text.")
+        return positions
 
 
 def _has_rivals(table: Table, inside: np.ndarray) -> np.ndarray:

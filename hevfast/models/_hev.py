@@ -28,12 +28,12 @@ from hevfast.spec._group_scale import GroupScale
 from hevfast.spec._utility import Utility
 
 # A scale that reaches either end has run away. Any two scales between them are within the kernel's range.
-GUARD = (MAX_SCALE_RATIO**-0.5, MAX_SCALE_RATIO**0.5)
+_GUARD = (MAX_SCALE_RATIO**-0.5, MAX_SCALE_RATIO**0.5)
 # A Laguerre rule is visibly off if it moves the log-likelihood by this much, or the estimates by this many
 # standard errors.
-VISIBLE_GAP, VISIBLE_SHIFT = 0.01, 0.05
+_VISIBLE_GAP, _VISIBLE_SHIFT = 0.01, 0.05
 # The first this many tiles settle whether the scales are identified, unless they show a fault.
-TILES = 64
+_TILES = 64
 
 
 class HEV(KernelModel, kind="hev"):
@@ -82,7 +82,7 @@ class _Heteroscedastic(KernelSpecification):
 
     def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         for position, label in enumerate(builder.alternatives):
-            theta = Parameter(f"theta[{label}]", "theta", start=1, null=1, guard=GUARD, alternative=label)
+            theta = Parameter(f"theta[{label}]", "theta", start=1, null=1, guard=_GUARD, alternative=label)
             builder.constant_index(1.0 if position == base else theta)
         return hev_kernel(len(builder.alternatives), self.quadrature)
 
@@ -110,31 +110,9 @@ class _Heteroscedastic(KernelSpecification):
             f"the base, {show(base)}, that vanishes. Fix one of them at 1, which ties it to the base."
             for positions in scale_positions(structure)
             if not estimate.converged
-            and estimate.x[positions].max() >= GUARD[1]
-            and estimate.x[positions].min() > np.sqrt(GUARD[1])
+            and estimate.x[positions].max() >= _GUARD[1]
+            and estimate.x[positions].min() > np.sqrt(_GUARD[1])
         ]
-
-
-def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, data: Sample) -> list[str]:
-    inner = objective.structure.kernel
-    kernel = KernelStructure(inner.design, hev_kernel(inner.spec.n_alternatives, None), inner.scaled)
-    with Objective.on(objective.structure.with_kernel(kernel), data, objective.threads) as exact:
-        value, gradient, _ = exact(estimate.x, 1)
-    # How far Newton's step would move each estimate if the rule were changed, in standard errors.
-    step = estimate.axes @ ((gradient - objective(estimate.x, 1).gradient) @ estimate.axes)
-    mean_weight = objective.total_weight / objective.n_observations  # so that the weights' units play no part
-    errors = np.linalg.norm(estimate.axes, axis=1) * np.sqrt(mean_weight)
-    shifts = np.abs(step) / np.where(errors > 0, errors, 1)
-    moved = ""
-    if shifts.max() > VISIBLE_SHIFT:
-        name = objective.structure.names[shifts.argmax()]
-        moved = f", and it moves {name!r} by about {shifts.max():.2g} standard errors"
-    elif abs(value - estimate.llf) <= VISIBLE_GAP * mean_weight:
-        return []
-    return [
-        f"{rule!r} is visibly off at the estimate: it gives a log-likelihood of {estimate.llf:.3f} where the "
-        f"integral is {value:.3f}{moved}. Leave out quadrature=, unless you are reproducing a published fit."
-    ]
 
 
 def _check_scales_identified(search: Search) -> None:
@@ -149,7 +127,7 @@ def _check_scales_identified(search: Search) -> None:
     # Utilities and logs of scales that vary by about 1 and 0.2, in no pattern.
     spread = np.where(space.in_logs, 0.2, 1 / np.sqrt(max(int(np.count_nonzero(~space.in_logs)), 1)))
     x = search.to_parameters(spread * np.sin(2.0 + np.arange(space.size) ** 2))
-    for most_tiles in TILES, None:
+    for most_tiles in _TILES, None:
         try:
             products = objective.total(_score_products, x, most_tiles, objective.threads)
         except OutOfRange:  # a scale is fixed at the very edge of the kernel's range
@@ -164,8 +142,8 @@ def _score_products(packed: Packed, x: np.ndarray, most_tiles: int | None, threa
     """Under the default rule: a Laguerre rule's own error would seem to identify a scale."""
     block = replace(packed.tasks, kernel=hev_kernel(packed.tasks.kernel.n_alternatives, None))
     products = np.zeros((len(x), len(x)))
-    for first in range(0, min(block.n_tiles, most_tiles or block.n_tiles), TILES):
-        piece = slice_tiles(block, first, first + TILES)
+    for first in range(0, min(block.n_tiles, most_tiles or block.n_tiles), _TILES):
+        piece = slice_tiles(block, first, first + _TILES)
         assert piece.weight is not None
         each = np.empty((1 + len(x), piece.weight.shape[1], piece.n_tiles * TILE))
         _core.single(piece, with_offsets(x), 1, count_threads(threads), 1, each)
@@ -177,7 +155,7 @@ def _score_products(packed: Packed, x: np.ndarray, most_tiles: int | None, threa
 def _fault(search: Search, is_scale: np.ndarray, products: np.ndarray) -> str | None:
     space, size = search.space, np.sqrt(products.diagonal())
     if not np.isfinite(products).all():
-        return None  # the climb reports it
+        return None  # the optimiser reports it
     if (idle := is_scale & (size == 0)).any():
         return (
             f"{listing(space.names(idle))} cannot be estimated: the alternative is never available beside another "
@@ -196,3 +174,25 @@ def _fault(search: Search, is_scale: np.ndarray, products: np.ndarray) -> str | 
         "between cases, as with constants and dummies alone, or when these alternatives never meet the base in "
         "a choice set. Add a variable that varies, choose another base, or fix a scale."
     )
+
+
+def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, data: Sample) -> list[str]:
+    inner = objective.structure.kernel
+    kernel = KernelStructure(inner.design, hev_kernel(inner.spec.n_alternatives, None), inner.scaled)
+    with Objective.on(objective.structure.with_kernel(kernel), data, objective.threads) as exact:
+        value, gradient, _ = exact(estimate.x, 1)
+    # How far Newton's step would move each estimate if the rule were changed, in standard errors.
+    step = estimate.axes @ ((gradient - objective(estimate.x, 1).gradient) @ estimate.axes)
+    mean_weight = objective.total_weight / objective.n_observations  # so that the weights' units play no part
+    errors = np.linalg.norm(estimate.axes, axis=1) * np.sqrt(mean_weight)
+    shifts = np.abs(step) / np.where(errors > 0, errors, 1)
+    moved = ""
+    if shifts.max() > _VISIBLE_SHIFT:
+        name = objective.structure.names[shifts.argmax()]
+        moved = f", and it moves {name!r} by about {shifts.max():.2g} standard errors"
+    elif abs(value - estimate.llf) <= _VISIBLE_GAP * mean_weight:
+        return []
+    return [
+        f"{rule!r} is visibly off at the estimate: it gives a log-likelihood of {estimate.llf:.3f} where the "
+        f"integral is {value:.3f}{moved}. Leave out quadrature=, unless you are reproducing a published fit."
+    ]

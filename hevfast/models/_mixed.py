@@ -44,7 +44,7 @@ from hevfast.spec._utility import columns_by_term, terms_spelt
 from hevfast.spec._variable import Variable, parse_column
 
 # An imaginary step this small gives a derivative exactly.
-IMAGINARY_STEP = 1e-100
+_IMAGINARY_STEP = 1e-100
 
 
 class AppliedMixedLogit(AppliedModel):
@@ -90,11 +90,6 @@ class AppliedMixedLogit(AppliedModel):
 
 class MixedLogitResults(AppliedMixedLogit, Results):
     """The fit of a `MixedLogit`. Errors of derived figures come from the delta method."""
-
-    @property
-    def _structure(self) -> MixedStructure:
-        assert isinstance(self._fit.structure, MixedStructure)
-        return self._fit.structure
 
     def distributions(self) -> pd.DataFrame:
         """A row for each random coefficient, in the coefficient's own units whatever its distribution.
@@ -186,6 +181,11 @@ class MixedLogitResults(AppliedMixedLogit, Results):
         return table
 
     @property
+    def _structure(self) -> MixedStructure:
+        assert isinstance(self._fit.structure, MixedStructure)
+        return self._fit.structure
+
+    @property
     def _taste_names(self) -> list[str]:
         return [taste.name for taste in self._structure.mixing.tastes]
 
@@ -214,8 +214,8 @@ class MixedLogitResults(AppliedMixedLogit, Results):
         x, covariance = self._fit.estimate.x, self._fit.covariance()
         with np.errstate(all="ignore"):
             value = function(x)
-            steps = [function(x + 1j * IMAGINARY_STEP * unit).imag for unit in np.eye(len(x))]
-            slopes = np.stack(steps, axis=-1) / IMAGINARY_STEP
+            steps = [function(x + 1j * _IMAGINARY_STEP * unit).imag for unit in np.eye(len(x))]
+            slopes = np.stack(steps, axis=-1) / _IMAGINARY_STEP
             variance = (slopes @ np.nan_to_num(covariance) * slopes).sum(axis=-1)
             known = ~(slopes[..., np.isnan(covariance.diagonal())] != 0).any(axis=-1) & (variance > 0)
             return value, np.where(known, np.sqrt(variance), np.nan)
@@ -336,10 +336,6 @@ class _Mixed(Specification):
         columns = frozenset(self._components_among(names))
         return self if columns == self.columns else self.changed(columns=columns)
 
-    def _with_columns(self, keys: list[str]) -> Self:
-        """The model in which these keys name no category. Files of version 1 can hold such a component."""
-        return self if self.columns.issuperset(keys) else self.changed(columns=self.columns.union(keys))
-
     @property
     def title(self) -> str:
         inner = self.model.title
@@ -354,11 +350,6 @@ class _Mixed(Specification):
             "sequence": self.sequence,
             "seed": self.seed,
         }
-
-    def _components_among(self, names: Iterable[Any]) -> list[str]:
-        """The keys of `random` for which these names of parameters have a spread and no mean."""
-        known = {name for name in names if isinstance(name, str)}
-        return [x for x in self.random if x not in known and {f"sd[{x}]", f"chol[{x},{x}]"} & known]
 
     def as_meant(self, data: Sample, options: Iterable[Any], checkpoint: Any) -> Self:
         keys = [key for key in self.random if terms_spelt(self.model.utility, key) and key in data.columns]
@@ -392,6 +383,60 @@ class _Mixed(Specification):
             raise SpecificationError(f"Two parameters would be named {listing(taken)}. Rename the utility's.")
         mixing = Mixing(tastes, tuple(spreads), len(kernel.parameters))
         return MixedStructure(kernel, mixing, tuple(spreads.values()), self._plan(tastes))
+
+    def doubts(self, structure: Structure | None, data: Sample | None) -> list[str]:
+        """A sentence on each error component that may have been meant as a random coefficient."""
+        components, doubts = [key for key in self.random if key in self.columns], []
+        if structure is not None:
+            components = [taste.name for taste in structure.mixing.tastes if taste.is_component]
+        parameters = () if structure is None else structure.parameters
+        for column in components:
+            if meant := self._meant(column, parameters, data):
+                cause = f"The utility uses that column too, in {listing(meant)}. To make a coefficient vary, name it."
+                if column in self.columns and any(p.levels for p in parameters if p.name in meant):
+                    cause += (
+                        " A category varies by level, unless a checkpoint or an option names its one spread."
+                    )
+            elif data is not None and data.first(_holds_codes, column):
+                cause = (
+                    "It holds labels, and their codes count as amounts. Use a dummy for each level instead."
+                )
+            else:
+                continue
+            doubts.append(
+                f"random takes {column!r} for an error component, which adds the column itself to the utilities "
+                f"with a coefficient of mean 0. {cause} If you mean the component, give it a column of its own, "
+                f"as in data.assign('component', {parse_column(column).text + ' * 1'!r})."
+            )
+        return doubts
+
+    def check_free(self, space: Space, data: Sample) -> None:
+        self.model.check_free(space, data)
+
+    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
+        structure = search.objective.structure
+        assert isinstance(structure, MixedStructure)
+        return maximize_simulated(search, structure), {}
+
+    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
+        estimate = self.model.review(estimate, objective, data)
+        return replace(estimate, warnings=(*self.doubts(objective.structure, data), *estimate.warnings))
+
+    def __repr__(self) -> str:
+        draws = self.draws if isinstance(self.draws, int) else "<given>"
+        return (
+            f"MixedLogit({self.model!r}, random={self.random!r}, draws={draws}, "
+            f"correlated={self.correlated!r}, sequence={self.sequence!r}, seed={self.seed})"
+        )
+
+    def _with_columns(self, keys: list[str]) -> Self:
+        """The model in which these keys name no category. Files of version 1 can hold such a component."""
+        return self if self.columns.issuperset(keys) else self.changed(columns=self.columns.union(keys))
+
+    def _components_among(self, names: Iterable[Any]) -> list[str]:
+        """The keys of `random` for which these names of parameters have a spread and no mean."""
+        known = {name for name in names if isinstance(name, str)}
+        return [x for x in self.random if x not in known and {f"sd[{x}]", f"chol[{x},{x}]"} & known]
 
     def _coefficients(self, key: str, kernel: KernelStructure) -> list[int]:
         """The positions of the coefficients that a key of `random` means. An error component has none."""
@@ -455,32 +500,6 @@ class _Mixed(Specification):
         own = [p.name for p in parameters if p.in_utility and p.term in terms]
         return own or list(dict.fromkeys(terms))
 
-    def doubts(self, structure: Structure | None, data: Sample | None) -> list[str]:
-        """A sentence on each error component that may have been meant as a random coefficient."""
-        components, doubts = [key for key in self.random if key in self.columns], []
-        if structure is not None:
-            components = [taste.name for taste in structure.mixing.tastes if taste.is_component]
-        parameters = () if structure is None else structure.parameters
-        for column in components:
-            if meant := self._meant(column, parameters, data):
-                cause = f"The utility uses that column too, in {listing(meant)}. To make a coefficient vary, name it."
-                if column in self.columns and any(p.levels for p in parameters if p.name in meant):
-                    cause += (
-                        " A category varies by level, unless a checkpoint or an option names its one spread."
-                    )
-            elif data is not None and data.first(_holds_codes, column):
-                cause = (
-                    "It holds labels, and their codes count as amounts. Use a dummy for each level instead."
-                )
-            else:
-                continue
-            doubts.append(
-                f"random takes {column!r} for an error component, which adds the column itself to the utilities "
-                f"with a coefficient of mean 0. {cause} If you mean the component, give it a column of its own, "
-                f"as in data.assign('component', {parse_column(column).text + ' * 1'!r})."
-            )
-        return doubts
-
     def _spreads(
         self, tastes: tuple[Taste, ...], keys: list[str], kernel: KernelStructure
     ) -> dict[tuple[int, int], Parameter]:
@@ -508,25 +527,6 @@ class _Mixed(Specification):
                 f"order: {listing(taste.name for taste in tastes)}."
             )
         return GivenDraws(self.draws)
-
-    def check_free(self, space: Space, data: Sample) -> None:
-        self.model.check_free(space, data)
-
-    def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
-        structure = search.objective.structure
-        assert isinstance(structure, MixedStructure)
-        return maximize_simulated(search, structure), {}
-
-    def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
-        estimate = self.model.review(estimate, objective, data)
-        return replace(estimate, warnings=(*self.doubts(objective.structure, data), *estimate.warnings))
-
-    def __repr__(self) -> str:
-        draws = self.draws if isinstance(self.draws, int) else "<given>"
-        return (
-            f"MixedLogit({self.model!r}, random={self.random!r}, draws={draws}, "
-            f"correlated={self.correlated!r}, sequence={self.sequence!r}, seed={self.seed})"
-        )
 
 
 def _read_random(random: Any) -> dict[str, str]:

@@ -55,6 +55,9 @@ By: TypeAlias = str | Sequence[str]
 # What a choice contributes to demand: alternatives that count 1, an expression, or an amount for each alternative.
 Trips: TypeAlias = Alternatives | Mapping[Any, str | float]
 
+_R = TypeVar("_R", bound="Results", covariant=True)
+_A = TypeVar("_A", bound="AppliedModel", covariant=True)
+
 # Each model's class, by its name in saved fits and model files.
 MODELS: dict[str, type[Model]] = {}
 
@@ -807,42 +810,6 @@ class Results(AppliedModel):
         return self.summary().as_html()
 
 
-_R = TypeVar("_R", bound=Results, covariant=True)
-_A = TypeVar("_A", bound=AppliedModel, covariant=True)
-
-
-# Through these, a type checker learns from a class's attributes what `fit`, `at` and the like return.
-class _Fits(Protocol[_R]):
-    @property
-    def _results_type(self) -> type[_R]: ...
-
-
-class _Applies(Protocol[_A]):
-    @property
-    def _applied_type(self) -> type[_A]: ...
-
-
-class StudyOptions(TypedDict, total=False):
-    """The keywords of `Model.fit` that a study passes to each of its fits."""
-
-    fixed: Values | None
-    bounds: Bounds | None
-    equal: Iterable[Sequence[str]]
-    cov: str | None
-    maxiter: int | None
-    threads: int | None
-    progress: bool | None
-
-
-class UnseededOptions(StudyOptions, total=False):
-    start: Values | None
-    method: str | None
-
-
-class FitOptions(UnseededOptions, total=False):
-    seed: int
-
-
 class Model(WithinMemory):
     """A specification. It holds no data and never changes, so it can be fitted to any data, in any thread."""
 
@@ -994,6 +961,63 @@ class Model(WithinMemory):
         return repr(self._specification)
 
 
+def load(path: FilePath) -> Results:
+    """Open a fit that `Results.save` wrote. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path
+        The saved fit.
+
+    Returns
+    -------
+    Results
+        It reports and predicts as the saved fit did, bit for bit. It holds no data, so pass some to
+        `predict`, `shares` and the like.
+
+    Raises
+    ------
+    DataError
+        If the file is missing or damaged, is not a saved fit, or needs a newer hevfast.
+    """
+    path = as_path(path)
+    document = unseal(path)
+    try:
+        return _rebuild(document)
+    except Unknown as error:
+        raise newer(path, str(error)) from None
+    except (Malformed, HevfastError) as error:
+        raise damaged(path, str(error).rstrip(".")) from None
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        # The checksum was right, so another program wrote this. Each model's constructor meets its own part.
+        raise damaged(path, f"its entries do not fit together ({error!r:.200})") from error
+
+
+class StudyOptions(TypedDict, total=False):
+    """The keywords of `Model.fit` that a study passes to each of its fits."""
+
+    fixed: Values | None
+    bounds: Bounds | None
+    equal: Iterable[Sequence[str]]
+    cov: str | None
+    maxiter: int | None
+    threads: int | None
+    progress: bool | None
+
+
+class UnseededOptions(StudyOptions, total=False):
+    """For a study whose fits have the same parameters, and which has its own `seed`."""
+
+    start: Values | None
+    method: str | None
+
+
+class FitOptions(UnseededOptions, total=False):
+    """Every keyword of `Model.fit` but `checkpoint`, which follows one fit."""
+
+    seed: int
+
+
 def specification_of(model: Model) -> Specification:
     if not isinstance(model, Model):
         hint = " Pass fit.model." if isinstance(model, Results) else ""
@@ -1027,44 +1051,23 @@ def results_of(
     )
 
 
+# Through these, a type checker learns from a class's attributes what `fit`, `at` and the like return.
+class _Fits(Protocol[_R]):
+    @property
+    def _results_type(self) -> type[_R]: ...
+
+
+class _Applies(Protocol[_A]):
+    @property
+    def _applied_type(self) -> type[_A]: ...
+
+
 def _with_specification(model: Model, specification: Specification) -> Model:
     if specification is model._specification:
         return model
     other = copy.copy(model)
     other._specification = specification
     return other
-
-
-def load(path: FilePath) -> Results:
-    """Open a fit that `Results.save` wrote. Nothing in the file is run as code.
-
-    Parameters
-    ----------
-    path
-        The saved fit.
-
-    Returns
-    -------
-    Results
-        It reports and predicts as the saved fit did, bit for bit. It holds no data, so pass some to
-        `predict`, `shares` and the like.
-
-    Raises
-    ------
-    DataError
-        If the file is missing or damaged, is not a saved fit, or needs a newer hevfast.
-    """
-    path = as_path(path)
-    document = unseal(path)
-    try:
-        return _rebuild(document)
-    except Unknown as error:
-        raise newer(path, str(error)) from None
-    except (Malformed, HevfastError) as error:
-        raise damaged(path, str(error).rstrip(".")) from None
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
-        # The checksum was right, so another program wrote this. Each model's constructor meets its own part.
-        raise damaged(path, f"its entries do not fit together ({error!r:.200})") from error
 
 
 def _rebuild(document: dict[str, Any]) -> Results:

@@ -13,13 +13,13 @@ from hevfast.results._application import Application
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-T = TypeVar("T")
+_T = TypeVar("_T")
 
 # Dollar signs, underscores and backslashes in labels are not mathematics or TeX.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 GREY = "0.55"
-MARKERS = "osD^vP<X>*"
-LONGEST_LABEL = 48
+_MARKERS = "osD^vP<X>*"
+_LONGEST_LABEL = 48
 
 
 def axes_for(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
@@ -36,7 +36,7 @@ def axes_for(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
     return ax
 
 
-def expect(given: Any, kind: type[T], wanted: str) -> T:
+def expect(given: Any, kind: type[_T], wanted: str) -> _T:
     if not isinstance(given, kind):
         raise SpecificationError(f"This picture needs {wanted}, not {type(given).__name__}.")
     return given
@@ -46,7 +46,7 @@ def text_of(label: Any) -> str:
     """A label on one line, cut short if it would crowd out the picture."""
     text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-    return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 3]}..."
+    return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 3]}..."
 
 
 def label_rows(ax: Axes, labels: Sequence[Any]) -> None:
@@ -64,7 +64,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Iterable[Any]) -> None:
 
 def style(position: int) -> dict[str, Any]:
     """A colour and a marker, so that series differ in print too."""
-    return {"color": f"C{position % 10}", "marker": MARKERS[(position + position // 10) % len(MARKERS)]}
+    return {"color": f"C{position % 10}", "marker": _MARKERS[(position + position // 10) % len(_MARKERS)]}
 
 
 def applied(fit: AppliedModel) -> Application:

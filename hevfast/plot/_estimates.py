@@ -16,7 +16,7 @@ from hevfast.results._report import number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 4.5}
+_POINTS: dict[str, Any] = {"linestyle": "none", "markersize": 4.5}
 
 
 def coefficients(
@@ -63,7 +63,7 @@ def coefficients(
     for position, (fit, interval) in enumerate(zip(titled.values(), intervals, strict=True)):
         heights = np.arange(len(rows)) + 0.6 * ((position + 0.5) / len(titled) - 0.5)
         estimates, known = fit.params.reindex(rows).to_numpy(), interval["lower"].notna().to_numpy()
-        look = style(position) | POINTS
+        look = style(position) | _POINTS
         ax.hlines(heights[known], *interval.to_numpy()[known].T, color=look["color"])
         handles += ax.plot(estimates[known], heights[known], **look)
         ax.plot(estimates[~known], heights[~known], markerfacecolor="white", **look)
@@ -114,7 +114,7 @@ def convergence(
         ax.plot(along, gap, color=GREY, linewidth=0.8)
         for phase in history["phase"].unique():
             inside, rough = (history["phase"] == phase).to_numpy(), (history["effort"] < 1).to_numpy()
-            look = style(len(handles)) | POINTS
+            look = style(len(handles)) | _POINTS
             handles += ax.plot(along[inside & ~rough], gap[inside & ~rough], **look)
             ax.plot(along[inside & rough], gap[inside & rough], markerfacecolor="white", **look)
             labels.append(f"{title}: {phase}" if isinstance(fits, Mapping) else phase)

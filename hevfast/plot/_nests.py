@@ -20,14 +20,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Edge(NamedTuple):
-    """Nodes are numbered alternatives first, then nests; the root is `ROOT`."""
-
-    parent: int
-    child: int
-    allocation: float = 1.0
-
-
 def nest_tree(fit: AppliedModel, *, data: Data | None = None, ax: Axes | None = None) -> Axes:
     """The nests with their logsum parameters, and a cross-nested model's allocations.
 
@@ -83,23 +75,21 @@ def nest_tree(fit: AppliedModel, *, data: Data | None = None, ax: Axes | None = 
     return ax
 
 
-def _box(ax: Axes, place: tuple[float, float], text: str, fill: str, edge: str, size: str) -> None:
-    frame = {"boxstyle": "round,pad=0.3", "facecolor": fill, "edgecolor": edge}
-    ax.text(*place, text, ha="center", va="center", bbox=frame, fontsize=size, **PLAIN)
+class _Edge(NamedTuple):
+    """Nodes are numbered alternatives first, then nests; the root is `ROOT`."""
 
-
-def _caption(name: str, lambdas: np.ndarray, prefix: str = "") -> str:
-    values = ", ".join(f"{value:.3g}" for value in lambdas)
-    return f"{text_of(name)}\n{prefix}\N{GREEK SMALL LETTER LAMDA} = {values}"
+    parent: int
+    child: int
+    allocation: float = 1.0
 
 
 def _tree(
     evaluator: Evaluator, predictor: Predictor | None, names: list[str]
-) -> tuple[list[Edge], list[str]]:
+) -> tuple[list[_Edge], list[str]]:
     structure = evaluator.structure
     nesting, width = Nesting(structure.kernel), len(structure.alternatives)
     holders = [*nesting.homes.tolist(), *nesting.parents]
-    edges = [Edge(ROOT if nest == ROOT else width + nest, node) for node, nest in enumerate(holders)]
+    edges = [_Edge(ROOT if nest == ROOT else width + nest, node) for node, nest in enumerate(holders)]
     coefficients = structure.coefficients(evaluator.x)
     means = None if predictor is None else predictor.totals(_weighted_lambdas, None).to_numpy()[0]
     captions = []
@@ -119,19 +109,24 @@ def _weighted_lambdas(table: Table, evaluator: Evaluator) -> np.ndarray:
     return np.column_stack([np.ones(table.n_cases), *lambdas]) * case_weights(table)[:, None]
 
 
-def _network(evaluator: Evaluator) -> tuple[list[Edge], list[str]]:
+def _network(evaluator: Evaluator) -> tuple[list[_Edge], list[str]]:
     structure, x = evaluator.structure, evaluator.x
     each = [Links(structure, copy) for copy in range(len(structure.copies))]
     links, width = each[0], len(structure.alternatives)
     shares = np.mean([one.shares(x) for one in each], axis=0).tolist()
-    edges = [Edge(ROOT, width + nest) for nest in range(len(links.nests))]
-    edges += map(Edge, (width + links.nest).tolist(), links.alternative.tolist(), shares)
-    edges += [Edge(ROOT, j) for j in range(width) if j not in links.alternative]
+    edges = [_Edge(ROOT, width + nest) for nest in range(len(links.nests))]
+    edges += map(_Edge, (width + links.nest).tolist(), links.alternative.tolist(), shares)
+    edges += [_Edge(ROOT, j) for j in range(width) if j not in links.alternative]
     lambdas = np.array([x[one.lambdas] for one in each])
     return edges, [_caption(name, lambdas[:, nest]) for nest, name in enumerate(links.nests)]
 
 
-def _places(edges: list[Edge], width: int) -> dict[int, tuple[float, float]]:
+def _caption(name: str, lambdas: np.ndarray, prefix: str = "") -> str:
+    values = ", ".join(f"{value:.3g}" for value in lambdas)
+    return f"{text_of(name)}\n{prefix}\N{GREEK SMALL LETTER LAMDA} = {values}"
+
+
+def _places(edges: list[_Edge], width: int) -> dict[int, tuple[float, float]]:
     """The root at the left, the alternatives in a column at the right, and each nest level with its members."""
     children: dict[int, list[int]] = {}
     for parent, child, _ in edges:
@@ -157,3 +152,8 @@ def _places(edges: list[Edge], width: int) -> dict[int, tuple[float, float]]:
             level += 0.2
         places[node] = (float(depths[node]), level)
     return places
+
+
+def _box(ax: Axes, place: tuple[float, float], text: str, fill: str, edge: str, size: str) -> None:
+    frame = {"boxstyle": "round,pad=0.3", "facecolor": fill, "edgecolor": edge}
+    ax.text(*place, text, ha="center", va="center", bbox=frame, fontsize=size, **PLAIN)

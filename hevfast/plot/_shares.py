@@ -23,17 +23,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Beyond this many alternatives, a picture shows or names only the largest.
-MOST_SHOWN = 10
+_MOST_SHOWN = 10
 # A heat map prints its numbers, and names every row and column, up to these sizes.
-MOST_PRINTED, MOST_NAMED = 12, 60
-
-
-class _RowOptions(TypedDict, total=False):
-    """The keywords of `AppliedModel.elasticities` that suit a heat map."""
-
-    by: By | None
-    alt: Alternatives | None
-    classes: str | None
+_MOST_PRINTED, _MOST_NAMED = 12, 60
 
 
 def shares(
@@ -78,7 +70,7 @@ def shares(
     if not along:
         raise SpecificationError("values is empty. Leave it out to change each case's own value.")
     curves = pd.DataFrame([setting(predictor, variable, parse(t), changed).shares() for t in texts], along)
-    largest = curves.mean().nlargest(MOST_SHOWN).index
+    largest = curves.mean().nlargest(_MOST_SHOWN).index
     shown = [label for label in curves if label in largest or label in (changed or ())]
     ax = axes_for(ax)
     handles = []
@@ -132,7 +124,7 @@ def elasticities(
     ax = axes_for(ax, 3.4 + 0.7 * min(n_columns, 12), 1.7 + 0.45 * min(max(n_rows, 3), 24))
     reach = np.abs(np.nan_to_num(values)).max() or 1.0
     image = ax.imshow(values, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
-    if n_columns <= MOST_PRINTED and n_rows <= 2 * MOST_PRINTED:
+    if n_columns <= _MOST_PRINTED and n_rows <= 2 * _MOST_PRINTED:
         for (row, column), value in np.ndenumerate(values):
             if not np.isnan(value):
                 colour = "white" if abs(value) > 0.6 * reach else "black"
@@ -146,10 +138,10 @@ def elasticities(
         if max(map(len, names)) > 8 or n_columns > 12
         else {}
     )
-    step = 1 + (n_columns - 1) // (MOST_NAMED // 2)
+    step = 1 + (n_columns - 1) // (_MOST_NAMED // 2)
     ax.set_xticks(range(0, n_columns, step), names[::step], **PLAIN, **slant)
-    if n_rows > MOST_NAMED:
-        step = 1 + n_rows // MOST_NAMED
+    if n_rows > _MOST_NAMED:
+        step = 1 + n_rows // _MOST_NAMED
         ax.set_yticks(range(0, n_rows, step), [text_of(label) for label in rows[::step]], **PLAIN)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -158,15 +150,6 @@ def elasticities(
     ax.set_ylabel(f"{whose}{text_of(variable)} changes", **PLAIN)
     ax.figure.colorbar(image, ax=ax, label="Elasticity" + (" at the mean" if at else ""))
     return ax
-
-
-def _row_name(levels: Sequence[Any], label: Any) -> str:
-    """A group's value alone, such as 0 or 1, would not say what it is."""
-    if len(levels) == 1:
-        return str(label)
-    groups = zip(levels[:-1], label[:-1], strict=True)
-    named = [str(value) if isinstance(value, str) else f"{level} = {value}" for level, value in groups]
-    return f"{', '.join(named)}: {label[-1]}"
 
 
 def observed_predicted(
@@ -202,7 +185,7 @@ def observed_predicted(
     top = min(1.02, 1.1 * max(predicted.max(), observed.max()))
     ax.plot([0, top], [0, top], color=GREY, linewidth=0.8, zorder=0)
     area = 12 + 70 * size / size.max()
-    if counts.shape[1] > MOST_SHOWN:
+    if counts.shape[1] > _MOST_SHOWN:
         ax.scatter(predicted, observed, np.broadcast_to(area, predicted.shape), alpha=0.5, linewidths=0)
     else:
         handles = [
@@ -213,3 +196,20 @@ def observed_predicted(
     ends = (-0.02 * top, top)
     ax.set(xlim=ends, ylim=ends, xlabel="Predicted share", ylabel="Observed share")
     return ax
+
+
+class _RowOptions(TypedDict, total=False):
+    """The keywords of `AppliedModel.elasticities` that suit a heat map."""
+
+    by: By | None
+    alt: Alternatives | None
+    classes: str | None
+
+
+def _row_name(levels: Sequence[Any], label: Any) -> str:
+    """A group's value alone, such as 0 or 1, would not say what it is."""
+    if len(levels) == 1:
+        return str(label)
+    groups = zip(levels[:-1], label[:-1], strict=True)
+    named = [str(value) if isinstance(value, str) else f"{level} = {value}" for level, value in groups]
+    return f"{', '.join(named)}: {label[-1]}"

@@ -63,9 +63,9 @@ class SuccessTable(Report):
         self.proportion_correct = float(values.trace() / total)
         self.success_index = self.proportion_correct - chance
         self.normalized_index = self.success_index / (1 - chance) if chance < 1 else math.nan
-        grids, notes = [self._indices()], []
+        tables, notes = [self._indices()], []
         if len(counts) <= _MOST_COLUMNS:
-            grids.insert(0, self._counts())
+            tables.insert(0, self._counts())
         else:
             notes.append(
                 f"There are {len(counts):,} alternatives: .counts and .by_alternative have the whole table."
@@ -75,7 +75,7 @@ class SuccessTable(Report):
                 "The indices take the predicted shares for the chance of being right, and this rule exaggerates "
                 "the large shares. To compare models, use the indices of the expected counts."
             )
-        super().__init__(f"Prediction success, by {_TITLES[rule]}", grids, notes)
+        super().__init__(f"Prediction success, by {_TITLES[rule]}", tables, notes)
 
     def _counts(self) -> TextTable:
         labels, values = [str(label) for label in self.counts.index], self.counts.to_numpy()
