@@ -112,27 +112,6 @@ class Expression:
         return self.text
 
 
-def _apply(node: Node, args: list[Value]) -> Value:
-    if node.op == "literal":
-        return constant(node.detail)
-    if node.op == "compare":
-        args = [
-            comparand(x.detail, value) if x.op == "literal" else value
-            for x, value in zip(node.args, args, strict=True)
-        ]
-        return functools.reduce(logical_and, map(compare, node.detail, args, args[1:]))
-    if node.op == "in":
-        return member_of(args[0], node.detail)
-    return OPERATORS[node.op](*args) if node.op in OPERATORS else FUNCTIONS[node.op].apply(*args)
-
-
-def _restore(source: str, differentiated_by: tuple[str, ...]) -> Expression | None:
-    expression: Expression | None = parse(source)
-    for column in differentiated_by:
-        expression = expression and expression.derivative(column)
-    return expression
-
-
 def parse(text: str | int | float) -> Expression:
     """Parse an expression, or wrap a number as one. Anything malformed raises `SpecificationError`."""
     given: Any = text.item() if isinstance(text, np.generic) else text
@@ -153,3 +132,24 @@ def _parse_text(text: str) -> Expression:
     root = parser.expression()
     parser.expect("end")
     return Expression(root, compact(parser.tokens[:-1]))
+
+
+def _restore(source: str, differentiated_by: tuple[str, ...]) -> Expression | None:
+    expression: Expression | None = parse(source)
+    for column in differentiated_by:
+        expression = expression and expression.derivative(column)
+    return expression
+
+
+def _apply(node: Node, args: list[Value]) -> Value:
+    if node.op == "literal":
+        return constant(node.detail)
+    if node.op == "compare":
+        args = [
+            comparand(x.detail, value) if x.op == "literal" else value
+            for x, value in zip(node.args, args, strict=True)
+        ]
+        return functools.reduce(logical_and, map(compare, node.detail, args, args[1:]))
+    if node.op == "in":
+        return member_of(args[0], node.detail)
+    return OPERATORS[node.op](*args) if node.op in OPERATORS else FUNCTIONS[node.op].apply(*args)

@@ -14,7 +14,7 @@ from hevfast._errors import SpecificationError, suggest
 from hevfast._limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 from hevfast.expressions._values import FUNCTIONS
 
-WORDS = ("and", "or", "not", "in")
+_WORDS = ("and", "or", "not", "in")
 _TRUTHS = {"True": True, "False": False}
 
 # Names take any character beyond ASCII and are checked afterwards, because \w leaves out combining marks.
@@ -30,19 +30,20 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 
-T = TypeVar("T")
+_T = TypeVar("_T")
 
-COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 PRECEDENCE = {
     "or": 1,
     "and": 2,
     "not": 3,
-    **dict.fromkeys(("compare", "in", *COMPARISONS), 4),
+    **dict.fromkeys(("compare", "in", *_COMPARISONS), 4),
     **dict.fromkeys(("+", "-"), 5),
     **dict.fromkeys(("*", "/", "//", "%"), 6),
     "negate": 7,
     "**": 8,
 }
+_ATOM = max(PRECEDENCE.values()) + 1
 
 _REMEDIES = {
     "=": "Write == to compare, and give a function its arguments by position.",
@@ -81,8 +82,6 @@ _OTHER_SPELLINGS = {
     "IN": "in",
 }
 
-_ATOM = max(PRECEDENCE.values()) + 1
-
 
 class Token(NamedTuple):
     """`kind` is "name", "quoted", "literal" or "end", or else the symbol or word itself."""
@@ -91,104 +90,6 @@ class Token(NamedTuple):
     text: str
     position: int
     value: Any = None
-
-
-def error_at(text: str, position: int, problem: str) -> SpecificationError:
-    """An error that quotes the text around `position`."""
-    start, stop = max(position - 40, 0), position + 40
-    excerpt = ("..." if start else "") + text[start:stop] + ("..." if stop < len(text) else "")
-    place = f"position {position + 1}" if position < len(text) else "the end"
-    return SpecificationError(f"At {place} of {excerpt!r}: {problem}")
-
-
-def tokenize(text: str) -> list[Token]:
-    if len(text) > MAX_EXPRESSION_LENGTH:
-        raise SpecificationError(
-            f"The text that starts {text[:40]!r} has {len(text):,} characters, and the limit is "
-            f"{MAX_EXPRESSION_LENGTH:,}. Compute parts of it as columns first."
-        )
-    return [*_scan(text), Token("end", "", len(text))]
-
-
-def _scan(text: str) -> Iterator[Token]:
-    position = 0
-    while position < len(text):
-        match = _TOKEN.match(text, position)
-        if match is None:
-            raise _stray_character(text, position)
-        if match.lastgroup != "space":
-            yield _token(match)
-        position = match.end()
-
-
-def _token(match: re.Match[str]) -> Token:
-    kind, typed, position = match.lastgroup, match.group(), match.start()
-    if kind == "symbol" or typed in WORDS:
-        return Token("**" if typed == "^" else typed, typed, position)
-    if kind == "number":
-        return Token("literal", typed, position, _number(match))
-    if kind == "string":
-        return Token("literal", typed, position, re.sub(r"""\\(["'\\])""", r"\1", typed[1:-1]))
-    if kind == "quoted":
-        if typed == "``":
-            raise error_at(match.string, position, "the backticks are empty. Put a column name between them.")
-        return Token("quoted", typed, position, typed[1:-1].replace("``", "`"))
-    if typed in _TRUTHS:
-        return Token("literal", typed, position, _TRUTHS[typed])
-    for offset, character in enumerate(typed):
-        if character != "." and not f"_{character}".isidentifier():
-            raise _stray_character(match.string, position + offset)
-    return Token("name", typed, position, typed)
-
-
-def _number(match: re.Match[str]) -> int | float:
-    typed, following = match.group(), match.string[match.end() : match.end() + 1]
-    if following.isalnum() or following in ("_", "."):
-        raise error_at(
-            match.string,
-            match.start(),
-            "this is neither a number nor a name. Write products with *, as in 2*x, and put a column name "
-            "that starts with a digit in backticks.",
-        )
-    if not math.isfinite(float(typed)):
-        raise error_at(match.string, match.start(), "the number is too large. The limit is about 1e308.")
-    return int(typed.lstrip("0") or "0") if typed.isdigit() else float(typed)
-
-
-def _stray_character(text: str, position: int) -> SpecificationError:
-    character = text[position]
-    if character in "`'\"":
-        return error_at(text, position, f"the opening {character} is never closed. Add a closing one.")
-    return error_at(
-        text,
-        position,
-        f"{character!r} has no meaning here. Use plain ASCII signs and quotes, and put a column name that "
-        "holds it in backticks.",
-    )
-
-
-def compact(tokens: Sequence[Token]) -> str:
-    """The tokens as typed, with spaces around words such as `and` only."""
-    pieces: list[str] = []
-    previous = "("
-    for token in tokens:
-        if previous in WORDS or (token.kind in WORDS and previous not in ("(", ",")):
-            pieces.append(" ")
-        pieces.append(token.text)
-        previous = token.kind
-    return "".join(pieces)
-
-
-def spell_column(name: str) -> str:
-    """A column name as an expression would hold it: in backticks if it needs them."""
-    bare = name.replace(".", "_").isidentifier() and name[0] != "." and name not in (*WORDS, *_TRUTHS)
-    return name if bare else "`" + name.replace("`", "``") + "`"
-
-
-def spell_literal(value: object) -> str:
-    if isinstance(value, str):
-        return "'" + value.replace("\\", "\\\\").replace("'", "\\'") + "'"
-    return repr(value)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -204,48 +105,12 @@ class Node:
     detail: Any = None
 
 
-def literal(value: float | str) -> Node:
-    return Node("literal", detail=value)
-
-
-def walk(root: Node) -> list[Node]:
-    """Each node once, after its arguments, from left to right."""
-    done: dict[Node, None] = {}
-    stack = [(root, False)]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            done[node] = None
-        elif node not in done:
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
-    return list(done)
-
-
-def fold(root: Node, visit: Callable[[Node, list[T]], T]) -> T:
-    """Reduce the tree from its leaves up, and free each partial result after its last use."""
-    order = walk(root)
-    uses = Counter(arg for node in order for arg in node.args)
-    results: dict[Node, T] = {}
-    for node in order:
-        results[node] = visit(node, [results[arg] for arg in node.args])
-        for arg in node.args:
-            uses[arg] -= 1
-            if not uses[arg]:
-                del results[arg]
-    return results[root]
-
-
-def columns_of(root: Node) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(node.detail for node in walk(root) if node.op == "column"))
-
-
 class Parser:
     """A cursor over the tokens of one text. Formulas use it too, for the expressions inside them."""
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = tokenize(text)
+        self.tokens = _tokenize(text)
         self.index = 0
         self._depth = 0
 
@@ -270,7 +135,7 @@ class Parser:
         raise self.unexpected()
 
     def error(self, problem: str, token: Token | None = None) -> SpecificationError:
-        return error_at(self.text, (token or self.peek()).position, problem)
+        return _error_at(self.text, (token or self.peek()).position, problem)
 
     def unexpected(self) -> SpecificationError:
         token = self.peek()
@@ -306,7 +171,7 @@ class Parser:
                 signs = waiting.pop()
                 args = tuple(operands[-len(signs) - 1 :])
                 node = (
-                    Node("compare", args, tuple(signs)) if signs[0] in COMPARISONS else Node(signs[0], args)
+                    Node("compare", args, tuple(signs)) if signs[0] in _COMPARISONS else Node(signs[0], args)
                 )
                 operands[-len(args) :] = [node]
 
@@ -316,7 +181,7 @@ class Parser:
                 reduce(0)
                 return operands[0]
             precedence = PRECEDENCE[sign]
-            reduce(precedence + (sign == "in" or sign in COMPARISONS))
+            reduce(precedence + (sign == "in" or sign in _COMPARISONS))
             chained = bool(waiting) and PRECEDENCE[waiting[-1][0]] == precedence
             if sign == "in":
                 if chained:
@@ -414,6 +279,134 @@ class Parser:
         return -token.value if sign == "-" else token.value
 
 
+def literal(value: float | str) -> Node:
+    return Node("literal", detail=value)
+
+
+def walk(root: Node) -> list[Node]:
+    """Each node once, after its arguments, from left to right."""
+    done: dict[Node, None] = {}
+    stack = [(root, False)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            done[node] = None
+        elif node not in done:
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return list(done)
+
+
+def fold(root: Node, visit: Callable[[Node, list[_T]], _T]) -> _T:
+    """Reduce the tree from its leaves up, and free each partial result after its last use."""
+    order = walk(root)
+    uses = Counter(arg for node in order for arg in node.args)
+    results: dict[Node, _T] = {}
+    for node in order:
+        results[node] = visit(node, [results[arg] for arg in node.args])
+        for arg in node.args:
+            uses[arg] -= 1
+            if not uses[arg]:
+                del results[arg]
+    return results[root]
+
+
+def columns_of(root: Node) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(node.detail for node in walk(root) if node.op == "column"))
+
+
+def compact(tokens: Sequence[Token]) -> str:
+    """The tokens as typed, with spaces around words such as `and` only."""
+    pieces: list[str] = []
+    previous = "("
+    for token in tokens:
+        if previous in _WORDS or (token.kind in _WORDS and previous not in ("(", ",")):
+            pieces.append(" ")
+        pieces.append(token.text)
+        previous = token.kind
+    return "".join(pieces)
+
+
+def render(root: Node) -> str:
+    return fold(root, _bounded_text)
+
+
+def _tokenize(text: str) -> list[Token]:
+    if len(text) > MAX_EXPRESSION_LENGTH:
+        raise SpecificationError(
+            f"The text that starts {text[:40]!r} has {len(text):,} characters, and the limit is "
+            f"{MAX_EXPRESSION_LENGTH:,}. Compute parts of it as columns first."
+        )
+    return [*_scan(text), Token("end", "", len(text))]
+
+
+def _scan(text: str) -> Iterator[Token]:
+    position = 0
+    while position < len(text):
+        match = _TOKEN.match(text, position)
+        if match is None:
+            raise _stray_character(text, position)
+        if match.lastgroup != "space":
+            yield _read_token(match)
+        position = match.end()
+
+
+def _read_token(match: re.Match[str]) -> Token:
+    kind, typed, position = match.lastgroup, match.group(), match.start()
+    if kind == "symbol" or typed in _WORDS:
+        return Token("**" if typed == "^" else typed, typed, position)
+    if kind == "number":
+        return Token("literal", typed, position, _read_number(match))
+    if kind == "string":
+        return Token("literal", typed, position, re.sub(r"""\\(["'\\])""", r"\1", typed[1:-1]))
+    if kind == "quoted":
+        if typed == "``":
+            raise _error_at(
+                match.string, position, "the backticks are empty. Put a column name between them."
+            )
+        return Token("quoted", typed, position, typed[1:-1].replace("``", "`"))
+    if typed in _TRUTHS:
+        return Token("literal", typed, position, _TRUTHS[typed])
+    for offset, character in enumerate(typed):
+        if character != "." and not f"_{character}".isidentifier():
+            raise _stray_character(match.string, position + offset)
+    return Token("name", typed, position, typed)
+
+
+def _read_number(match: re.Match[str]) -> int | float:
+    typed, following = match.group(), match.string[match.end() : match.end() + 1]
+    if following.isalnum() or following in ("_", "."):
+        raise _error_at(
+            match.string,
+            match.start(),
+            "this is neither a number nor a name. Write products with *, as in 2*x, and put a column name "
+            "that starts with a digit in backticks.",
+        )
+    if not math.isfinite(float(typed)):
+        raise _error_at(match.string, match.start(), "the number is too large. The limit is about 1e308.")
+    return int(typed.lstrip("0") or "0") if typed.isdigit() else float(typed)
+
+
+def _stray_character(text: str, position: int) -> SpecificationError:
+    character = text[position]
+    if character in "`'\"":
+        return _error_at(text, position, f"the opening {character} is never closed. Add a closing one.")
+    return _error_at(
+        text,
+        position,
+        f"{character!r} has no meaning here. Use plain ASCII signs and quotes, and put a column name that "
+        "holds it in backticks.",
+    )
+
+
+def _error_at(text: str, position: int, problem: str) -> SpecificationError:
+    """An error that quotes the text around `position`."""
+    start, stop = max(position - 40, 0), position + 40
+    excerpt = ("..." if start else "") + text[start:stop] + ("..." if stop < len(text) else "")
+    place = f"position {position + 1}" if position < len(text) else "the end"
+    return SpecificationError(f"At {place} of {excerpt!r}: {problem}")
+
+
 def _nearest_function(name: str) -> str:
     if name in ("C", "offset"):
         return f"{name}(...) is a term of a formula, and cannot stand inside an expression."
@@ -425,29 +418,19 @@ def _nearest_function(name: str) -> str:
     return suggest(name, FUNCTIONS)
 
 
-def render(root: Node) -> str:
-    return fold(root, _bounded_text)
-
-
 def _bounded_text(node: Node, args: list[str]) -> str:
     if sum(map(len, args)) > MAX_EXPRESSION_LENGTH:
         raise SpecificationError(
             f"The derivative is too long to write in {MAX_EXPRESSION_LENGTH:,} characters."
         )
-    return _text(node, args)
+    return _node_text(node, args)
 
 
-def _precedence(node: Node) -> int:
-    if node.op == "literal" and spell_literal(node.detail).startswith("-"):
-        return PRECEDENCE["negate"]
-    return PRECEDENCE.get(node.op, _ATOM)
-
-
-def _text(node: Node, args: list[str]) -> str:
+def _node_text(node: Node, args: list[str]) -> str:
     if node.op == "column":
-        return spell_column(node.detail)
+        return _spell_column(node.detail)
     if node.op == "literal":
-        return spell_literal(node.detail)
+        return _spell_literal(node.detail)
     if node.op not in PRECEDENCE:
         return f"{node.op}({','.join(args)})"
     own = PRECEDENCE[node.op]
@@ -457,9 +440,27 @@ def _text(node: Node, args: list[str]) -> str:
         for position, (arg, text) in enumerate(zip(node.args, args, strict=True))
     )
     if node.op == "in":
-        return f"{first} in ({','.join(map(spell_literal, node.detail))})"
+        return f"{first} in ({','.join(map(_spell_literal, node.detail))})"
     if node.op == "compare":
         return first + "".join(sign + text for sign, text in zip(node.detail, rest, strict=True))
     if not rest:
         return f"-{first}" if node.op == "negate" else f"not {first}"
     return f"{first} {node.op} {rest[0]}" if node.op in ("and", "or") else f"{first}{node.op}{rest[0]}"
+
+
+def _precedence(node: Node) -> int:
+    if node.op == "literal" and _spell_literal(node.detail).startswith("-"):
+        return PRECEDENCE["negate"]
+    return PRECEDENCE.get(node.op, _ATOM)
+
+
+def _spell_column(name: str) -> str:
+    """A column name as an expression would hold it: in backticks if it needs them."""
+    bare = name.replace(".", "_").isidentifier() and name[0] != "." and name not in (*_WORDS, *_TRUTHS)
+    return name if bare else "`" + name.replace("`", "``") + "`"
+
+
+def _spell_literal(value: object) -> str:
+    if isinstance(value, str):
+        return "'" + value.replace("\\", "\\\\").replace("'", "\\'") + "'"
+    return repr(value)

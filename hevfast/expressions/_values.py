@@ -24,7 +24,7 @@ MISSING = (
 TRUTH_WORDS = {"true": True, "yes": True, "false": False, "no": False}
 _SPELLED_NUMBER = re.compile(r"[-+]?(?:([0-9]{1,300})|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)")
 
-_TESTS: dict[str, Callable[[Any, Any], Any]] = {
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "==": operator.eq,
     "!=": operator.ne,
     "<": operator.lt,
@@ -103,11 +103,6 @@ def constant(literal: Any) -> Value:
     return np.asarray(literal)
 
 
-def by_code(labels: Labels, per_level: list[Any], if_missing: Any, dtype: Any) -> np.ndarray:
-    """Spread one value per level over the codes. Code -1 picks the entry appended for missing values."""
-    return np.asarray(np.array([*per_level, if_missing], dtype=dtype)[labels.codes])
-
-
 def as_float(value: Value) -> np.ndarray:
     """A value as float64. Labels count as numbers if all of them are or spell one, as they would in a file."""
     if not isinstance(value, Labels):
@@ -142,50 +137,11 @@ def is_missing(value: Value) -> np.ndarray:
     return np.asarray(np.isnan(value)) if value.dtype.kind == "f" else np.zeros(value.shape, dtype=bool)
 
 
-def keep_missing(result: np.ndarray, *inputs: Value) -> np.ndarray:
-    """`result`, with NaN wherever one of `inputs` is missing."""
-    for value in inputs:
-        if isinstance(value, Labels) or value.dtype.kind == "f":
-            missing = is_missing(value)
-            if missing.any():
-                result = np.where(missing, np.nan, result)
-    return np.asarray(result)
-
-
-def truth(value: Value) -> np.ndarray:
-    if isinstance(value, Labels):
-        value = as_float(value)
-    return value if value.dtype == bool else keep_missing(value != 0, value)
-
-
-def logical_not(value: Value) -> np.ndarray:
-    known = truth(value)
-    return np.asarray(~known if known.dtype == bool else 1.0 - known)
-
-
 def logical_and(left: Value, right: Value) -> np.ndarray:
-    a, b = truth(left), truth(right)
+    a, b = _truth(left), _truth(right)
     if a.dtype == b.dtype == bool:
         return np.asarray(a & b)
     return np.where((a == 0) | (b == 0), 0.0, a * b)
-
-
-def logical_or(left: Value, right: Value) -> np.ndarray:
-    a, b = truth(left), truth(right)
-    if a.dtype == b.dtype == bool:
-        return np.asarray(a | b)
-    return np.where((a == 1) | (b == 1), 1.0, a + b)
-
-
-def choose(condition: Value, if_true: Value, if_false: Value) -> Value:
-    """`where`: missing if the condition is, or the branch that it takes."""
-    known = truth(condition)
-    if isinstance(if_true, Labels) and isinstance(if_false, Labels):
-        levels = tuple(dict.fromkeys((*if_true.levels, *if_false.levels)))
-        position = {level: code for code, level in enumerate(levels)}
-        a, b = (by_code(x, [position[level] for level in x.levels], -1, np.intp) for x in (if_true, if_false))
-        return Labels(np.where(known == 1, a, np.where(known == 0, b, -1)), levels)
-    return keep_missing(np.where(known == 1, as_float(if_true), as_float(if_false)), known)
 
 
 def comparand(literal: Any, value: Value) -> Value:
@@ -206,7 +162,7 @@ def compare(sign: str, left: Value, right: Value) -> np.ndarray:
         result = _compare_labels_with_numbers(_MIRRORED[sign], right, left)
     else:
         result = _compare_numbers(sign, left, right)
-    return keep_missing(result, left, right)
+    return _keep_missing(result, left, right)
 
 
 def member_of(value: Value, members: Sequence[Any]) -> np.ndarray:
@@ -220,12 +176,58 @@ def member_of(value: Value, members: Sequence[Any]) -> np.ndarray:
     except OperandError as error:
         raise OperandError(str(error), value) from None
     if isinstance(value, Labels):
-        found = by_code(value, found.tolist(), False, bool)
-    return keep_missing(found, value)
+        found = _by_code(value, found.tolist(), False, bool)
+    return _keep_missing(found, value)
+
+
+def _by_code(labels: Labels, per_level: list[Any], if_missing: Any, dtype: Any) -> np.ndarray:
+    """Spread one value per level over the codes. Code -1 picks the entry appended for missing values."""
+    return np.asarray(np.array([*per_level, if_missing], dtype=dtype)[labels.codes])
+
+
+def _keep_missing(result: np.ndarray, *inputs: Value) -> np.ndarray:
+    """`result`, with NaN wherever one of `inputs` is missing."""
+    for value in inputs:
+        if isinstance(value, Labels) or value.dtype.kind == "f":
+            missing = is_missing(value)
+            if missing.any():
+                result = np.where(missing, np.nan, result)
+    return np.asarray(result)
+
+
+def _truth(value: Value) -> np.ndarray:
+    if isinstance(value, Labels):
+        value = as_float(value)
+    return value if value.dtype == bool else _keep_missing(value != 0, value)
+
+
+def _logical_not(value: Value) -> np.ndarray:
+    known = _truth(value)
+    return np.asarray(~known if known.dtype == bool else 1.0 - known)
+
+
+def _logical_or(left: Value, right: Value) -> np.ndarray:
+    a, b = _truth(left), _truth(right)
+    if a.dtype == b.dtype == bool:
+        return np.asarray(a | b)
+    return np.where((a == 1) | (b == 1), 1.0, a + b)
+
+
+def _where(condition: Value, if_true: Value, if_false: Value) -> Value:
+    """`where`: missing if the condition is, or the branch that it takes."""
+    known = _truth(condition)
+    if isinstance(if_true, Labels) and isinstance(if_false, Labels):
+        levels = tuple(dict.fromkeys((*if_true.levels, *if_false.levels)))
+        position = {level: code for code, level in enumerate(levels)}
+        a, b = (
+            _by_code(x, [position[level] for level in x.levels], -1, np.intp) for x in (if_true, if_false)
+        )
+        return Labels(np.where(known == 1, a, np.where(known == 0, b, -1)), levels)
+    return _keep_missing(np.where(known == 1, as_float(if_true), as_float(if_false)), known)
 
 
 def _compare_numbers(sign: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    test = _TESTS[sign]
+    test = _COMPARISONS[sign]
     if left.dtype.kind != "f" and right.dtype.kind != "f":
         return np.asarray(test(left, right))
     a, b = _as_stored_in(left, right), _as_stored_in(right, left)
@@ -247,6 +249,48 @@ def _as_stored_in(value: np.ndarray, other: np.ndarray) -> np.ndarray:
     return as_float(value)
 
 
+def _compare_labels_with_numbers(sign: str, labels: Labels, numbers: np.ndarray) -> np.ndarray:
+    if labels.codes.ndim == 0 and numbers.ndim and not all(map(is_number, labels.levels)):
+        # A file's true and false are read as booleans, where a frame may hold them as text.
+        is_truth = spelling(labels.levels[0]) in ("true", "false")
+        if not (is_truth and ((numbers == 0) | (numbers == 1) | (numbers != numbers)).all()):
+            raise OperandError(
+                f"numbers are compared with the text {labels.levels[0]!r}. Write a number, without quotes",
+                numbers,
+            )
+    levels = _numbers_in(labels, sign, numbers)
+    if any(isinstance(level, int) and abs(level) >= _EXACT_IN_FLOAT for level in levels):
+        return np.asarray(
+            _COMPARISONS[sign](_by_code(labels, levels, np.nan, object), numbers.astype(object)), bool
+        )
+    return _compare_numbers(sign, _by_code(labels, levels, np.nan, np.float64), numbers)
+
+
+def _compare_labels(sign: str, left: Labels, right: Labels) -> np.ndarray:
+    keys: list[list[Any]]
+    if sign not in ("==", "!="):
+        keys = [_numbers_in(left, sign, right), _numbers_in(right, sign, left)]
+        ordered = sorted({*keys[0], *keys[1]})
+    else:
+        keys = [_equality_keys(left, right), _equality_keys(right, left)]
+        ordered = list({*keys[0], *keys[1]})
+    rank = {key: position for position, key in enumerate(ordered)}
+    a, b = (
+        _by_code(x, [rank[key] for key in own], -1, np.intp)
+        for x, own in zip((left, right), keys, strict=True)
+    )
+    return np.asarray(_COMPARISONS[sign](a, b))
+
+
+def _equality_keys(labels: Labels, other: Labels) -> list[Any]:
+    """Text meets text as typed, so '007' differs from '7'. It meets numbers as the number that it spells."""
+    if other.levels and all(map(is_number, other.levels)):
+        return _numbers_in(labels, "==", other)
+    if labels.levels and all(map(is_number, labels.levels)):
+        return [number_in(level) for level in labels.levels]
+    return [spelling(level) for level in labels.levels]
+
+
 def _numbers_in(labels: Labels, sign: str, other: Value) -> list[int | float]:
     """A number for each level. NaN stands for other text, which equals no number and has no order."""
     numbers = [number_in(level) for level in labels.levels]
@@ -262,47 +306,7 @@ def _numbers_in(labels: Labels, sign: str, other: Value) -> list[int | float]:
     return [np.nan if number is None else number for number in numbers]
 
 
-def _compare_labels_with_numbers(sign: str, labels: Labels, numbers: np.ndarray) -> np.ndarray:
-    if labels.codes.ndim == 0 and numbers.ndim and not all(map(is_number, labels.levels)):
-        # A file's true and false are read as booleans, where a frame may hold them as text.
-        is_truth = spelling(labels.levels[0]) in ("true", "false")
-        if not (is_truth and ((numbers == 0) | (numbers == 1) | (numbers != numbers)).all()):
-            raise OperandError(
-                f"numbers are compared with the text {labels.levels[0]!r}. Write a number, without quotes",
-                numbers,
-            )
-    levels = _numbers_in(labels, sign, numbers)
-    if any(isinstance(level, int) and abs(level) >= _EXACT_IN_FLOAT for level in levels):
-        return np.asarray(_TESTS[sign](by_code(labels, levels, np.nan, object), numbers.astype(object)), bool)
-    return _compare_numbers(sign, by_code(labels, levels, np.nan, np.float64), numbers)
-
-
-def _compare_labels(sign: str, left: Labels, right: Labels) -> np.ndarray:
-    keys: list[list[Any]]
-    if sign not in ("==", "!="):
-        keys = [_numbers_in(left, sign, right), _numbers_in(right, sign, left)]
-        ordered = sorted({*keys[0], *keys[1]})
-    else:
-        keys = [_equality_keys(left, right), _equality_keys(right, left)]
-        ordered = list({*keys[0], *keys[1]})
-    rank = {key: position for position, key in enumerate(ordered)}
-    a, b = (
-        by_code(x, [rank[key] for key in own], -1, np.intp)
-        for x, own in zip((left, right), keys, strict=True)
-    )
-    return np.asarray(_TESTS[sign](a, b))
-
-
-def _equality_keys(labels: Labels, other: Labels) -> list[Any]:
-    """Text meets text as typed, so '007' differs from '7'. It meets numbers as the number that it spells."""
-    if other.levels and all(map(is_number, other.levels)):
-        return _numbers_in(labels, "==", other)
-    if labels.levels and all(map(is_number, labels.levels)):
-        return [number_in(level) for level in labels.levels]
-    return [spelling(level) for level in labels.levels]
-
-
-class Function(NamedTuple):
+class _Function(NamedTuple):
     apply: Callable[..., Value]
     usage: str = "x"
     fewest: int = 1
@@ -315,7 +319,7 @@ def _on_floats(operation: Callable[..., Any]) -> Callable[..., np.ndarray]:
 
 def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
     # IEEE arithmetic makes NaN ** 0 and 1 ** NaN equal to 1.
-    return keep_missing(base**exponent, base, exponent)
+    return _keep_missing(base**exponent, base, exponent)
 
 
 def _boxcox(x: np.ndarray, power: np.ndarray) -> np.ndarray:
@@ -330,36 +334,38 @@ def _round(x: np.ndarray, digits: np.ndarray | None = None) -> np.ndarray:
     return np.where(digits < 0, np.rint(x / scale) * scale, np.rint(x * scale) / scale)
 
 
-def _extreme(pairwise: np.ufunc) -> Function:
-    return Function(_on_floats(lambda *values: functools.reduce(pairwise, values)), "a, b, ...", 2, math.inf)
+def _extreme(pairwise: np.ufunc) -> _Function:
+    return _Function(_on_floats(lambda *values: functools.reduce(pairwise, values)), "a, b, ...", 2, math.inf)
 
 
+# These tables come last because they hold the functions above.
 FUNCTIONS = {
-    "I": Function(lambda value: value),
-    "log": Function(_on_floats(np.log)),
-    "exp": Function(_on_floats(np.exp)),
-    "sqrt": Function(_on_floats(np.sqrt)),
-    "abs": Function(_on_floats(np.abs)),
+    "I": _Function(lambda value: value),
+    "log": _Function(_on_floats(np.log)),
+    "exp": _Function(_on_floats(np.exp)),
+    "sqrt": _Function(_on_floats(np.sqrt)),
+    "abs": _Function(_on_floats(np.abs)),
     "min": _extreme(np.minimum),
     "max": _extreme(np.maximum),
-    "clip": Function(
+    "clip": _Function(
         _on_floats(lambda x, low, high: np.minimum(np.maximum(x, low), high)), "x, low, high", 3, 3
     ),
-    "where": Function(choose, "condition, if_true, if_false", 3, 3),
-    "isna": Function(is_missing),
-    "boxcox": Function(_on_floats(_boxcox), "x, lambda", 2, 2),
-    "round": Function(_on_floats(_round), "x, digits", 1, 2),
-    "floor": Function(_on_floats(np.floor)),
-    "ceil": Function(_on_floats(np.ceil)),
-    "sign": Function(_on_floats(np.sign)),
-    "log1p": Function(_on_floats(np.log1p)),
-    "log2": Function(_on_floats(np.log2)),
-    "log10": Function(_on_floats(np.log10)),
-    "expm1": Function(_on_floats(np.expm1)),
-    "sin": Function(_on_floats(np.sin)),
-    "cos": Function(_on_floats(np.cos)),
-    "tanh": Function(_on_floats(np.tanh)),
+    "where": _Function(_where, "condition, if_true, if_false", 3, 3),
+    "isna": _Function(is_missing),
+    "boxcox": _Function(_on_floats(_boxcox), "x, lambda", 2, 2),
+    "round": _Function(_on_floats(_round), "x, digits", 1, 2),
+    "floor": _Function(_on_floats(np.floor)),
+    "ceil": _Function(_on_floats(np.ceil)),
+    "sign": _Function(_on_floats(np.sign)),
+    "log1p": _Function(_on_floats(np.log1p)),
+    "log2": _Function(_on_floats(np.log2)),
+    "log10": _Function(_on_floats(np.log10)),
+    "expm1": _Function(_on_floats(np.expm1)),
+    "sin": _Function(_on_floats(np.sin)),
+    "cos": _Function(_on_floats(np.cos)),
+    "tanh": _Function(_on_floats(np.tanh)),
 }
+
 
 OPERATORS: dict[str, Callable[..., Value]] = {
     "+": _on_floats(np.add),
@@ -371,6 +377,6 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "**": _on_floats(_power),
     "negate": _on_floats(np.negative),
     "and": logical_and,
-    "or": logical_or,
-    "not": logical_not,
+    "or": _logical_or,
+    "not": _logical_not,
 }

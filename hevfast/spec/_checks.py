@@ -27,15 +27,6 @@ from hevfast.spec._design import EVERY, Design
 from hevfast.spec._variable import Dummy, Reader, Variable
 
 
-@dataclass
-class Faults:
-    """By column, the cases that lack a value that is needed; and a message on the first fault of each sort."""
-
-    missing: dict[str, np.ndarray] = field(default_factory=dict)
-    first_missing: str | None = None
-    first_other: str | None = None
-
-
 def explain_faults(table: Table, design: Design, cases: np.ndarray | None) -> DataError:
     """The error for a design with a value that is not finite."""
     faults = _find_faults(table if cases is None else table.take(np.unique(cases)), [design])
@@ -59,9 +50,55 @@ def without_missing(table: Table, designs: Iterable[Design]) -> Table:
     return kept.noting("case", "dropped for missing values in the model's columns", int(incomplete.sum()))
 
 
-def _find_faults(table: Table, designs: Iterable[Design]) -> Faults:
-    faults = Faults()
-    needs = _needs(table, designs)
+def usable_cases(table: Table, designs: Iterable[Design]) -> np.ndarray:
+    """Whether each case has a finite value for every term that it needs."""
+    usable, needs = np.ones(table.n_cases, bool), _needed_by(table, designs)
+    for grid in table.scan():
+        for _, bad, _ in _bad_cells(grid, Reader(grid.values), needs):
+            usable[grid.span] &= ~bad.any(axis=1)
+    return usable
+
+
+def data_doubts(
+    data: Sample, designs: Sequence[Design], fitted: bool = False, original: Sample | None = None
+) -> tuple[str, ...]:
+    """A sentence on each guess that these designs depend on, with the option that settles it.
+
+    If they were `fitted` to other data, the `original`, their categories are settled, and `data` may lack a label.
+    """
+    factors = [factor for design in designs for entry in design.entries for factor in entry.variable.factors]
+    numbers = list(dict.fromkeys(factor for factor in factors if isinstance(factor, Expression)))
+    categories = {
+        (x.expression, isinstance(x.levels, Unasked)): x.levels for x in factors if isinstance(x, Dummy)
+    }
+    expressions = [*numbers, *(expression for expression, _ in categories)]
+    parts, layout = data.parts, data.layout
+    doubts = [*data.doubts, *reading_doubts(parts, expressions)]
+    if fitted:
+        doubts += transfer_doubts(parts, layout, expressions, None if original is None else original.parts)
+    else:
+        doubts += comparison_doubts(parts, layout, expressions)
+        doubts += _measurement_doubts(
+            data.first(_levels_by_column, [x for x in numbers if x.column is not None])
+        )
+        for (expression, unasked), levels in categories.items():
+            doubts += category_doubts(expression.column or expression.text, levels, layout, not unasked)
+        doubts += _truth_doubts(factors)
+    return tuple(dict.fromkeys(doubts))
+
+
+@dataclass
+class _Faults:
+    """By column, the cases that lack a value that is needed; and a message on the first fault of each sort."""
+
+    missing: dict[str, np.ndarray] = field(default_factory=dict)
+    first_missing: str | None = None
+    first_other: str | None = None
+
+
+def _find_faults(table: Table, designs: Iterable[Design]) -> _Faults:
+    faults = _Faults()
+    needs = _needed_by(table, designs)
     for grid in table.scan():
         read = Reader(grid.values)
         for variable, bad, values in _bad_cells(grid, read, needs):
@@ -70,17 +107,17 @@ def _find_faults(table: Table, designs: Iterable[Design]) -> Faults:
                 gaps = bad & is_missing(without_gaps(read.column(name)))
                 if gaps.any():
                     cases = faults.missing.setdefault(name, np.zeros(table.n_cases, bool))
-                    cases[grid.case(0) : grid.case(-1) + 1] |= gaps.any(axis=1)
+                    cases[grid.span] |= gaps.any(axis=1)
                     faults.first_missing = faults.first_missing or (
                         f"The first is in term {variable.name!r}, for {_place(table, grid, gaps)}."
                     )
                     unexplained = unexplained & ~gaps
             if faults.first_other is None and unexplained.any():
-                faults.first_other = _explain(table, grid, read, variable, unexplained, values)
+                faults.first_other = _explain_value(table, grid, read, variable, unexplained, values)
     return faults
 
 
-def _needs(table: Table, designs: Iterable[Design]) -> dict[Variable, np.ndarray]:
+def _needed_by(table: Table, designs: Iterable[Design]) -> dict[Variable, np.ndarray]:
     """For each variable, the alternatives whose availability makes it needed."""
     needs: dict[Variable, np.ndarray] = {}
     for design in designs:
@@ -93,6 +130,7 @@ def _needs(table: Table, designs: Iterable[Design]) -> dict[Variable, np.ndarray
 def _bad_cells(
     grid: Grid, read: Reader, needs: dict[Variable, np.ndarray]
 ) -> Iterator[tuple[Variable, np.ndarray, np.ndarray]]:
+    """Each variable that is not all finite, the cells that need it where it is not, and its values."""
     for variable, marks in needs.items():
         values = read(variable)
         finite = np.isfinite(values)
@@ -106,7 +144,7 @@ def _place(table: Table, grid: Grid, cells: np.ndarray) -> str:
     return f"case {table.case_name(grid.case(row))}, alternative {show(alternative)}"
 
 
-def _explain(
+def _explain_value(
     table: Table, grid: Grid, read: Reader, variable: Variable, cells: np.ndarray, values: np.ndarray
 ) -> str:
     cell, place = tuple(np.argwhere(cells)[0]), _place(table, grid, cells)
@@ -129,30 +167,17 @@ def _explain(
     )
 
 
-def data_doubts(
-    data: Sample, designs: Sequence[Design], fitted: bool = False, original: Sample | None = None
-) -> tuple[str, ...]:
-    """A sentence on each guess that these designs depend on, with the option that settles it.
+def _levels_by_column(table: Table, columns: Sequence[Expression]) -> dict[str, tuple[Any, ...]]:
+    return {column.text: levels_in_table(table, column) or () for column in columns}
 
-    If they were `fitted` to other data, the `original`, their categories are settled, and `data` may lack a label.
-    """
-    factors = [factor for design in designs for entry in design.entries for factor in entry.variable.factors]
-    numbers = list(dict.fromkeys(factor for factor in factors if isinstance(factor, Expression)))
-    categories = {
-        (x.expression, isinstance(x.levels, Unasked)): x.levels for x in factors if isinstance(x, Dummy)
-    }
-    expressions = [*numbers, *(expression for expression, _ in categories)]
-    parts, layout = data.parts, data.layout
-    doubts = [*data.doubts, *reading_doubts(parts, expressions)]
-    if fitted:
-        doubts += transfer_doubts(parts, layout, expressions, None if original is None else original.parts)
-    else:
-        doubts += comparison_doubts(parts, layout, expressions)
-        doubts += _measurement_doubts(data.first(_levels_of, [x for x in numbers if x.column is not None]))
-        for (expression, unasked), levels in categories.items():
-            doubts += category_doubts(expression.column or expression.text, levels, layout, not unasked)
-        doubts += _truth_doubts(factors)
-    return tuple(dict.fromkeys(doubts))
+
+def _measurement_doubts(columns: dict[str, tuple[Any, ...]]) -> Iterator[str]:
+    for name, levels in columns.items():
+        if len(levels) <= MAX_PARAMETERS and are_measurements(levels):
+            yield (
+                f"{name!r} holds many numbers as text, such as {levels[0]!r}, and is taken for a quantity. "
+                f"Convert it to numbers to confirm that, or write C({name}) for a dummy for each value."
+            )
 
 
 def _truth_doubts(factors: Sequence[Expression | Dummy]) -> Iterator[str]:
@@ -166,17 +191,4 @@ def _truth_doubts(factors: Sequence[Expression | Dummy]) -> Iterator[str]:
             yield (
                 f"{expression.text!r} holds true and false as labels, so each gets a coefficient, where booleans "
                 f"would get one. Write I({expression.text} * 1) for one, or C({expression.text}) for two."
-            )
-
-
-def _levels_of(table: Table, columns: Sequence[Expression]) -> dict[str, tuple[Any, ...]]:
-    return {column.text: levels_in_table(table, column) or () for column in columns}
-
-
-def _measurement_doubts(columns: dict[str, tuple[Any, ...]]) -> Iterator[str]:
-    for name, levels in columns.items():
-        if len(levels) <= MAX_PARAMETERS and are_measurements(levels):
-            yield (
-                f"{name!r} holds many numbers as text, such as {levels[0]!r}, and is taken for a quantity. "
-                f"Convert it to numbers to confirm that, or write C({name}) for a dummy for each value."
             )

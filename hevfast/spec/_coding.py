@@ -57,7 +57,7 @@ class Coding:
         key = f"C({name})" if categorical else name
         data = None if key in self.levels else self.data
         if data is not None and (categorical or data.first(_is_category, expression)):
-            levels = _merge(name, data.parts.map(_levels_in, expression))
+            levels = _merge_levels(name, data.parts.map(_levels_in, expression))
             self.levels[key] = levels if categorical else Unasked(levels)
         if categorical and key not in self.levels:
             raise SpecificationError(f"The fit has no levels for {key}.")
@@ -97,7 +97,7 @@ def _levels_in(table: Table, expression: Expression) -> tuple[set[Any], tuple[An
         value = expression.evaluate(grid.values)
         counted = grid.mask()
         if table.frequency is not None:
-            counted = counted & (table.frequency[grid.case(0) : grid.case(-1) + 1, None] > 0)
+            counted = counted & (table.frequency[grid.span, None] > 0)
         if isinstance(value, Labels):
             order = value.levels
             found.update(order[code] for code in np.unique(grid.full(value.codes)[counted]) if code >= 0)
@@ -109,7 +109,7 @@ def _levels_in(table: Table, expression: Expression) -> tuple[set[Any], tuple[An
     return found, order
 
 
-def _merge(name: str, parts: Iterable[tuple[set[Any], tuple[Any, ...]]]) -> tuple[Any, ...]:
+def _merge_levels(name: str, parts: Iterable[tuple[set[Any], tuple[Any, ...]]]) -> tuple[Any, ...]:
     found: set[Any] = set()
     longest: tuple[Any, ...] = ()
     for levels, order in parts:

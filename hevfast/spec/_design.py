@@ -18,7 +18,7 @@ from hevfast.spec._variable import ONE, Dummy, Variable, constant
 OFFSET = -1  # in place of a coefficient: the variable enters as it is
 EVERY = -1  # in place of an index: every alternative's utility
 
-Role = Literal[
+_Role = Literal[
     "coefficient", "constant", "scale", "theta", "lambda", "alpha", "index", "membership", "spread"
 ]
 
@@ -55,7 +55,7 @@ class Parameter:
     """
 
     name: str
-    role: Role = "coefficient"
+    role: _Role = "coefficient"
     start: float = 0.0
     null: float = 0.0
     lower: float = -math.inf
@@ -216,7 +216,7 @@ def expand_terms(
             yield Variable(term.name, (term.factors[0].expression,)), term
             continue
         names = frozenset(factor.name for factor in term.factors)
-        options = [_options(factor, coding, names - {factor.name} in spanned) for factor in term.factors]
+        options = [_factor_columns(f, coding, names - {f.name} in spanned) for f in term.factors]
         if math.prod(map(len, options)) > MAX_PARAMETERS:
             raise SpecificationError(
                 f"{term.name} would have more than {MAX_PARAMETERS:,} parameters. Merge some of its levels."
@@ -233,7 +233,8 @@ def levels_in(variable: Variable) -> tuple[Any, ...]:
     return tuple(factor.level for factor in variable.factors if isinstance(factor, Dummy))
 
 
-def _options(factor: Factor, coding: Coding, drop_base: bool) -> list[tuple[str, Expression | Dummy]]:
+def _factor_columns(factor: Factor, coding: Coding, drop_base: bool) -> list[tuple[str, Expression | Dummy]]:
+    """The name and content of each column that a factor gives: itself, or a dummy for each level."""
     levels = coding.levels_of(factor.expression, factor.categorical)
     if levels is None:
         return [(factor.name, factor.expression)]

@@ -49,16 +49,6 @@ class Formula:
         return (*self.generic, *self.by_case, *self.by_alternative)
 
 
-class _Part(NamedTuple):
-    terms: tuple[Term, ...] = ()
-    # The 0, or the minus of -1, that removes the constant.
-    removal: Token | None = None
-
-    @property
-    def is_placeholder(self) -> bool:
-        return not self.terms and (self.removal is None or self.removal.kind != "-")
-
-
 @lru_cache(maxsize=64)
 def parse_formula(text: str) -> Formula:
     """Parse a utility formula of one to three parts."""
@@ -92,6 +82,16 @@ def parse_terms(text: str) -> tuple[tuple[Term, ...], bool]:
         raise reader.error("this formula has one part only. Join its terms with +.")
     reader.expect("end")
     return part.terms, part.removal is None
+
+
+class _Part(NamedTuple):
+    terms: tuple[Term, ...] = ()
+    # The 0, or the minus of -1, that removes the constant.
+    removal: Token | None = None
+
+    @property
+    def is_placeholder(self) -> bool:
+        return not self.terms and (self.removal is None or self.removal.kind != "-")
 
 
 class _FormulaParser(Parser):

@@ -16,12 +16,38 @@ from hevfast.spec._variable import Dummy, Variable, parse_column
 class GroupScale:
     """Multiplies the utilities of each group's cases by a parameter, `scale[label]`.
 
+    Groups can then share coefficients and differ in the variance of their errors, as stated and revealed choices
+    do. `MNL`, `HEV`, `NestedLogit` and `CrossNestedLogit` take it as `scale=`.
+
     Parameters
     ----------
-    column
-        The case-level column that holds the group.
-    base
+    column : str
+        The case-level column that holds the group, as text or numbers. Groups may have different choice sets.
+    base : str or number, optional
         The group whose scale is 1. It defaults to the first in sorted order.
+
+    Raises
+    ------
+    SpecificationError
+        If `column` is not a name. A `base` that is no group is refused when the model meets data.
+
+    See Also
+    --------
+    HEV : A scale for each alternative's error.
+
+    Notes
+    -----
+    A larger scale means less noise. Scales are positive, and are tested against 1. Each group must share a
+    coefficient with the base, directly or through other groups, or its scale is not identified.
+
+    Examples
+    --------
+    Stated choices, marked by 1 in column `sp`, get the parameter `scale[1]`:
+
+    >>> import hevfast as hf
+    >>> model = hf.MNL("cost + time", scale=hf.GroupScale("sp", base=0))
+    >>> model.scale
+    GroupScale(column='sp', base=0)
     """
 
     column: str

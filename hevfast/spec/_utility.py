@@ -38,6 +38,13 @@ def read_utility(utility: Utility) -> Utility:
     }
 
 
+def add_utility(builder: DesignBuilder, utility: Utility, base: int) -> None:
+    if isinstance(utility, str):
+        _add_formula(builder, utility, base)
+    else:
+        _add_mapping(builder, utility)
+
+
 def columns_by_term(utility: Utility) -> dict[str, set[str]]:
     """The columns that each term of a formula reads, or each coefficient of a mapping."""
     if isinstance(utility, str):
@@ -59,17 +66,6 @@ def terms_spelt(utility: Utility, text: str) -> list[str]:
         typed, _ = parse_terms(text)
         spellings += [_contents(typed[0])] if len(typed) == 1 else []
     return [term.name for term in parse_formula(utility).terms if _contents(term) in spellings]
-
-
-def _contents(term: Term) -> set[str]:
-    return {factor.expression.column or factor.expression.text for factor in term.factors}
-
-
-def add_utility(builder: DesignBuilder, utility: Utility, base: int) -> None:
-    if isinstance(utility, str):
-        _add_formula(builder, utility, base)
-    else:
-        _add_mapping(builder, utility)
 
 
 def _add_formula(builder: DesignBuilder, text: str, base: int) -> None:
@@ -126,3 +122,7 @@ def _add_mapping(builder: DesignBuilder, utility: Mapping[Any, Mapping[str, str 
         else:
             for position, variable in variables.items():
                 builder.add(coefficient, position, variable)
+
+
+def _contents(term: Term) -> set[str]:
+    return {factor.expression.column or factor.expression.text for factor in term.factors}

@@ -61,10 +61,6 @@ class Variable:
 ONE = Variable("1")
 
 
-def constant(value: float) -> Variable:
-    return ONE if value == 1 else Variable(str(value), (parse(value),))
-
-
 class Reader:
     """Evaluates variables on one block of cases, and each column and coding only once."""
 
@@ -115,6 +111,10 @@ class Reader:
             return as_float(factor.evaluate(self.column))
         except OperandError as error:
             raise DataError(f"Cannot use {factor.text!r} in a utility: {error}.") from None
+
+
+def constant(value: float) -> Variable:
+    return ONE if value == 1 else Variable(str(value), (parse(value),))
 
 
 def parse_column(name: str) -> Expression:
