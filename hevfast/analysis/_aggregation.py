@@ -108,55 +108,6 @@ class Means:
         return Predictor(evaluator, data), change and change._replace(rates=tuple(rates))
 
 
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """NaN where the denominator is 0."""
-    return numerator / np.where(denominator == 0, np.nan, denominator)
-
-
-def _as_column(values: np.ndarray) -> Column:
-    values = np.ascontiguousarray(values)
-    return ByCase(Given(values[:, 0])) if values.shape[1] == 1 else Pair(values)
-
-
-def _alike_in_all(table: Table, columns: Iterable[str]) -> bool:
-    """Whether columns are the same for every case by their making, and so have a row even where no case has."""
-    cells = table.grid(slice(0, 0)).cells
-    return all(len(numbers_of(table.store[name].at(cells))) for name in columns)
-
-
-def _weighted_availability(table: Table, evaluator: Evaluator) -> np.ndarray:
-    available = table.grid(slice(0, table.n_cases)).mask()
-    return np.column_stack([np.ones(table.n_cases), available]) * case_weights(table)[:, None]
-
-
-def _weighted_term(
-    table: Table,
-    evaluator: Evaluator,
-    variable: Variable,
-    held: Mapping[str, np.ndarray],
-    among: int | None,
-    keys: Mapping[str, Expression],
-    groups: pd.Index,
-) -> np.ndarray:
-    """Weighted values, then the weights. Unless `among` is None, a case has one value, if it has that alternative."""
-    grid = table.grid(slice(0, table.n_cases))
-    own: Callable[[str], Value] = grid.values if among is None else grid.case_values
-    if keys and held:
-        labels = case_groups(table, keys)
-        rows = groups.get_indexer(
-            pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])
-        )
-        held = {name: means[rows] for name, means in held.items()}
-    values = Reader(lambda name: held[name] if name in held else own(name))(variable)
-    if among is None:
-        counted = grid.mask()
-    else:
-        counted = np.ones((table.n_cases, 1), bool) if among == EVERY else grid.mask()[:, [among]]
-    counted = counted & np.isfinite(values)
-    weight = counted * case_weights(table)[:, None]
-    return np.hstack([np.where(counted, values, 0.0) * weight, weight])
-
-
 def market_shares(predictor: Predictor, by: Any, sizes: Any) -> pd.Series:
     """His equation 1: each segment's shares, weighted by its proportion of the population."""
     if not predictor.keys(by):
@@ -207,6 +158,69 @@ def demand(predictor: Predictor, trips: Any, by: Any, population: float | None) 
     return total.rename("demand") if by else float(total.iloc[0])
 
 
+def aggregation_bias(predictor: Predictor, by: Any) -> pd.DataFrame:
+    """Shares by enumeration, beside those of the average case of the data or of each segment."""
+    enumerated = predictor.shares().to_numpy()
+    averaged = Means(predictor, by).predictor()[0].shares().to_numpy()
+    bias = averaged - enumerated
+    columns = {
+        "enumeration": enumerated,
+        "average": averaged,
+        "bias": bias,
+        "relative_bias": ratio(bias, enumerated),
+    }
+    return pd.DataFrame(columns, predictor.alternatives)
+
+
+def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """NaN where the denominator is 0."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)
+
+
+def _as_column(values: np.ndarray) -> Column:
+    values = np.ascontiguousarray(values)
+    return ByCase(Given(values[:, 0])) if values.shape[1] == 1 else Pair(values)
+
+
+def _alike_in_all(table: Table, columns: Iterable[str]) -> bool:
+    """Whether columns are the same for every case by their making, and so have a row even where no case has."""
+    cells = table.grid(slice(0, 0)).cells
+    return all(len(numbers_of(table.store[name].at(cells))) for name in columns)
+
+
+def _weighted_availability(table: Table, evaluator: Evaluator) -> np.ndarray:
+    available = table.grid(slice(0, table.n_cases)).mask()
+    return np.column_stack([np.ones(table.n_cases), available]) * case_weights(table)[:, None]
+
+
+def _weighted_term(
+    table: Table,
+    evaluator: Evaluator,
+    variable: Variable,
+    held: Mapping[str, np.ndarray],
+    among: int | None,
+    keys: Mapping[str, Expression],
+    groups: pd.Index,
+) -> np.ndarray:
+    """Weighted values, then the weights. Unless `among` is None, a case has one value, if it has that alternative."""
+    grid = table.grid(slice(0, table.n_cases))
+    own: Callable[[str], Value] = grid.values if among is None else grid.case_values
+    if keys and held:
+        labels = case_groups(table, keys)
+        rows = groups.get_indexer(
+            pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else pd.Index(labels[0])
+        )
+        held = {name: means[rows] for name, means in held.items()}
+    values = Reader(lambda name: held[name] if name in held else own(name))(variable)
+    if among is None:
+        counted = grid.mask()
+    else:
+        counted = np.ones((table.n_cases, 1), bool) if among == EVERY else grid.mask()[:, [among]]
+    counted = counted & np.isfinite(values)
+    weight = counted * case_weights(table)[:, None]
+    return np.hstack([np.where(counted, values, 0.0) * weight, weight])
+
+
 def _weighted_trips(
     table: Table, evaluator: Evaluator, amounts: Mapping[int | None, Expression]
 ) -> np.ndarray:
@@ -229,17 +243,3 @@ def _weighted_trips(
         )
     weight = case_weights(table)
     return np.column_stack([weight, weight * (probability * trips).sum(axis=1)])
-
-
-def aggregation_bias(predictor: Predictor, by: Any) -> pd.DataFrame:
-    """Shares by enumeration, beside those of the average case of the data or of each segment."""
-    enumerated = predictor.shares().to_numpy()
-    averaged = Means(predictor, by).predictor()[0].shares().to_numpy()
-    bias = averaged - enumerated
-    columns = {
-        "enumeration": enumerated,
-        "average": averaged,
-        "bias": bias,
-        "relative_bias": ratio(bias, enumerated),
-    }
-    return pd.DataFrame(columns, predictor.alternatives)

@@ -19,8 +19,6 @@ from hevfast.likelihood._structure import Structure
 from hevfast.spec._design import Change
 from hevfast.spec._variable import Variable
 
-# A lookup for expressions that are constants.
-NO_COLUMNS = dict[str, Value]().__getitem__
 _ZERO, _ONE = Computed(parse(0), {}), Computed(parse(1), {})
 
 
@@ -60,7 +58,7 @@ def setting(
     predictor: Predictor, variable: str, value: Expression, alt: Sequence[Any] | None = None
 ) -> Predictor:
     """The predictor with a column changed, and with it those that were made from it."""
-    return replace(predictor, data=predictor.data.derive(_set, variable, value, alt))
+    return replace(predictor, data=predictor.data.derive(_with_value, variable, value, alt))
 
 
 def no_slope(variable: str) -> str:
@@ -73,17 +71,13 @@ def no_slope(variable: str) -> str:
 def made_from(table: Table, variable: str, columns: Sequence[str], smoothly: bool = False) -> list[str]:
     """Those of `columns` that are the variable, or are made from it as it now stands."""
     source = table.store[variable]
-    trace = _Tracer(source, relative=False).rate if smoothly else _Rebuilder(source, _ZERO).rebuilt
+    trace = _Differentiator(source, relative=False).rate if smoothly else _Rebuilder(source, _ZERO).rebuilt
     return [name for name in columns if trace(table.store[name]) is not None]
 
 
 def varies(predictor: Predictor, column: str) -> bool:
     """Whether some case has alternatives that differ in a column."""
-    return any(predictor.data.parts.map(_varies, column))
-
-
-def _varies(table: Table, column: str) -> bool:
-    return counted_cases(table).varies_within_case(column)
+    return any(predictor.data.parts.map(_varies_in_table, column))
 
 
 def warn_if_left_behind(
@@ -121,18 +115,22 @@ def column_key(name: str) -> str:
     return name.strip().casefold()
 
 
+def _varies_in_table(table: Table, column: str) -> bool:
+    return counted_cases(table).varies_within_case(column)
+
+
 def _rate_name(column: str, variable: str) -> str:
     return f"change of {column} with {variable.replace('`', '')}"
 
 
 def _with_rates(table: Table, variable: str, relative: bool, rates: Sequence[tuple[str, str]]) -> Table:
     store = table.store
-    tracer = _Tracer(store[variable], relative)
-    made = {rate: tracer.rate(store[name]) or _ZERO for name, rate in rates}
+    differentiator = _Differentiator(store[variable], relative)
+    made = {rate: differentiator.rate(store[name]) or _ZERO for name, rate in rates}
     return replace(table, store=replace(store, by_name={**store.by_name, **made}))
 
 
-def _set(table: Table, variable: str, value: Expression, alt: Sequence[Any] | None) -> Table:
+def _with_value(table: Table, variable: str, value: Expression, alt: Sequence[Any] | None) -> Table:
     store = table.store
     new = store.compute(value)
     if alt is not None:
@@ -182,25 +180,7 @@ class _Rebuilder:
         return None
 
 
-@dataclass(frozen=True, eq=False)
-class _ChainRule(Derived):
-    """The sum of slopes, each times the rate of its input."""
-
-    terms: tuple[tuple[Column, Column], ...]
-
-    def _derive(self, cells: Cells) -> Value:
-        total = np.zeros((1, 1))
-        with np.errstate(all="ignore"):
-            for slope, column in self.terms:
-                rate = as_float(column.at(cells))
-                total = total + np.where(rate == 0, 0.0, as_float(slope.at(cells)) * rate)
-        return total
-
-    def _parents(self) -> Iterable[Column | None]:
-        return [column for term in self.terms for column in term]
-
-
-class _Tracer:
+class _Differentiator:
     """Differentiates columns in one of them, or in its logarithm if `relative`. None stands for 0."""
 
     def __init__(self, source: Column, relative: bool) -> None:
@@ -227,3 +207,21 @@ class _Tracer:
             ]
             return _ChainRule(tuple(terms)) if terms else None
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class _ChainRule(Derived):
+    """The sum of slopes, each times the rate of its input."""
+
+    terms: tuple[tuple[Column, Column], ...]
+
+    def _derive(self, cells: Cells) -> Value:
+        total = np.zeros((1, 1))
+        with np.errstate(all="ignore"):
+            for slope, column in self.terms:
+                rate = as_float(column.at(cells))
+                total = total + np.where(rate == 0, 0.0, as_float(slope.at(cells)) * rate)
+        return total
+
+    def _parents(self) -> Iterable[Column | None]:
+        return [column for term in self.terms for column in term]

@@ -6,7 +6,6 @@ thousands of alternatives, where a logit with a constant for each would not.
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,38 +23,36 @@ from hevfast.data._fingerprint import mix
 from hevfast.data._parts import Parts
 from hevfast.data._table import Table
 from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._people import counted_choices
 from hevfast.optimize._linalg import run_solver
 from hevfast.spec._checks import without_missing
 
 # Where an alternative wins whenever it is offered, its constant has no finite optimum. This is as good.
-_FARTHEST = 60.0
+_LARGEST_CONSTANT = 60.0
 
 RULES = ("expected", "highest")
 # Probabilities within this share of the highest tie with it.
 _TIE = 1e-12
 
 
-def check_observed(data: Sample) -> None:
-    if not all(data.parts.map(has_choices)):
-        raise DataError(
-            " ".join(["This needs the observed choices. Build the data with choice=.", *data.notes])
-        )
+class Benchmarks(NamedTuple):
+    """`odds` is exp(constant) for each alternative, and 0 for one that nobody chose."""
+
+    ll_zero: float
+    ll_constants: float
+    odds: np.ndarray
 
 
-def observed(predictor: Predictor) -> Predictor:
-    """The predictor on the cases that a fit would use."""
-    data = predictor.data
-    check_observed(data)
-    if data.layout.missing != "drop":
-        return predictor
-    complete = data.derive(without_missing, predictor.evaluator.structure.designs)
-    return replace(predictor, data=complete.not_empty(None))
-
-
-def log_likelihood(predictor: Predictor) -> tuple[float, float]:
-    """The log-likelihood of the predictor's data, and its number of observations."""
-    with Objective.on(predictor.evaluator.structure, predictor.data, None) as objective:
-        return float(objective(predictor.evaluator.x, 0).value), objective.n_observations
+def benchmarks(data: Sample) -> Benchmarks:
+    chosen = np.sum(list(data.parts.map(chosen_totals)), axis=0)
+    correction = sum(data.parts.map(_chosen_corrections))
+    sets = data.parts.keep(_distinct_sets)
+    try:
+        ll_zero = correction - _logit_totals(sets, np.ones(len(chosen)))[0]
+        ll_constants, odds = _fit_constants(sets, chosen)
+    finally:
+        sets.close()
+    return Benchmarks(float(ll_zero), float(correction + ll_constants), odds)
 
 
 def benchmark_figures(data: Sample) -> dict[str, Any]:
@@ -66,15 +63,8 @@ def benchmark_figures(data: Sample) -> dict[str, Any]:
 
 def square_figures(predictor: Predictor, odds: list[float]) -> dict[str, float]:
     """The sums of squared residuals of the model, and of the constants-only model with these odds."""
-    ss, ss_constants = np.sum(
-        list(predictor.map_counted(_squared_residuals, np.array(odds))), axis=0
-    ).tolist()
+    ss, ss_constants = predictor.sum(_squared_residuals, np.array(odds)).tolist()
     return {"ss": ss, "ss_constants": ss_constants}
-
-
-def explained(left: float, benchmark: float) -> float:
-    """1 - left / benchmark; NaN if the benchmark leaves nothing to explain."""
-    return 1 - left / benchmark if abs(benchmark) > 1e-9 else math.nan
 
 
 def plain_measures(llf: float, figures: dict[str, float]) -> dict[str, float]:
@@ -99,49 +89,54 @@ def adjusted_measures(
     }
 
 
-def _squared_residuals(table: Table, evaluator: Evaluator, odds: np.ndarray) -> list[float]:
-    """McFadden's (1977) equation 31, for the model and for constants only."""
-    observed = observed_amounts(table).toarray()
-    sizes = observed.sum(axis=1)
-    counted = sizes > 0
-    shares = observed[counted] / sizes[counted, None]
-    constants = offers(table).toarray()[counted] * odds
-    constants /= constants.sum(axis=1, keepdims=True)
-    return [
-        sizes[counted] @ np.square(shares - predicted).sum(axis=1)
-        for predicted in (evaluator(table).probability[counted], constants)
-    ]
+def explained(left: float, benchmark: float) -> float:
+    """1 - left / benchmark; NaN if the benchmark leaves nothing to explain."""
+    return 1 - left / benchmark if abs(benchmark) > 1e-9 else math.nan
 
 
-class Benchmarks(NamedTuple):
-    """`odds` is exp(constant) for each alternative, and 0 for one that nobody chose."""
-
-    ll_zero: float
-    ll_constants: float
-    odds: np.ndarray
+def log_likelihood(predictor: Predictor) -> tuple[float, float]:
+    """The log-likelihood of the predictor's data, and its number of observations."""
+    with Objective.on(predictor.structure, predictor.data, None) as objective:
+        return float(objective(predictor.evaluator.x, 0).value), objective.n_observations
 
 
-def benchmarks(data: Sample) -> Benchmarks:
-    chosen = np.sum(list(data.parts.map(chosen_totals)), axis=0)
-    correction = sum(data.parts.map(_chosen_corrections))
-    sets = data.parts.keep(_distinct_sets)
-    try:
-        ll_zero = correction - _totals(sets, np.ones(len(chosen)))[0]
-        ll_constants, odds = _fit_constants(sets, chosen)
-    finally:
-        sets.close()
-    return Benchmarks(float(ll_zero), float(correction + ll_constants), odds)
+def success_counts(predictor: Predictor, rule: str) -> pd.DataFrame:
+    """Weighted choices, observed down and predicted across."""
+    check_rule(rule)
+    counts = observed(predictor).sum(_success_counts, rule)
+    labels = predictor.alternatives
+    return pd.DataFrame(counts, labels.rename("observed"), labels.rename("predicted"))
+
+
+def check_rule(rule: str) -> None:
+    if not isinstance(rule, str) or rule not in RULES:
+        raise SpecificationError(f"There is no rule {rule!r}. {suggest(rule, RULES)}")
+
+
+def observed(predictor: Predictor) -> Predictor:
+    """The predictor on the cases that a fit would use."""
+    data = predictor.data
+    check_observed(data)
+    if data.layout.missing != "drop":
+        return predictor
+    complete = data.derive(without_missing, predictor.structure.designs)
+    return replace(predictor, data=complete.not_empty(None))
+
+
+def check_observed(data: Sample) -> None:
+    if not all(data.parts.map(has_choices)):
+        raise DataError(
+            " ".join(["This needs the observed choices. Build the data with choice=.", *data.notes])
+        )
 
 
 def observed_amounts(table: Table) -> sparse.csr_array:
     """Cases x alternatives: the choices that each case made, times their weights and its frequency."""
-    assert table.choices is not None
-    amounts = table.choices.tally() * (1 if table.choices.weights is None else table.choices.weights)
-    if table.frequency is not None:
-        amounts = amounts * table.frequency[:, None]
+    choices = counted_choices(table)
+    amounts = choices.tally() * (1 if choices.weights is None else choices.weights)
     cases, slots = np.nonzero(amounts)
     return sparse.csr_array(
-        (amounts[cases, slots], (cases, table.choices.chosen[cases, slots])),
+        (amounts[cases, slots], (cases, choices.chosen[cases, slots])),
         (table.n_cases, len(table.alternatives)),
     )
 
@@ -183,17 +178,6 @@ def _distinct_sets(table: Table) -> tuple[sparse.csr_array, np.ndarray]:
     return offers(table.take(members[weight > 0])), weight[weight > 0]
 
 
-def _part_totals(part: tuple[sparse.csr_array, np.ndarray], odds: np.ndarray) -> np.ndarray:
-    sets, weight = part
-    denominators = sets @ odds
-    return np.append(weight @ np.log(denominators), odds * (sets.T @ (weight / denominators)))
-
-
-def _totals(sets: Parts, odds: np.ndarray) -> np.ndarray:
-    """The weighted sum of the logsums, then the predicted total of each alternative."""
-    return np.sum(list(sets.map(_part_totals, odds)), axis=0)
-
-
 def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
     """Starts at the observed shares, which are the answer if every case has every alternative."""
     seen, total = chosen > 0, chosen.sum()
@@ -208,7 +192,7 @@ def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
 
     def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
         odds = odds_at(steps)
-        totals = _totals(sets, odds) / total
+        totals = _logit_totals(sets, odds) / total
         return totals[0] - shares @ np.log(odds[seen]), (totals[1:][seen] - shares) * units
 
     found = run_solver(
@@ -217,7 +201,7 @@ def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
         np.zeros(len(shares)),
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(-_FARTHEST / units, _FARTHEST / units),
+        bounds=optimize.Bounds(-_LARGEST_CONSTANT / units, _LARGEST_CONSTANT / units),
         options={"ftol": 1e-16, "gtol": 1e-10, "maxcor": 30},
     )
     if found is None:
@@ -225,20 +209,30 @@ def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:
     return -found.fun * total, odds_at(found.x)
 
 
-def check_rule(rule: str) -> None:
-    if not isinstance(rule, str) or rule not in RULES:
-        raise SpecificationError(f"There is no rule {rule!r}. {suggest(rule, RULES)}")
+def _logit_totals(sets: Parts, odds: np.ndarray) -> np.ndarray:
+    """The weighted sum of the logsums, then the predicted total of each alternative."""
+    return np.sum(list(sets.map(_logit_totals_of_part, odds)), axis=0)
 
 
-def success_counts(predictor: Predictor, rule: str) -> pd.DataFrame:
-    """Weighted choices, observed down and predicted across."""
-    check_rule(rule)
-    counts = functools.reduce(np.add, observed(predictor).map_counted(_counts, rule))
-    labels = predictor.alternatives
-    return pd.DataFrame(counts, labels.rename("observed"), labels.rename("predicted"))
+def _logit_totals_of_part(part: tuple[sparse.csr_array, np.ndarray], odds: np.ndarray) -> np.ndarray:
+    sets, weight = part
+    denominators = sets @ odds
+    return np.append(weight @ np.log(denominators), odds * (sets.T @ (weight / denominators)))
 
 
-def _counts(table: Table, evaluator: Evaluator, rule: str) -> np.ndarray:
+def _squared_residuals(table: Table, evaluator: Evaluator, odds: np.ndarray) -> np.ndarray:
+    """McFadden's (1977) equation 31, for the model and for constants only."""
+    observed = observed_amounts(table).toarray()
+    sizes = observed.sum(axis=1)
+    counted = sizes > 0
+    shares = observed[counted] / sizes[counted, None]
+    constants = offers(table).toarray()[counted] * odds
+    constants /= constants.sum(axis=1, keepdims=True)
+    predictions = evaluator(table).probability[counted], constants
+    return np.array([sizes[counted] @ np.square(shares - each).sum(axis=1) for each in predictions])
+
+
+def _success_counts(table: Table, evaluator: Evaluator, rule: str) -> np.ndarray:
     predicted = evaluator(table).probability
     if rule == "highest":
         best = predicted >= predicted.max(axis=1, keepdims=True) * (1 - _TIE)

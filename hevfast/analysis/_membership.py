@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError
+from hevfast.analysis._aggregation import ratio
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights
 from hevfast.data._table import Table
-from hevfast.likelihood._classes import ClassStructure, size_sums
-from hevfast.likelihood._people import People
-from hevfast.likelihood._structure import predict_block
+from hevfast.likelihood._membership import class_name, priors, size_sums
 from hevfast.spec._coding import Coding
 from hevfast.spec._design import expand_terms
 from hevfast.spec._formula import parse_terms
@@ -22,7 +21,7 @@ from hevfast.spec._variable import Reader, Variable, parse_column
 
 
 def membership(predictor: Predictor, conditional: bool) -> pd.DataFrame:
-    labels, values = zip(*_by_people(predictor).map(_labelled, conditional), strict=True)
+    labels, values = zip(*_by_people(predictor).map(_probabilities, conditional), strict=True)
     index = labels[0].append(list(labels[1:]))
     layout = predictor.data.layout
     name = predictor.data.cases.name if layout.panel is None else layout.panel
@@ -33,7 +32,7 @@ def membership(predictor: Predictor, conditional: bool) -> pd.DataFrame:
 
 def sizes_and_slopes(predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
     """The classes' sizes, and their derivatives in the membership coefficients."""
-    sums = _summed(_by_people(predictor).map_counted(_size_sums))
+    sums = _class_sums(_by_people(predictor), _size_sums)
     sums = sums / sums[:, 0].sum()
     return sums[:, 0], sums[:, 1:]
 
@@ -42,23 +41,34 @@ def profiles(predictor: Predictor, variables: Any, conditional: bool) -> pd.Data
     terms = read_variables(predictor, variables)
     sums = profile_sums(predictor, terms, conditional)
     sums = np.vstack((sums, sums.sum(axis=0)))
-    columns = pd.Index([*_structure(predictor.evaluator).class_labels, "all"], name="class")
+    columns = pd.Index([*map(class_name, range(len(sums) - 1)), "all"], name="class")
     return pd.DataFrame(_means(sums).T, pd.Index([term.name for term in terms], name="variable"), columns)
 
 
 def profile_sums(predictor: Predictor, terms: Sequence[Variable], conditional: bool) -> np.ndarray:
     """For each class, its weight and then the weighted sum of each term."""
-    return _summed(_by_people(predictor).map_counted(_profile_sums, terms, conditional))
+    return _class_sums(_by_people(predictor), _profile_sums, terms, conditional)
 
 
 def shares_by_class(predictor: Predictor) -> pd.DataFrame:
-    sums = _summed(predictor.map_counted(_share_sums))
+    sums = _class_sums(predictor, _share_sums)
     return pd.DataFrame(_means(sums), predictor.structure.class_labels, predictor.alternatives)
 
 
-def _structure(evaluator: Evaluator) -> ClassStructure:
-    assert isinstance(evaluator.structure, ClassStructure)
-    return evaluator.structure
+def read_variables(predictor: Predictor, variables: Any) -> list[Variable]:
+    if variables is None:
+        entries = predictor.structure.membership.covariates.entries
+        return [entry.variable for entry in entries if entry.variable.columns]
+    texts = [variables] if isinstance(variables, str) else variables
+    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
+        raise SpecificationError(
+            f"variables takes a formula, or a list of columns or terms, not {variables!r}."
+        )
+    data, coding = predictor.data, Coding.learning_from(predictor.data)
+    formulas = [parse_column(text).text if text in data.columns else text for text in texts]
+    terms = [term for formula in formulas for term in parse_terms(formula)[0]]
+    # Expanded alone, a category keeps all its levels.
+    return [variable for term in terms for variable, _ in expand_terms((term,), coding, False)]
 
 
 def _by_people(predictor: Predictor) -> Predictor:
@@ -66,16 +76,16 @@ def _by_people(predictor: Predictor) -> Predictor:
     return replace(predictor, evaluator=replace(predictor.evaluator, conditional=True))
 
 
-def _summed(pieces: Iterator[np.ndarray]) -> np.ndarray:
+def _class_sums(predictor: Predictor, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
     """The sum of arrays that have a row for each class, and their weight in the first column."""
-    sums = np.sum(list(pieces), axis=0)
+    sums = predictor.sum(function, *args)
     if not sums[:, 0].any():
         raise DataError("Every case has a weight or frequency of 0, so the classes have no members.")
     return sums
 
 
 def _means(sums: np.ndarray) -> np.ndarray:
-    return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
+    return ratio(sums[:, 1:], sums[:, :1])
 
 
 def _person_weights(table: Table) -> np.ndarray:
@@ -88,24 +98,19 @@ def _person_weights(table: Table) -> np.ndarray:
     return total / np.where(count > 0, count, 1)
 
 
-def _probabilities(table: Table, evaluator: Evaluator, conditional: bool) -> tuple[People, np.ndarray]:
-    structure = _structure(evaluator)
-    people, block = structure.people_block(table, _person_weights(table))
+def _probabilities(table: Table, evaluator: Evaluator, conditional: bool) -> tuple[pd.Index, np.ndarray]:
+    """The people's labels, and their prior or posterior probabilities."""
+    structure = evaluator.structure
+    people, block = structure.membership.people_block(table, _person_weights(table))
     if conditional:
         by_case, _ = structure.predict_membership(table, evaluator.x, None, None, True)
-        return people, by_case[people.case_of(people.first_task[:-1])]
-    gamma = evaluator.x[structure.in_membership]
-    return people, predict_block(block, gamma, None, people.n_people, None).probability
-
-
-def _labelled(table: Table, evaluator: Evaluator, conditional: bool) -> tuple[pd.Index, np.ndarray]:
-    people, probabilities = _probabilities(table, evaluator, conditional)
-    return people.labels, probabilities
+        return people.labels, by_case[people.case_of(people.first_task[:-1])]
+    return people.labels, priors(block, evaluator.x[structure.in_membership], None)[: people.n_people]
 
 
 def _size_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
-    structure = _structure(evaluator)
-    _, block = structure.people_block(table, _person_weights(table))
+    structure = evaluator.structure
+    _, block = structure.membership.people_block(table, _person_weights(table))
     return size_sums(block, evaluator.x[structure.in_membership], None)
 
 
@@ -136,19 +141,3 @@ def _share_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
     )
     weights = shares.T * case_weights(table)
     return np.array([[w.sum(), *w @ each.probability] for w, each in zip(weights, within, strict=True)])
-
-
-def read_variables(predictor: Predictor, variables: Any) -> list[Variable]:
-    if variables is None:
-        entries = _structure(predictor.evaluator).membership.covariates.entries
-        return [entry.variable for entry in entries if entry.variable.columns]
-    texts = [variables] if isinstance(variables, str) else variables
-    if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
-        raise SpecificationError(
-            f"variables takes a formula, or a list of columns or terms, not {variables!r}."
-        )
-    data, coding = predictor.data, Coding.learning_from(predictor.data)
-    formulas = [parse_column(text).text if text in data.columns else text for text in texts]
-    terms = [term for formula in formulas for term in parse_terms(formula)[0]]
-    # Expanded alone, a category keeps all its levels.
-    return [variable for term in terms for variable, _ in expand_terms((term,), coding, False)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,16 @@ import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, warn
 from hevfast.data._choice_data import Sample
-from hevfast.data._fingerprint import label_hashes
-from hevfast.data._meaning import expression_doubts, has_counts
-from hevfast.data._table import Table, pack_choices
+from hevfast.data._meaning import expression_doubts
+from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
 from hevfast.likelihood._structure import Prediction, Structure
-from hevfast.spec._design import EVERY, Change
-from hevfast.spec._variable import Reader, parse_column
+from hevfast.spec._checks import usable_cases
+from hevfast.spec._design import Change
+from hevfast.spec._variable import parse_column
 
 # Tables are predicted in pieces of about this many cases x alternatives, which bounds the memory used.
-PIECE_CELLS = 1 << 20
+_PIECE_CELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Evaluator:
 
     def pieces(self, table: Table) -> Iterator[Table]:
         """The table in consecutive pieces. One that conditions on choices must keep its people whole."""
-        step = max(8, PIECE_CELLS // len(table.alternatives))
+        step = max(8, _PIECE_CELLS // len(table.alternatives))
         if table.n_cases <= step or self.conditional:
             yield from [table] if table.n_cases else []
             return
@@ -100,6 +101,14 @@ class Predictor:
         if not found:
             raise _nothing_to_sum()
 
+    def sum(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+        """The sum of the arrays that `map_counted` gives."""
+        return reduce(np.add, self.map_counted(function, *args))
+
+    def case_rows(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+        """`case_rows` for all the data."""
+        return np.concatenate(list(self.map(case_rows, function, *args)))
+
     def probabilities(self) -> pd.DataFrame:
         # Filled piece by piece: joining the pieces would hold the result twice.
         values, start = np.empty((len(self.data.cases), len(self.alternatives))), 0
@@ -109,9 +118,7 @@ class Predictor:
         return pd.DataFrame(values, self.data.cases, self.alternatives, copy=False)
 
     def logsums(self) -> pd.Series:
-        return pd.Series(
-            np.concatenate(list(self.map(case_rows, _field, "logsum"))), self.data.cases, name="logsum"
-        )
+        return pd.Series(self.case_rows(_field, "logsum"), self.data.cases, name="logsum")
 
     def shares(self, by: Any = None) -> pd.Series | pd.DataFrame:
         counts = self.counts(by)
@@ -151,39 +158,7 @@ class Predictor:
     ) -> list[pd.DataFrame]:
         """`totals` for each tuple of arguments, from one reading of the data."""
         pieces = self.map_counted(_group_totals, self.keys(by), function, arguments)
-        return [merge_totals(list(own)) for own in zip(*pieces, strict=True)]
-
-
-def merge_totals(pieces: list[pd.DataFrame]) -> pd.DataFrame:
-    if len(pieces) == 1:
-        return pieces[0]
-    whole = pd.concat(pieces)
-    depth = whole.index.nlevels
-    return whole.groupby(level=list(range(depth)) if depth > 1 else 0, dropna=False).sum()
-
-
-def sum_by(values: np.ndarray, groups: list[pd.Series]) -> pd.DataFrame:
-    if not groups:
-        return pd.DataFrame(values.sum(axis=0, keepdims=True))
-    return pd.DataFrame(values, copy=False).groupby(groups, dropna=False).sum()
-
-
-def weighted_groups(totals: pd.DataFrame) -> pd.DataFrame:
-    """Without the groups whose every case has a weight of 0."""
-    if not totals.to_numpy().any():
-        raise _nothing_to_sum()
-    return totals[totals.any(axis=1)]
-
-
-def _nothing_to_sum() -> DataError:
-    return DataError("Every case has a weight or frequency of 0, so there is nothing to sum.")
-
-
-def counted_cases(table: Table) -> Table:
-    """Without those whose frequency is 0."""
-    if table.frequency is None or table.frequency.all():
-        return table
-    return table.take(np.flatnonzero(table.frequency))
+        return [_merge_totals(list(own)) for own in zip(*pieces, strict=True)]
 
 
 def case_rows(
@@ -195,7 +170,7 @@ def case_rows(
     except DataError:
         if table.frequency is None or table.frequency.all():
             raise
-        kept = np.flatnonzero((table.frequency > 0) | _usable(table, evaluator.structure))
+        kept = np.flatnonzero((table.frequency > 0) | usable_cases(table, evaluator.structure.designs))
         if len(kept) == table.n_cases:
             raise
     found = function(table.take(kept), evaluator, *args)
@@ -204,46 +179,11 @@ def case_rows(
     return rows
 
 
-def _usable(table: Table, structure: Structure) -> np.ndarray:
-    """Whether each case has a finite value for every term that it needs."""
-    usable = np.ones(table.n_cases, bool)
-    for grid in table.scan():
-        read = Reader(grid.values)
-        for design in structure.designs:
-            for _, index, variable in design.entries:
-                needed = grid.mask()
-                if index != EVERY and index < len(design.alternatives):
-                    needed = needed & (grid.alternatives() == index)
-                usable[grid.span] &= ~(needed & ~np.isfinite(read(variable))).any(axis=1)
-    return usable
-
-
-def find_column(table: Table, name: str) -> str | None:
-    return table.store.find(name)
-
-
-def product_index(*levels: pd.Index | None) -> pd.Index:
-    """Every combination of the labels, the last varying fastest. A level may itself have several, or be None."""
-    given = [level for level in levels if level is not None]
-    if len(given) == 1:
-        return given[0]
-    positions = np.indices([len(level) for level in given]).reshape(len(given), -1)
-    return pd.MultiIndex.from_arrays(
-        [
-            level.get_level_values(depth).take(rows)
-            for level, rows in zip(given, positions, strict=True)
-            for depth in range(level.nlevels)
-        ]
-    )
-
-
 def case_weights(table: Table) -> np.ndarray:
     """How many choices in the population each case stands for."""
     weight = np.ones(table.n_cases)
-    counts = (
-        None if table.choices is None or table.choices.counts is None else table.choices.counts.sum(axis=1)
-    )
-    for factor in (table.weights, table.frequency, counts):
+    counts = None if table.choices is None else table.choices.counts
+    for factor in (table.weights, table.frequency, None if counts is None else counts.sum(axis=1)):
         if factor is not None:
             weight *= factor
     return weight
@@ -259,6 +199,39 @@ def case_labels(table: Table, expression: Expression) -> np.ndarray:
 
 def case_groups(table: Table, keys: Mapping[str, Expression]) -> list[pd.Series]:
     return [pd.Series(case_labels(table, key), name=name).infer_objects() for name, key in keys.items()]
+
+
+def counted_cases(table: Table) -> Table:
+    """Without those whose frequency is 0."""
+    if table.frequency is None or table.frequency.all():
+        return table
+    return table.take(np.flatnonzero(table.frequency))
+
+
+def find_column(table: Table, name: str) -> str | None:
+    return table.store.find(name)
+
+
+def weighted_groups(totals: pd.DataFrame) -> pd.DataFrame:
+    """Without the groups whose every case has a weight of 0."""
+    if not totals.to_numpy().any():
+        raise _nothing_to_sum()
+    return totals[totals.any(axis=1)]
+
+
+def product_index(*levels: pd.Index | None) -> pd.Index:
+    """Every combination of the labels, the last varying fastest. A level may itself have several, or be None."""
+    given = [level for level in levels if level is not None]
+    if len(given) == 1:
+        return given[0]
+    positions = np.indices([len(level) for level in given]).reshape(len(given), -1)
+    return pd.MultiIndex.from_arrays(
+        [
+            level.get_level_values(depth).take(rows)
+            for level, rows in zip(given, positions, strict=True)
+            for depth in range(level.nlevels)
+        ]
+    )
 
 
 def _on_pieces(table: Table, evaluator: Evaluator, function: Callable[..., Any], args: tuple) -> list[Any]:
@@ -285,44 +258,22 @@ def _group_totals(
     arguments: list[tuple],
 ) -> list[pd.DataFrame]:
     groups = case_groups(table, keys)
-    return [sum_by(function(table, evaluator, *args), groups) for args in arguments]
+    return [_sum_by(function(table, evaluator, *args), groups) for args in arguments]
 
 
-def simulate(predictor: Predictor, seed: int) -> Sample:
-    """The data with drawn choices. A case that stands for several choices gets a count of each."""
-    data = predictor.data
-    drawn = data.derive(_simulate, predictor.evaluator, seed)
-    if data.layout.frequency is None and not any(data.parts.map(has_counts)):
-        return drawn
-    return Sample(drawn.parts, replace(drawn.layout, outcome="counts"))
+def _sum_by(values: np.ndarray, groups: list[pd.Series]) -> pd.DataFrame:
+    if not groups:
+        return pd.DataFrame(values.sum(axis=0, keepdims=True))
+    return pd.DataFrame(values, copy=False).groupby(groups, dropna=False).sum()
 
 
-def _drawn_probabilities(table: Table, evaluator: Evaluator, rng: np.random.Generator) -> np.ndarray:
-    return evaluator.structure.drawn_probabilities(table, evaluator.x, rng)
+def _merge_totals(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    if len(pieces) == 1:
+        return pieces[0]
+    whole = pd.concat(pieces)
+    depth = whole.index.nlevels
+    return whole.groupby(level=list(range(depth)) if depth > 1 else 0, dropna=False).sum()
 
 
-def _simulate(table: Table, evaluator: Evaluator, seed: int) -> Table:
-    if not table.n_cases:
-        return table.with_choices(np.zeros((0, 1), np.int32))
-    # The first label sets each part's stream apart from the others', and from the user's own with this seed.
-    rng = np.random.default_rng([seed, int(label_hashes(table.cases[:1])[0])])
-    probability = case_rows(table, evaluator, _drawn_probabilities, rng)
-    if table.frequency is not None and (idle := np.flatnonzero(np.isnan(probability[:, 0]))).size:
-        offered = table.grid(idle).mask()  # These cases count for nothing, but each needs some choice.
-        probability[idle] = offered / offered.sum(axis=1, keepdims=True)
-    repeats = np.ones(table.n_cases) if table.choices is None else table.choices.tally().sum(axis=1)
-    if table.frequency is not None:
-        repeats = repeats * np.maximum(table.frequency, 1)
-        table = replace(table, frequency=np.minimum(table.frequency, 1))
-    if (repeats == 1).all():
-        reach = probability.cumsum(axis=1)
-        return table.with_choices(
-            (reach > rng.random((table.n_cases, 1)) * reach[:, -1:]).argmax(axis=1)[:, None]
-        )
-    # The likeliest goes last, where the multinomial puts what rounding leaves over.
-    order = probability.argsort(axis=1)
-    ranked = np.take_along_axis(probability, order, axis=1)
-    counts = rng.multinomial(np.rint(repeats).astype(np.int64), ranked / ranked.sum(axis=1, keepdims=True))
-    cases, _ = drawn = np.nonzero(counts)
-    choices = pack_choices(table.n_cases, cases, order[drawn], counts[drawn])
-    return table.with_choices(choices.chosen, choices.counts)
+def _nothing_to_sum() -> DataError:
+    return DataError("Every case has a weight or frequency of 0, so there is nothing to sum.")

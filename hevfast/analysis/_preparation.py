@@ -26,9 +26,9 @@ from hevfast.data._meaning import has_counts
 from hevfast.data._table import Table
 from hevfast.expressions import parse
 
-Step = Assign | Drop | Add
+_Step = Assign | Drop | Add
 
-_AMOUNTS = ("weights", "frequency")
+_WEIGHT_ROLES = ("weights", "frequency")
 _UNWEIGHTED = "If each case should count alike, build ChoiceData with a column of ones in their place."
 
 
@@ -46,8 +46,8 @@ def prepared(
     alternative of some data, or None if the user has added them, and so means those alternatives to stay.
     """
     own = list(data.layout.steps)
-    lacking = {k: step for k, step in enumerate(fitted.steps) if not _take(own, step)}
-    assigner = _Assigner(data, fitted, lacking, own)
+    lacking = {k: step for k, step in enumerate(fitted.steps) if not _remove_equivalent(own, step)}
+    judge = _AssignmentJudge(data, fitted, lacking, own)
     needed, doubts = _with_inputs(columns, fitted.steps), []
     closed = {label for step in own if isinstance(step, Drop) for label in step.alternatives}
     likes: dict[Any, Any] = {}
@@ -56,7 +56,7 @@ def prepared(
             likes[label] = likes.get(like, like)
     for position, step in lacking.items():
         if isinstance(step, Assign):
-            verdict = assigner.lacks(data, position, step)
+            verdict = judge.lacks(data, position, step)
             if verdict:
                 data = data.derive(_replay_on_copies, step, likes, steps=(*data.layout.steps, step))
             elif verdict is None and column_key(step.column) in needed:
@@ -70,48 +70,55 @@ def prepared(
         else:
             back = [x for x in step.alternatives if x in data.alternatives and x not in fitted.alternatives]
             if 0 < len(back) < len(data.alternatives):
-                data = _without(data, back, can_value, doubts)
+                data = _drop_again(data, back, can_value, doubts)
     return data, doubts
 
 
-def _replay_on_copies(table: Table, step: Assign, likes: Mapping[Any, Any]) -> Table:
-    """An alternative that the fit has not met is assigned to as the one that it is like."""
-    if step.alternatives is not None:
-        copies = [label for label, like in likes.items() if like in step.alternatives]
-        step = step._replace(alternatives=(*step.alternatives, *copies))
-    alt = table.store.alt
-    if alt is None or not likes:
-        return replay(table, step)
-    done = replay(disguise(table, likes), step)
-    return replace(done, store=done.store.with_column(alt, table.store[alt]))
+def lost_since_fit(fitted: Layout, counted: bool, data: Sample) -> list[str]:
+    """The doubt about sums over data that lacks the fit's weights. `counted` says that its choices were counts."""
+    lost = _lost_weights(fitted, bool(fitted.factors), lambda: counted, data)
+    if not lost:
+        return []
+    return [
+        f"The fit is weighted by {' and '.join(lost)}, and this data is not, so its shares, means and totals "
+        f"stand for other people. Give it the same weights. {_UNWEIGHTED}"
+    ]
 
 
-def _without(
-    data: Sample,
-    back: list[Any],
-    can_value: Callable[[Sample], bool | None],
-    doubts: list[str],
-) -> Sample:
-    """A model that can value a dropped alternative may be meant to forecast its return."""
-    copies = data.layout.copies
-    valued = None if any(label in copies for label in back) else can_value(data)
-    if valued:
+def lost_in_scenario(base: Sample, scenario: Sample) -> list[str]:
+    lost = _lost_weights(base.layout, _has_factors(base), lambda: any(base.parts.map(has_counts)), scenario)
+    if not lost:
+        return []
+    return [
+        f"The base is weighted by {' and '.join(lost)}, and the scenario is not, so part of the "
+        "change comes from the weights. Make the scenario from the base with assign(), or give both "
+        "the same column of weights."
+    ]
+
+
+def other_cases(base: Sample, scenario: Sample, from_frame: bool) -> list[str]:
+    """`from_frame` says that the scenario came as a bare frame, so that nobody chose its filter."""
+    doubts = []
+    if closed := _dropped_with_choosers(base, scenario):
         doubts.append(
-            f"drop_alternatives() took {listing(back)} out of the fitted data. This ChoiceData has it, so it "
-            "gets a share. If that is not meant, drop it here too, or pass the frame."
+            f"drop_alternatives() also took those who chose {listing(closed)} out of the scenario, so it does "
+            "not show where they go. To close an alternative, make it unavailable in the frame and pass that, "
+            "or drop it from data built without choice=."
         )
-    if valued is not False:
-        return data
-    step, kept = Drop(tuple(back)), tuple(label for label in data.alternatives if label not in back)
-    return data.derive(replay, step, steps=(*data.layout.steps, step), alternatives=kept)
+    if from_frame and len(scenario) > len(base):
+        doubts.append(
+            f"The base and the scenario's frame have {len(base):,} and {len(scenario):,} cases, and no filter of "
+            "the base applies to a frame. Filter the frame, or pass it as ChoiceData if that is meant."
+        )
+    return doubts
 
 
-class _Assigner:
+class _AssignmentJudge:
     """Judges the fit's assignments in order. `own` are the data's changes that the fit does not share."""
 
-    def __init__(self, data: Sample, fitted: Layout, lacking: dict[int, Step], own: list[Step]) -> None:
+    def __init__(self, data: Sample, fitted: Layout, lacking: dict[int, _Step], own: list[_Step]) -> None:
         self._fitted, self._lacking = fitted, lacking
-        self._kin = fitted.lineage is not None and data.layout.lineage is fitted.lineage
+        self._same_source = fitted.lineage is not None and data.layout.lineage is fitted.lineage
         self._own = [step for step in own if isinstance(step, Assign)]
         self._before = {position: before for position, before, _ in fitted.probes}
         self._verdicts: dict[str, bool | None] = {}
@@ -154,11 +161,43 @@ class _Assigner:
         untouched = not (own or inputs_moved_on or column in self._read_by_others | self._set_for_copies)
         if untouched and (
             self._verdicts.get(column)
-            or self._kin
+            or self._same_source
             or (position in self._before and data.probe(step.column) == self._before[position])
         ):
             return True
         return None if any(data.parts.map(_would_change, step)) else False
+
+
+def _replay_on_copies(table: Table, step: Assign, likes: Mapping[Any, Any]) -> Table:
+    """An alternative that the fit has not met is assigned to as the one that it is like."""
+    if step.alternatives is not None:
+        copies = [label for label, like in likes.items() if like in step.alternatives]
+        step = step._replace(alternatives=(*step.alternatives, *copies))
+    alt = table.store.alt
+    if alt is None or not likes:
+        return replay(table, step)
+    done = replay(disguise(table, likes), step)
+    return replace(done, store=done.store.with_column(alt, table.store[alt]))
+
+
+def _drop_again(
+    data: Sample,
+    back: list[Any],
+    can_value: Callable[[Sample], bool | None],
+    doubts: list[str],
+) -> Sample:
+    """A model that can value a dropped alternative may be meant to forecast its return."""
+    copies = data.layout.copies
+    valued = None if any(label in copies for label in back) else can_value(data)
+    if valued:
+        doubts.append(
+            f"drop_alternatives() took {listing(back)} out of the fitted data. This ChoiceData has it, so it "
+            "gets a share. If that is not meant, drop it here too, or pass the frame."
+        )
+    if valued is not False:
+        return data
+    step, kept = Drop(tuple(back)), tuple(label for label in data.alternatives if label not in back)
+    return data.derive(replay, step, steps=(*data.layout.steps, step), alternatives=kept)
 
 
 def _column_doubt(step: Assign) -> str:
@@ -183,7 +222,7 @@ def _would_change(table: Table, step: Assign) -> bool:
     return False
 
 
-def _take(steps: list[Step], wanted: Step) -> bool:
+def _remove_equivalent(steps: list[_Step], wanted: _Step) -> bool:
     """Remove the first step that does the same, if there is one."""
     for position, step in enumerate(steps):
         if _meaning(step) == _meaning(wanted):
@@ -192,13 +231,13 @@ def _take(steps: list[Step], wanted: Step) -> bool:
     return False
 
 
-def _meaning(step: Step) -> tuple[Any, ...]:
+def _meaning(step: _Step) -> tuple[Any, ...]:
     if not isinstance(step, Assign):
         return step
     return step.column, parse(step.expression).text, step.alternatives and frozenset(step.alternatives)
 
 
-def _with_inputs(columns: Iterable[str], steps: Sequence[Step]) -> set[str]:
+def _with_inputs(columns: Iterable[str], steps: Sequence[_Step]) -> set[str]:
     """The columns, and those that they were made from."""
     needed = set(map(column_key, columns))
     for step in reversed(steps):
@@ -220,59 +259,9 @@ def _is_identity(step: Assign) -> bool:
     return column_key(parse(step.expression).column or "") == column_key(step.column)
 
 
-def lost_since_fit(fitted: Layout, counted: bool, data: Sample) -> list[str]:
-    """The doubt about sums over data that lacks the fit's weights. `counted` says that its choices were counts."""
-    lost = _lost_weights(fitted, bool(fitted.factors), lambda: counted, data)
-    if not lost:
-        return []
-    return [
-        f"The fit is weighted by {' and '.join(lost)}, and this data is not, so its shares, means and totals "
-        f"stand for other people. Give it the same weights. {_UNWEIGHTED}"
-    ]
-
-
-def lost_in_scenario(base: Sample, scenario: Sample) -> list[str]:
-    lost = _lost_weights(base.layout, _has_factors(base), lambda: any(base.parts.map(has_counts)), scenario)
-    if not lost:
-        return []
-    return [
-        f"The base is weighted by {' and '.join(lost)}, and the scenario is not, so part of the "
-        "change comes from the weights. Make the scenario from the base with assign(), or give both "
-        "the same column of weights."
-    ]
-
-
-def other_cases(base: Sample, scenario: Sample, from_frame: bool) -> list[str]:
-    """`from_frame` says that the scenario came as a bare frame, so that nobody chose its filter."""
-    doubts = []
-    if closed := _dropped_with_choosers(base, scenario):
-        doubts.append(
-            f"drop_alternatives() also took those who chose {listing(closed)} out of the scenario, so it does "
-            "not show where they go. To close an alternative, make it unavailable in the frame and pass that, "
-            "or drop it from data built without choice=."
-        )
-    if from_frame and len(scenario) > len(base):
-        doubts.append(
-            f"The base and the scenario's frame have {len(base):,} and {len(scenario):,} cases, and no filter of "
-            "the base applies to a frame. Filter the frame, or pass it as ChoiceData if that is meant."
-        )
-    return doubts
-
-
-def _dropped_with_choosers(base: Sample, scenario: Sample) -> list[Any]:
-    dropped = {
-        label for step in scenario.layout.steps if isinstance(step, Drop) for label in step.alternatives
-    }
-    dropped = dropped.intersection(base.alternatives).difference(scenario.alternatives)
-    if not dropped or not base.first(has_choices) or not scenario.first(has_choices):
-        return []
-    totals = np.sum(list(base.parts.map(chosen_totals)), axis=0)
-    return [label for label, n in zip(base.alternatives, totals, strict=True) if n and label in dropped]
-
-
 def _lost_weights(before: Layout, factors: bool, counted: Callable[[], bool], data: Sample) -> list[str]:
     had, has = (
-        {role: name for role in _AMOUNTS if (name := getattr(x, role))} for x in (before, data.layout)
+        {role: name for role in _WEIGHT_ROLES if (name := getattr(x, role))} for x in (before, data.layout)
     )
     if has.keys() - had.keys():  # Whoever gave the data another kind of weight has thought about it.
         return []
@@ -291,3 +280,14 @@ def _has_factors(data: Sample) -> bool:
 
 def _factors_unused(table: Table) -> bool:
     return ("", FACTORS_UNUSED) in table.notes
+
+
+def _dropped_with_choosers(base: Sample, scenario: Sample) -> list[Any]:
+    dropped = {
+        label for step in scenario.layout.steps if isinstance(step, Drop) for label in step.alternatives
+    }
+    dropped = dropped.intersection(base.alternatives).difference(scenario.alternatives)
+    if not dropped or not base.first(has_choices) or not scenario.first(has_choices):
+        return []
+    totals = np.sum(list(base.parts.map(chosen_totals)), axis=0)
+    return [label for label, n in zip(base.alternatives, totals, strict=True) if n and label in dropped]

@@ -12,40 +12,32 @@ from scipy.special import expit, ndtr, ndtri
 
 from hevfast._native._types import Distribution
 from hevfast.likelihood._draws import quasi_random
-from hevfast.likelihood._mixing import VARIANCES
+from hevfast.likelihood._mixing import VARIANCES, standard_draws
 from hevfast.likelihood._structure import Structure
 
-# The distributions whose first parameter only shifts them.
-SHIFTING = ("normal", "uniform", "triangular")
 # Sums that cancel to this share of their terms are 0, as a mean and a spread that `equal` ties are.
-ROUNDING = 1e-12
+_ROUNDING = 1e-12
 # A product rule has at least the first and at most the second number of nodes in each dimension.
-FEWEST_NODES, MOST_NODES = 32, 4096
+_FEWEST_NODES, _MOST_NODES = 32, 4096
 # The points for a ratio's moments and percentiles, where those have no closed form.
-MOMENT_POINTS, PERCENTILE_POINTS = 1 << 15, 1 << 14
+_MOMENT_POINTS, _PERCENTILE_POINTS = 1 << 15, 1 << 14
 
 
-def taste_draws(structure: Structure, x: np.ndarray, count: int) -> np.ndarray:
-    """(count, the kernel's parameters): quasi-random draws of the population's coefficients, always the same."""
-    uniform = quasi_random("sobol", count, len(structure.mixing.tastes), 0) + 2.0**-31  # its grid includes 0
-    return structure.mixing.transform(structure.coefficients(x)[0], structure.spreads_in(x), uniform)
-
-
-class Sum(NamedTuple):
+class LinearForm(NamedTuple):
     """A marginal utility: a constant, plus a loading times each taste. Both may have a leading axis of rows."""
 
     constant: np.ndarray
     loadings: np.ndarray
 
-    def row(self, position: int) -> Sum:
-        return Sum(self.constant[position], self.loadings[position])
+    def row(self, position: int) -> LinearForm:
+        return LinearForm(self.constant[position], self.loadings[position])
 
     def at(self, values: np.ndarray) -> np.ndarray:
         return self.constant + values @ self.loadings
 
 
-class Support(NamedTuple):
-    """Where a `Sum` lies. `sign` is 0 if it has both. E|sum|^-r is finite only for r below `order`."""
+class _Support(NamedTuple):
+    """Where a `LinearForm` lies. `sign` is 0 if it has both. E|sum|^-r is finite only for r below `order`."""
 
     sign: np.ndarray
     order: np.ndarray
@@ -88,10 +80,10 @@ class Tastes:
         width = np.sqrt(self.covariance.diagonal() / [VARIANCES[base] for base in self.base.tolist()])
         return np.where(self.base == Distribution.NORMAL, 0.0, width)
 
-    def sum_of(self, coefficients: Sequence[int], loadings: np.ndarray) -> Sum:
+    def linear_form(self, coefficients: Sequence[int], loadings: np.ndarray) -> LinearForm:
         """From (rows, `coefficients`), in which the last of the kernel's, -1, stands for an offset."""
         placed = np.equal.outer(coefficients, self.positions)
-        return Sum(loadings @ np.append(self.fixed, 1.0)[list(coefficients)], loadings @ placed)
+        return LinearForm(loadings @ np.append(self.fixed, 1.0)[list(coefficients)], loadings @ placed)
 
     def values(self, latent: np.ndarray) -> np.ndarray:
         return np.where(self.lognormal, self.sign * np.exp(latent * self.lognormal), latent)
@@ -102,26 +94,26 @@ class Tastes:
         rows[:, self.positions] = self.values(latent)
         return rows
 
-    def support(self, total: Sum) -> Support:
+    def support(self, total: LinearForm) -> _Support:
         loadings = total.loadings
         middle = total.constant + loadings @ (self.centre * ~self.lognormal)
-        reach = np.abs(loadings) @ self.half_width
-        slack = ROUNDING * (np.abs(middle) + reach)
+        half_range = np.abs(loadings) @ self.half_width
+        slack = _ROUNDING * (np.abs(middle) + half_range)
         normal = (loadings[..., (self.base == Distribution.NORMAL) & ~self.lognormal] != 0).any(axis=-1)
         rises, falls = ((side * loadings * self.sign > 0).any(axis=-1) for side in (1, -1))
-        positive = ~normal & ~falls & (middle - reach >= -slack)
-        negative = ~normal & ~rises & (middle + reach <= slack)
+        positive = ~normal & ~falls & (middle - half_range >= -slack)
+        negative = ~normal & ~rises & (middle + half_range <= slack)
         sign = positive * 1 - negative
         # Near the end of its range, a uniform's distribution function is linear and a triangular's quadratic.
         powers = (self.base == Distribution.UNIFORM) + 2 * (self.base == Distribution.TRIANGULAR)
-        touches = (np.abs(middle) - reach <= slack) & ~rises & ~falls
-        return Support(sign, np.where(sign == 0, 0, np.where(touches, (loadings != 0) @ powers, np.inf)))
+        touches = (np.abs(middle) - half_range <= slack) & ~rises & ~falls
+        return _Support(sign, np.where(sign == 0, 0, np.where(touches, (loadings != 0) @ powers, np.inf)))
 
-    def nearest_zero(self, total: Sum) -> np.ndarray:
+    def nearest_zero(self, total: LinearForm) -> np.ndarray:
         """The latent variables at which a sum of bounded tastes that keeps one sign is smallest."""
         return self.centre - self.support(total).sign * np.sign(total.loadings) * self.half_width
 
-    def mean_and_variance(self, total: Sum, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def mean_and_variance(self, total: LinearForm, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of a sum, if the latent variables had this centre, or each row of it."""
         means = self.values(centre + self.lognormal * self.covariance.diagonal() / 2)
         slopes = total.loadings * np.where(self.lognormal, means, 1.0)
@@ -133,7 +125,7 @@ class Tastes:
         """Those of the `known` tastes that the earlier ones do not settle, their Cholesky columns, and the rest."""
         rest, kept, columns = self.covariance.copy(), [], []
         for taste in known:
-            if rest[taste, taste] > ROUNDING * self.covariance[taste, taste]:
+            if rest[taste, taste] > _ROUNDING * self.covariance[taste, taste]:
                 kept.append(taste)
                 columns.append(rest[taste] / np.sqrt(rest[taste, taste]))
                 rest -= np.outer(columns[-1], columns[-1])
@@ -157,7 +149,7 @@ class Tastes:
         if tilts is not None and kept:
             shifts = np.unique(np.vstack([shifts, tilts @ columns.T]), axis=0)
         bases, crowded = tuple(self.base[kept].tolist()), tuple(taste in divisors for taste in kept)
-        standard, weights = _rule(bases, crowded, count)
+        standard, weights = _quadrature_rule(bases, crowded, count)
         standard = np.concatenate([standard + shift for shift in shifts])
         exponents = standard @ shifts.T - (shifts**2).sum(axis=1) / 2
         weights = np.tile(weights, len(shifts)) * np.exp(-np.logaddexp.reduce(exponents, axis=1))
@@ -170,61 +162,13 @@ class Tastes:
         return (top[:, None] - bottom).reshape(len(top) * len(bottom), len(units))
 
 
-@cache
-def _rule(bases: tuple[int, ...], crowded: tuple[bool, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` points of mean 0 and variance 1, and weights: a product rule if that affords one, or Sobol's."""
-    if not bases:
-        return np.zeros((1, 0)), np.ones(1)
-    deviations = np.sqrt([VARIANCES[Distribution(base)] for base in bases])
-    if FEWEST_NODES ** len(bases) <= count:
-        n_nodes = min(round(count ** (1 / len(bases))), MOST_NODES)
-        nodes, weights = zip(*(_nodes(base, n_nodes) for base in bases), strict=True)
-        grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(bases))
-        return grid / deviations, reduce(np.multiply.outer, weights).ravel()
-    uniform = quasi_random("sobol", count, len(bases), 0) + 2.0**-31  # its grid includes 0
-    crowd = np.array(crowded) & (np.array(bases) != Distribution.NORMAL)
-    weight = (uniform * (1 - uniform))[:, crowd].prod(axis=1)
-    uniform[:, crowd] = (uniform**2 * (3 - 2 * uniform))[:, crowd]
-    standard = np.column_stack([_quantile(base, u) for base, u in zip(bases, uniform.T, strict=True)])
-    return standard / deviations, weight
-
-
-def _nodes(base: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The trapezoid rule for a normal. The others take the tanh-sinh rule, which bears a pole at an end."""
-    if base == Distribution.NORMAL:
-        nodes = np.linspace(-1, 1, count) * (6.0 if count < 2 * FEWEST_NODES else 8.0)
-        return nodes, np.exp(-(nodes**2) / 2)
-    # The outermost nodes stay further from the ends than ROUNDING.
-    steps = np.linspace(-2.75, 2.75, count if base == Distribution.UNIFORM else count // 2)
-    inside = expit(np.pi * np.sinh(steps))
-    weights = np.cosh(steps) * inside * (1 - inside)
-    if base == Distribution.UNIFORM:
-        return 2 * inside - 1, weights
-    return np.append(inside - 1, 1 - inside), np.tile(weights * inside, 2)
-
-
-def _quantile(base: int, probability: np.ndarray) -> np.ndarray:
-    if base == Distribution.NORMAL:
-        return ndtri(probability)
-    centred = 2 * probability - 1
-    return centred if base == Distribution.UNIFORM else np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred)))
-
-
-def share_below(base: int, z: np.ndarray) -> np.ndarray:
-    """The distribution function, at z standard deviations from the centre."""
-    if base == Distribution.NORMAL:
-        return ndtr(z)
-    inside = np.clip(z * np.sqrt(VARIANCES[Distribution(base)]), -1, 1)
-    return (1 + inside) / 2 if base == Distribution.UNIFORM else 0.5 + inside * (1 - np.abs(inside) / 2)
-
-
 @dataclass(frozen=True, eq=False)
 class TasteRatio:
-    """The distribution among people of one `Sum` over another."""
+    """The distribution among people of one `LinearForm` over another."""
 
     tastes: Tastes
-    above: Sum
-    below: Sum
+    above: LinearForm
+    below: LinearForm
 
     @cached_property
     def constant(self) -> float | None:
@@ -234,7 +178,7 @@ class TasteRatio:
             return np.nan
         largest = np.abs(bottom).argmax()
         value = top[largest] / bottom[largest]
-        return float(value) if (np.abs(top - value * bottom) <= ROUNDING * np.abs(top)).all() else None
+        return float(value) if (np.abs(top - value * bottom) <= _ROUNDING * np.abs(top)).all() else None
 
     @cached_property
     def order(self) -> float:
@@ -244,7 +188,7 @@ class TasteRatio:
         order = float(self.tastes.support(self.below).order)
         if 0 < order < np.inf and not self.above.loadings[self.below.loadings == 0].any():
             terms = np.append(self.above.constant, self.above.loadings * self.tastes.nearest_zero(self.below))
-            if abs(terms.sum()) <= ROUNDING * (np.abs(self.above.loadings) @ self.tastes.half_width):
+            if abs(terms.sum()) <= _ROUNDING * (np.abs(self.above.loadings) @ self.tastes.half_width):
                 return np.inf  # the numerator vanishes with the denominator
         return order
 
@@ -281,7 +225,7 @@ class TasteRatio:
         with np.errstate(all="ignore"):
             return self.above.at(values) / self.below.at(values)
 
-    def _is_lognormal(self, total: Sum) -> bool:
+    def _is_lognormal(self, total: LinearForm) -> bool:
         used = total.loadings != 0
         return bool(total.constant == 0 and used.sum() == 1 and self.tastes.lognormal[used].all())
 
@@ -300,7 +244,7 @@ class TasteRatio:
         """The numerator is a multiple of the denominator, plus a rest that is independent of it."""
         tastes, above, below = self.tastes, self.above, self.below
         multiple = above.loadings[taste] / below.loadings[taste]
-        rest = Sum(above.constant - multiple * below.constant, above.loadings * (below.loadings == 0))
+        rest = LinearForm(above.constant - multiple * below.constant, above.loadings * (below.loadings == 0))
         mean, variance = tastes.mean_and_variance(rest, tastes.centre)
         middle = below.at(tastes.values(tastes.centre))
         r = abs(below.loadings[taste] * tastes.half_width[taste] / middle)
@@ -319,7 +263,7 @@ class TasteRatio:
         """Over the denominator's tastes only: given those, the numerator's moments have closed forms."""
         tastes = self.tastes
         tilts = tastes.tilts(self.above.loadings != 0, self.below.loadings != 0)
-        count = min(128 ** len(used), MOMENT_POINTS)
+        count = min(128 ** len(used), _MOMENT_POINTS)
         latent, weights = tastes.points(used, count, np.vstack([tilts, 2 * tilts]), used)
         means, variances = tastes.given(used)[2].mean_and_variance(self.above, latent)
         below = self.below.at(tastes.values(latent))
@@ -339,7 +283,7 @@ class TasteRatio:
         if deviation < 0.02 * np.sqrt(tastes.covariance[pivot, pivot]):
             return self._by_sorting(used, shares, 1 << 16)  # the other tastes all but settle it
         others = [taste for taste in used if taste != pivot]
-        count = 512 if len(others) == 1 and not self._often_changes_sign else PERCENTILE_POINTS
+        count = 512 if len(others) == 1 and not self._often_changes_sign else _PERCENTILE_POINTS
         latent, weights = tastes.points(others, count)
         values = tastes.values(latent) * (np.arange(len(tastes.centre)) != pivot)
         top, bottom = self.above.at(values), self.below.at(values)
@@ -366,7 +310,7 @@ class TasteRatio:
         found = []
         lows, highs = self._by_sorting(used, np.append(shares - 0.03, shares + 0.03), 1024).reshape(2, -1)
         for share, low, high in zip(shares, lows, highs, strict=True):
-            width = max(high - low, ROUNDING * abs(high))
+            width = max(high - low, _ROUNDING * abs(high))
             while excess(low, share) > 0 or excess(high, share) < 0:
                 low, high, width = low - width, high + width, 2 * width
             found.append(brentq(excess, low, high, (share,), xtol=1e-14 * width))
@@ -404,3 +348,56 @@ class TasteRatio:
         order = values.argsort()
         band = shares[:, None] + np.linspace(-0.001, 0.001, 129)
         return np.interp(band, weights[order].cumsum() - weights[order] / 2, values[order]).mean(axis=1)
+
+
+def taste_draws(structure: Structure, x: np.ndarray, count: int) -> np.ndarray:
+    """(count, the kernel's parameters): quasi-random draws of the population's coefficients, always the same."""
+    uniform = _sobol_points(count, len(structure.mixing.tastes))
+    return structure.mixing.transform(structure.coefficients(x)[0], structure.spreads_in(x), uniform)
+
+
+def share_below(base: int, z: np.ndarray) -> np.ndarray:
+    """The distribution function, at z standard deviations from the centre."""
+    if base == Distribution.NORMAL:
+        return ndtr(z)
+    inside = np.clip(z * np.sqrt(VARIANCES[Distribution(base)]), -1, 1)
+    return (1 + inside) / 2 if base == Distribution.UNIFORM else 0.5 + inside * (1 - np.abs(inside) / 2)
+
+
+@cache
+def _quadrature_rule(
+    bases: tuple[int, ...], crowded: tuple[bool, ...], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` points of mean 0 and variance 1, and weights: a product rule if that affords one, or Sobol's."""
+    if not bases:
+        return np.zeros((1, 0)), np.ones(1)
+    deviations = np.sqrt([VARIANCES[Distribution(base)] for base in bases])
+    if _FEWEST_NODES ** len(bases) <= count:
+        n_nodes = min(round(count ** (1 / len(bases))), _MOST_NODES)
+        nodes, weights = zip(*(_nodes(base, n_nodes) for base in bases), strict=True)
+        grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, len(bases))
+        return grid / deviations, reduce(np.multiply.outer, weights).ravel()
+    uniform = _sobol_points(count, len(bases))
+    crowd = np.array(crowded) & (np.array(bases) != Distribution.NORMAL)
+    weight = (uniform * (1 - uniform))[:, crowd].prod(axis=1)
+    uniform[:, crowd] = (uniform**2 * (3 - 2 * uniform))[:, crowd]
+    return standard_draws(bases, uniform) / deviations, weight
+
+
+def _nodes(base: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule for a normal. The others take the tanh-sinh rule, which bears a pole at an end."""
+    if base == Distribution.NORMAL:
+        nodes = np.linspace(-1, 1, count) * (6.0 if count < 2 * _FEWEST_NODES else 8.0)
+        return nodes, np.exp(-(nodes**2) / 2)
+    # The outermost nodes stay further from the ends than _ROUNDING.
+    steps = np.linspace(-2.75, 2.75, count if base == Distribution.UNIFORM else count // 2)
+    inside = expit(np.pi * np.sinh(steps))
+    weights = np.cosh(steps) * inside * (1 - inside)
+    if base == Distribution.UNIFORM:
+        return 2 * inside - 1, weights
+    return np.append(inside - 1, 1 - inside), np.tile(weights * inside, 2)
+
+
+def _sobol_points(count: int, n_dimensions: int) -> np.ndarray:
+    """In the open unit cube: half a step off Sobol's lattice, which includes 0."""
+    return quasi_random("sobol", count, n_dimensions, 0) + 2.0**-31

@@ -12,23 +12,18 @@ from hevfast._errors import SpecificationError, show, warn
 from hevfast.analysis._aggregation import ratio
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._forecast import paired
-from hevfast.analysis._predictor import (
-    Evaluator,
-    Predictor,
-    case_weights,
-    product_index,
-    weighted_groups,
-)
-from hevfast.analysis._random_tastes import SHIFTING, Sum, Tastes
+from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, product_index, weighted_groups
+from hevfast.analysis._random_tastes import LinearForm, Tastes
 from hevfast.analysis._uncertainty import Statistic, Uncertainty
 from hevfast.analysis._wtp import MarginalUtility, denominator_doubts, distances_from_zero, marginal_utility
 from hevfast.data._table import Table
-from hevfast.likelihood._structure import predict_block
+from hevfast.likelihood._blocks import predict_block
+from hevfast.likelihood._mixing import LOCATION_FAMILIES
 
 # By the number of random coefficients, the points in each shifted copy of the rule that averages surplus.
-SURPLUS_POINTS = (1, 128, 1024, 2048)
+_SURPLUS_POINTS = (1, 128, 1024, 2048)
 # At this deviation of its logarithm, a lognormal's mean is 10^8 times its median.
-WIDEST_LOGNORMAL = 6
+_WIDEST_LOGNORMAL = 6
 
 
 def consumer_surplus(
@@ -54,7 +49,7 @@ def consumer_surplus(
 
     x, precision = base.evaluator.x, uncertainty or precision
 
-    def review() -> bool:
+    def check_denominator() -> bool:
         """Warn if money's marginal utility may be 0, and tell whether that spoils the error."""
         if precision is None:
             return False
@@ -64,21 +59,15 @@ def consumer_surplus(
 
     if at == "cases":
         if uncertainty is not None:
-            return _with_errors(by_case, base.data.cases, uncertainty, review())
-        review()
+            return _with_errors(by_case, base.data.cases, uncertainty, check_denominator())
+        check_denominator()
         return pd.Series(by_case(x), base.data.cases, name="surplus")
 
     for _ in _gains(before, after, money, counted=True):
         pass  # Once each case is known to match, base and scenario can be summed apart.
     weights = weighted_groups(base.totals(_weights, by))
-    if (
-        not scenario.totals(_weights, by)
-        .reindex(weights.index)
-        .sub(weights)
-        .abs()
-        .le(1e-9 * weights)
-        .all(axis=None)
-    ):
+    gaps = scenario.totals(_weights, by).reindex(weights.index) - weights
+    if not gaps.abs().le(1e-9 * weights).all(axis=None):
         raise SpecificationError(
             "The scenario changes the cases' weights or groups, so surplus cannot be compared."
         )
@@ -93,8 +82,8 @@ def consumer_surplus(
     quantities = pd.Index(["mean", "total"], name="surplus")
     if uncertainty is not None:
         index = product_index(weights.index if by else None, quantities)
-        return _with_errors(summed, index, uncertainty, review())
-    review()
+        return _with_errors(summed, index, uncertainty, check_denominator())
+    check_denominator()
     table = pd.DataFrame(summed(x), weights.index, quantities)
     return table if by else table.iloc[0].rename(None)
 
@@ -156,13 +145,14 @@ def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.n
     x, loadings = evaluator.x, _case_loadings(table, money)
     # The model's own draws serve unless they would divide, or miss a lognormal's tail.
     if any(
-        k in money.coefficients or distribution not in SHIFTING
+        k in money.coefficients or distribution not in LOCATION_FAMILIES
         for k, distribution in structure.random_coefficients.items()
     ):
         return np.column_stack([_over_tastes(table, evaluator, money, loadings), loadings])
     membership, _, predictions = structure.predict_by_class(table, x, None, None, evaluator.conditional)
     logsums = np.column_stack([prediction.logsum for prediction in predictions])
-    slopes = _negative(loadings @ money.tastes(structure.coefficients(x)).T, table, money)
+    slopes = money.values(loadings, structure.coefficients(x))
+    _check_negative(slopes, table, money)
     surplus = (membership * logsums / -slopes).sum(axis=1)
     return np.column_stack([surplus, np.zeros_like(surplus), loadings, membership])
 
@@ -173,17 +163,17 @@ def _over_tastes(
     """(cases, 2): the mean of logsum / marginal utility, and `_logsums_at_zero`."""
     structure = evaluator.structure
     tastes = Tastes.of(structure, evaluator.x)
-    slopes = tastes.sum_of(money.coefficients, loadings)
+    slopes = tastes.linear_form(money.coefficients, loadings)
     sign, order = tastes.support(slopes)
     if not sign.all():
         raise SpecificationError(
             f"The random coefficient of {money.name!r} reaches 0 and passes it, so surplus has no mean. "
             "Make it fixed, or give it a distribution that keeps one sign, such as the negative lognormal."
         )
-    _negative(sign, table, money)
-    if (tastes.covariance.diagonal()[tastes.lognormal] > WIDEST_LOGNORMAL**2).any():
+    _check_negative(sign, table, money)
+    if (tastes.covariance.diagonal()[tastes.lognormal] > _WIDEST_LOGNORMAL**2).any():
         raise SpecificationError(
-            f"A lognormal coefficient's logarithm has a deviation above {WIDEST_LOGNORMAL}, so a few extreme "
+            f"A lognormal coefficient's logarithm has a deviation above {_WIDEST_LOGNORMAL}, so a few extreme "
             "people make all of the mean surplus, and rounding swamps the rest. Bound that spread, or give "
             "the coefficient another distribution."
         )
@@ -191,7 +181,7 @@ def _over_tastes(
     in_money = np.isin(tastes.positions, money.coefficients)
     ranked = np.argsort(~in_money, kind="stable").tolist()
     tilts = tastes.tilts(np.ones_like(in_money), in_money)
-    count = SURPLUS_POINTS[min(len(ranked), len(SURPLUS_POINTS) - 1)]
+    count = _SURPLUS_POINTS[min(len(ranked), len(_SURPLUS_POINTS) - 1)]
     latent, weights = tastes.points(ranked, count, tilts, ranked[: in_money.sum()])
     block = structure.kernel.block(table, None)
 
@@ -205,7 +195,7 @@ def _over_tastes(
 
 
 def _logsums_at_zero(
-    tastes: Tastes, slopes: Sum, touching: np.ndarray, logsums: Callable[[np.ndarray], np.ndarray]
+    tastes: Tastes, slopes: LinearForm, touching: np.ndarray, logsums: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
     """The logsums of someone to whom money means nothing, in the cases where 1 / its utility has no mean.
 
@@ -236,11 +226,10 @@ def _case_loadings(table: Table, money: MarginalUtility) -> np.ndarray:
     return highest
 
 
-def _negative(slopes: np.ndarray, table: Table, money: MarginalUtility) -> np.ndarray:
+def _check_negative(slopes: np.ndarray, table: Table, money: MarginalUtility) -> None:
     wrong = (slopes >= 0).reshape(table.n_cases, -1).any(axis=1)
     if wrong.any():
         raise SpecificationError(
             f"Utility does not fall with {money.name!r} for case {table.case_name(int(wrong.argmax()))}, or for one "
             "of its classes, so it cannot turn utility into money. Name a cost, and check its coefficient's sign."
         )
-    return slopes

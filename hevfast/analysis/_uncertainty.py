@@ -14,32 +14,23 @@ from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import check_range, check_seed, whole_number
 from hevfast.optimize._linalg import eigh
 
-METHODS = ("delta", "krinsky-robb")
+_METHODS = ("delta", "krinsky-robb")
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 # The delta method's central differences step this many standard errors each way.
-STEP = 1e-4
+_STEP = 1e-4
 # Krinsky-Robb intervals get a warning if more than this share of draws falls outside the parameters' range.
-MOST_REJECTED = 0.01
+_MOST_REJECTED = 0.01
 # A ratio's draws give no deviation if one of them has this chance to change the denominator's sign.
-CROSSING_CHANCE = 0.05
+_CROSSING_CHANCE = 0.05
 
 Statistic = Callable[[np.ndarray], np.ndarray]
-
-
-def normal_reach(alpha: float) -> float:
-    """How many standard errors each side an interval of coverage 1 - alpha reaches."""
-    if not isinstance(alpha, float) or not 0 < alpha < 1:
-        raise SpecificationError(
-            f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}."
-        )
-    return float(-ndtri(alpha / 2))
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """How to find errors. `covariance` is 0 for parameters that are held, and NaN where it is not known.
 
-    `widening` is how many times as wide as the normal law's the intervals are, for few clusters.
+    `widening` is how many times as wide as the normal distribution's the intervals are, for few clusters.
     """
 
     structure: Structure
@@ -52,20 +43,20 @@ class Uncertainty:
     widening: float = 1.0
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise SpecificationError(f"errors cannot be {self.method!r}. {suggest(self.method, METHODS)}")
+        if self.method not in _METHODS:
+            raise SpecificationError(f"errors cannot be {self.method!r}. {suggest(self.method, _METHODS)}")
         normal_reach(self.alpha)
         whole_number(self.draws, "draws", 2, 10**7)
         check_seed(self.seed)
 
     @property
-    def reach(self) -> float:
-        """How many standard errors each side an interval reaches."""
+    def critical_value(self) -> float:
+        """The half-width of an interval, in standard errors."""
         return self.widening * normal_reach(self.alpha)
 
     def may_cross(self, distances: np.ndarray) -> np.ndarray:
         """Whether any Krinsky-Robb draw is liable to pass a point that is so many standard errors away."""
-        return (self.method == "krinsky-robb") & (distances < -ndtri(CROSSING_CHANCE / self.draws))
+        return (self.method == "krinsky-robb") & (distances < -ndtri(_CROSSING_CHANCE / self.draws))
 
     def table(self, statistic: Statistic, index: pd.Index) -> pd.DataFrame:
         """A row for each of the statistic's values, flattened."""
@@ -85,7 +76,7 @@ class Uncertainty:
             )
         for position in np.flatnonzero(np.isnan(self.covariance.diagonal())):
             moved = self.x.copy()
-            moved[position] -= STEP * (moved[position] or -1)
+            moved[position] -= _STEP * (moved[position] or -1)
             values[~np.isclose(flat(moved), estimate, rtol=1e-11, atol=0), 1:] = np.nan
         values[np.isnan(estimate)] = np.nan
         return pd.DataFrame(values, index, COLUMNS)
@@ -103,21 +94,21 @@ class Uncertainty:
     def _delta(self, statistic: Statistic, estimate: np.ndarray) -> tuple[np.ndarray, ...]:
         variance = np.zeros_like(estimate)
         for factor in self._factors():
-            step = STEP
+            step = _STEP
             while step > 1e-12 and not all(self._allowed(self.x + sign * step * factor) for sign in (1, -1)):
                 step /= 10
             variance += (
                 (statistic(self.x + step * factor) - statistic(self.x - step * factor)) / (2 * step)
             ) ** 2
         error = np.sqrt(variance)
-        reach = normal_reach(self.alpha) * error
-        return error, estimate - reach, estimate + reach
+        margin = normal_reach(self.alpha) * error
+        return error, estimate - margin, estimate + margin
 
     def _krinsky_robb(self, statistic: Statistic) -> tuple[np.ndarray, ...]:
         factors = self._factors()
         normal = np.random.default_rng(self.seed).standard_normal((self.draws, len(factors)))
         allowed = [x for x in self.x + normal @ factors if self._allowed(x)]
-        if len(allowed) < (1 - MOST_REJECTED) * self.draws:
+        if len(allowed) < (1 - _MOST_REJECTED) * self.draws:
             problem = (
                 f"{self.draws - len(allowed):,} of {self.draws:,} Krinsky-Robb draws fell outside the parameters' "
                 "range and were left out: the normal law describes these estimates badly."
@@ -134,3 +125,12 @@ class Uncertainty:
         except SpecificationError:
             return False
         return True
+
+
+def normal_reach(alpha: float) -> float:
+    """The normal critical value: the half-width, in standard errors, of an interval of coverage 1 - alpha."""
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise SpecificationError(
+            f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}."
+        )
+    return float(-ndtri(alpha / 2))

@@ -12,45 +12,30 @@ import pandas as pd
 from hevfast._errors import DataError, SpecificationError, listing, suggest, warn
 from hevfast.analysis._aggregation import Means, ratio
 from hevfast.analysis._elasticities import check_place
-from hevfast.analysis._follow import (
-    NO_COLUMNS,
-    check_used,
-    follow,
-    made_from,
-    model_columns,
-    no_slope,
-    setting,
-)
+from hevfast.analysis._follow import check_used, follow, made_from, model_columns, no_slope, setting
 from hevfast.analysis._predictor import Evaluator, Predictor, find_column, product_index
-from hevfast.analysis._random_tastes import SHIFTING, TasteRatio, Tastes, taste_draws
+from hevfast.analysis._random_tastes import TasteRatio, Tastes, taste_draws
 from hevfast.analysis._uncertainty import COLUMNS, Uncertainty
 from hevfast.data._edit import known_alternatives
 from hevfast.data._layout import Assign, Layout
 from hevfast.data._source import find_name
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
+from hevfast.likelihood._mixing import LOCATION_FAMILIES
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import finite_number
 from hevfast.spec._design import EVERY
-from hevfast.spec._variable import ONE, Reader, Variable
+from hevfast.spec._variable import NO_COLUMNS, ONE, Reader, Variable
 
-QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
-
-
-@dataclass(frozen=True)
-class Slope:
-    """What a kernel's coefficient multiplies in the slope of `target`'s utility. `term` is what it came from."""
-
-    coefficient: int
-    target: int
-    variable: Variable
-    term: Variable
+_QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalUtility:
+    """The derivative of each alternative's utility in a column, or else one coefficient."""
+
     name: str
-    slopes: tuple[Slope, ...]
+    slopes: tuple[_SlopeTerm, ...]
     n_alternatives: int
 
     @property
@@ -61,7 +46,7 @@ class MarginalUtility:
     def coefficients(self) -> list[int]:
         return sorted({slope.coefficient for slope in self.slopes})
 
-    def loadings(self, evaluate: Callable[[Slope], np.ndarray], n_rows: int) -> np.ndarray:
+    def loadings(self, evaluate: Callable[[_SlopeTerm], np.ndarray], n_rows: int) -> np.ndarray:
         """(rows, alternatives, `coefficients`), from the value of each slope in each row."""
         coefficients = self.coefficients
         loadings = np.zeros((n_rows, self.n_alternatives, len(coefficients)))
@@ -79,107 +64,13 @@ class MarginalUtility:
         loadings[~grid.mask()] = np.nan
         return loadings
 
+    def values(self, loadings: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """(rows of `loadings`, rows of all the kernel's coefficients)."""
+        return loadings @ self.tastes(coefficients).T
+
     def tastes(self, coefficients: np.ndarray) -> np.ndarray:
         """The columns that `loadings` multiply, from rows of all the kernel's coefficients."""
         return np.column_stack([coefficients, np.ones(len(coefficients))])[:, self.coefficients]
-
-
-def distances_from_zero(utility: MarginalUtility, loadings: np.ndarray, precision: Uncertainty) -> np.ndarray:
-    """(rows, classes): a marginal utility's size in its standard errors; of its mean, if it is random.
-
-    It is infinite where nothing is estimated, and for a lognormal, which no estimate can bring to 0.
-    """
-    structure, distributions = precision.structure, precision.structure.random_coefficients
-    distances = np.full((len(loadings), len(structure.copies)), np.inf)
-    if any(k in distributions and distributions[k] not in SHIFTING for k in utility.coefficients):
-        return distances
-    sizes = np.abs(loadings @ utility.tastes(structure.coefficients(precision.x)).T)
-    covariance = np.pad(precision.covariance, (0, 1))
-    for column, copies in enumerate(structure.copies):
-        own = np.append(copies, -1)[utility.coefficients]
-        variance = (loadings @ covariance[np.ix_(own, own)] * loadings).sum(axis=1)
-        known = variance > 0
-        distances[known, column] = sizes[known, column] / np.sqrt(variance[known])
-    return distances
-
-
-def denominator_doubts(
-    utility: MarginalUtility, figure: str, distances: np.ndarray, precision: Uncertainty
-) -> list[str]:
-    """Why a `figure` that divides by this marginal utility cannot be trusted, from `distances_from_zero`."""
-
-    def subject(near: np.ndarray) -> str:
-        labels = precision.structure.class_labels
-        place = "" if labels is None else f" in {listing(labels[near.any(axis=0)])}"
-        rows = "" if near.any(axis=1).all() else "For some of the data, the"
-        return (
-            f"{rows or 'The'} marginal utility of {utility.name!r}{place} is as little as {distances.min():.2f} "
-            "standard errors from 0"
-        )
-
-    doubts = []
-    if (near := distances < precision.reach).any():
-        doubts.append(
-            f"{subject(near)}, so the data sets no bound on {figure}, whatever its error and interval say. "
-            "Estimate that coefficient from more data or a simpler model, or fix it."
-        )
-    if (near := precision.may_cross(distances)).any():
-        doubts.append(
-            f"{subject(near)}. Krinsky-Robb draws of it can come near 0, so those of {figure} have no "
-            "settled deviation, and std_error is NaN. Go by the interval, if there is one."
-        )
-    return doubts
-
-
-def marginal_utility(
-    name: Any, structure: Structure, predictor: Predictor | None, layout: Layout | None
-) -> tuple[MarginalUtility, Predictor | None]:
-    """What a column's or a parameter's name stands for, and the predictor with any columns that this needs."""
-    if not isinstance(name, str):
-        raise SpecificationError(f"Name a column or a parameter, as a string, not {name!r}.")
-    kernel, columns = structure.kernel, model_columns(structure)
-    width = len(structure.alternatives)
-    in_utility = [entry for entry in kernel.design.entries if entry.target < width]
-    known = {p.name: k for k, p in enumerate(kernel.parameters) if p.in_utility}
-    coefficient = known.get(name, known.get(name.replace(" ", "")))
-    multiplied = {entry.variable.factors for entry in in_utility if entry.coefficient == coefficient}
-    is_bare_column = all(len(f) == 1 and getattr(f[0], "column", None) == name for f in multiplied)
-    if coefficient is not None and not is_bare_column:
-        if name in columns:
-            warn(
-                f"{name!r} is both a coefficient and a column, and is taken for the coefficient, so the result "
-                "is in the units of its term. For the column's units, give the coefficient another name."
-            )
-        return MarginalUtility(name, (Slope(coefficient, EVERY, ONE, ONE),), width), predictor
-
-    rates: Mapping[str, str | None] = {}
-    if predictor is None:
-        _check_nothing_made_from(name, layout)
-        if found := find_name(name, dict.fromkeys(columns), loose=True):
-            rates = {found: None}
-    elif predictor.data.first(find_column, name) and predictor.data.first(made_from, name, columns):
-        predictor, change = follow(predictor, name, relative=False)
-        rates = dict(change.rates)
-    if not rates:
-        raise SpecificationError(
-            f"{name!r} is neither a column that the utility reads nor a coefficient in it. "
-            f"{suggest(name, dict.fromkeys([*columns, *known]))}"
-        )
-    slopes = [Slope(k, j, slope, term) for k, j, term in in_utility for slope in term.slopes(rates)]
-    if not slopes:
-        used = any(column in rates for entry in in_utility for column in entry.variable.columns)
-        raise SpecificationError(
-            no_slope(name) if used else f"{name!r} is in no utility, so it has no marginal utility."
-        )
-    return MarginalUtility(name, tuple(slopes), width), predictor
-
-
-def _check_nothing_made_from(name: str, layout: Layout | None) -> None:
-    for step in () if layout is None else layout.steps:
-        if isinstance(step, Assign) and step.column != name and name in parse(step.expression).columns:
-            raise SpecificationError(
-                f"Column {step.column!r} was made from {name!r}, and following that takes the data. Pass data."
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,7 +89,7 @@ class Ratio:
     def values(self, coefficients: np.ndarray) -> np.ndarray:
         """(rows, rows of the kernel's coefficients)."""
         above, below = (
-            loadings @ utility.tastes(coefficients).T
+            utility.values(loadings, coefficients)
             for utility, loadings in zip(self.utilities, self.loadings, strict=True)
         )
         return ratio(above, below)
@@ -209,7 +100,7 @@ class Ratio:
         """A series if there is one ratio. `precision` judges the denominator, even if no errors are wanted."""
         used = {k for utility in self.utilities for k in utility.coefficients}
         if used & set(self.structure.random_coefficients):
-            statistic, inner = self._distribution, pd.Index(["mean", "sd", *QUANTILES], name="statistic")
+            statistic, inner = self._distribution, pd.Index(["mean", "sd", *_QUANTILES], name="statistic")
             doubts = self._missing_moments(x)
         else:
             statistic, inner = self._by_class, self.structure.class_labels
@@ -247,14 +138,14 @@ class Ratio:
         tastes = Tastes.of(self.structure, x)
         _, first, which = np.unique(np.hstack(self.loadings), axis=0, return_index=True, return_inverse=True)
         above, below = (
-            tastes.sum_of(utility.coefficients, loadings[first])
+            tastes.linear_form(utility.coefficients, loadings[first])
             for utility, loadings in zip(self.utilities, self.loadings, strict=True)
         )
         return [TasteRatio(tastes, above.row(k), below.row(k)) for k in range(len(first))], which.ravel()
 
     def _distribution(self, x: np.ndarray) -> np.ndarray:
         ratios, which = self._among_people(x)
-        shares = np.array(list(QUANTILES.values()))
+        shares = np.array(list(_QUANTILES.values()))
         return np.array([[*one.moments(), *one.percentiles(shares)] for one in ratios])[which]
 
     def _missing_moments(self, x: np.ndarray) -> list[str]:
@@ -274,7 +165,7 @@ class Ratio:
 
     def _opposed_classes(self, x: np.ndarray) -> list[str]:
         below, labels = self.utilities[1], self.structure.class_labels
-        slopes = self.loadings[1] @ below.tastes(self.structure.coefficients(x)).T
+        slopes = below.values(self.loadings[1], self.structure.coefficients(x))
         opposed = (slopes > 0) & (slopes < 0).any(axis=1, keepdims=True)
         if labels is None or not opposed.any():
             return []
@@ -312,16 +203,18 @@ def ratio_of(
             raise DataError(
                 "Rows for groups or cases need the data, which this fit does not hold. Pass data."
             )
-        read = _without_data(given, structure, above.columns | below.columns)
+        read = _reader_of_given(given, structure, above.columns | below.columns)
         loadings = [utility.loadings(lambda slope: read(slope.variable), 1) for utility in (above, below)]
     elif at == "cases":
         units = predictor.data.cases
-        loadings = [np.concatenate(list(predictor.map(_of_cases, utility))) for utility in (above, below)]
+        loadings = [
+            np.concatenate(list(predictor.map(_case_loadings, utility))) for utility in (above, below)
+        ]
     else:
         means = Means(predictor, by)
         units = means.groups if by else None
 
-        def at_mean(slope: Slope) -> np.ndarray:
+        def at_mean(slope: _SlopeTerm) -> np.ndarray:
             return means.term(slope.variable, slope.term)
 
         loadings = [utility.loadings(at_mean, len(means.groups)) for utility in (above, below)]
@@ -333,6 +226,114 @@ def ratio_of(
     return Ratio(structure, (above, below), (top * times, bottom), rows)
 
 
+def marginal_utility(
+    name: Any, structure: Structure, predictor: Predictor | None, layout: Layout | None
+) -> tuple[MarginalUtility, Predictor | None]:
+    """What a column's or a parameter's name stands for, and the predictor with any columns that this needs."""
+    if not isinstance(name, str):
+        raise SpecificationError(f"Name a column or a parameter, as a string, not {name!r}.")
+    kernel, columns = structure.kernel, model_columns(structure)
+    width = len(structure.alternatives)
+    in_utility = [entry for entry in kernel.design.entries if entry.target < width]
+    known = {p.name: k for k, p in enumerate(kernel.parameters) if p.in_utility}
+    coefficient = known.get(name, known.get(name.replace(" ", "")))
+    multiplied = {entry.variable.factors for entry in in_utility if entry.coefficient == coefficient}
+    is_bare_column = all(len(f) == 1 and getattr(f[0], "column", None) == name for f in multiplied)
+    if coefficient is not None and not is_bare_column:
+        if name in columns:
+            warn(
+                f"{name!r} is both a coefficient and a column, and is taken for the coefficient, so the result "
+                "is in the units of its term. For the column's units, give the coefficient another name."
+            )
+        return MarginalUtility(name, (_SlopeTerm(coefficient, EVERY, ONE, ONE),), width), predictor
+
+    rates: Mapping[str, str | None] = {}
+    if predictor is None:
+        _check_nothing_made_from(name, layout)
+        if found := find_name(name, dict.fromkeys(columns), loose=True):
+            rates = {found: None}
+    elif predictor.data.first(find_column, name) and predictor.data.first(made_from, name, columns):
+        predictor, change = follow(predictor, name, relative=False)
+        rates = dict(change.rates)
+    if not rates:
+        raise SpecificationError(
+            f"{name!r} is neither a column that the utility reads nor a coefficient in it. "
+            f"{suggest(name, dict.fromkeys([*columns, *known]))}"
+        )
+    slopes = [_SlopeTerm(k, j, slope, term) for k, j, term in in_utility for slope in term.slopes(rates)]
+    if not slopes:
+        used = any(column in rates for entry in in_utility for column in entry.variable.columns)
+        raise SpecificationError(
+            no_slope(name) if used else f"{name!r} is in no utility, so it has no marginal utility."
+        )
+    return MarginalUtility(name, tuple(slopes), width), predictor
+
+
+def distances_from_zero(utility: MarginalUtility, loadings: np.ndarray, precision: Uncertainty) -> np.ndarray:
+    """(rows, classes): a marginal utility's size in its standard errors; of its mean, if it is random.
+
+    It is infinite where nothing is estimated, and for a lognormal, which no estimate can bring to 0.
+    """
+    structure, distributions = precision.structure, precision.structure.random_coefficients
+    distances = np.full((len(loadings), len(structure.copies)), np.inf)
+    if any(k in distributions and distributions[k] not in LOCATION_FAMILIES for k in utility.coefficients):
+        return distances
+    sizes = np.abs(utility.values(loadings, structure.coefficients(precision.x)))
+    covariance = np.pad(precision.covariance, (0, 1))
+    for column, copies in enumerate(structure.copies):
+        own = np.append(copies, -1)[utility.coefficients]
+        variance = (loadings @ covariance[np.ix_(own, own)] * loadings).sum(axis=1)
+        known = variance > 0
+        distances[known, column] = sizes[known, column] / np.sqrt(variance[known])
+    return distances
+
+
+def denominator_doubts(
+    utility: MarginalUtility, figure: str, distances: np.ndarray, precision: Uncertainty
+) -> list[str]:
+    """Why a `figure` that divides by this marginal utility cannot be trusted, from `distances_from_zero`."""
+
+    def subject(near: np.ndarray) -> str:
+        labels = precision.structure.class_labels
+        place = "" if labels is None else f" in {listing(labels[near.any(axis=0)])}"
+        rows = "" if near.any(axis=1).all() else "For some of the data, the"
+        return (
+            f"{rows or 'The'} marginal utility of {utility.name!r}{place} is as little as {distances.min():.2f} "
+            "standard errors from 0"
+        )
+
+    doubts = []
+    if (near := distances < precision.critical_value).any():
+        doubts.append(
+            f"{subject(near)}, so the data sets no bound on {figure}, whatever its error and interval say. "
+            "Estimate that coefficient from more data or a simpler model, or fix it."
+        )
+    if (near := precision.may_cross(distances)).any():
+        doubts.append(
+            f"{subject(near)}. Krinsky-Robb draws of it can come near 0, so those of {figure} have no "
+            "settled deviation, and std_error is NaN. Go by the interval, if there is one."
+        )
+    return doubts
+
+
+@dataclass(frozen=True)
+class _SlopeTerm:
+    """What a kernel's coefficient multiplies in the slope of `target`'s utility. `term` is what it came from."""
+
+    coefficient: int
+    target: int
+    variable: Variable
+    term: Variable
+
+
+def _check_nothing_made_from(name: str, layout: Layout | None) -> None:
+    for step in () if layout is None else layout.steps:
+        if isinstance(step, Assign) and step.column != name and name in parse(step.expression).columns:
+            raise SpecificationError(
+                f"Column {step.column!r} was made from {name!r}, and following that takes the data. Pass data."
+            )
+
+
 def _literals(at: Mapping[Any, Any] | pd.Series) -> dict[str, Expression]:
     return {
         name: parse(repr(value) if isinstance(value, str) else finite_number(value, name, "at"))
@@ -340,7 +341,7 @@ def _literals(at: Mapping[Any, Any] | pd.Series) -> dict[str, Expression]:
     }
 
 
-def _without_data(given: Mapping[str, Expression], structure: Structure, needed: set[str]) -> Reader:
+def _reader_of_given(given: Mapping[str, Expression], structure: Structure, needed: set[str]) -> Reader:
     columns = model_columns(structure)
     for name in given:
         if name not in columns:
@@ -355,7 +356,7 @@ def _without_data(given: Mapping[str, Expression], structure: Structure, needed:
     return Reader(lambda name: given[name].evaluate(NO_COLUMNS))
 
 
-def _of_cases(table: Table, evaluator: Evaluator, utility: MarginalUtility) -> np.ndarray:
+def _case_loadings(table: Table, evaluator: Evaluator, utility: MarginalUtility) -> np.ndarray:
     return utility.of_cases(table)
 
 

@@ -14,6 +14,7 @@ import itertools
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ import scipy.linalg
 
 from hevfast._errors import HevfastError, listing
 from hevfast._native._types import Kind
+from hevfast.analysis._follow import model_columns
+from hevfast.analysis._predictor import counted_cases
 from hevfast.data._choice_data import Sample
 from hevfast.data._fingerprint import label_hashes, mix
 from hevfast.data._layout import Assign
@@ -29,26 +32,455 @@ from hevfast.data._table import Table
 from hevfast.expressions import Expression
 from hevfast.expressions._syntax import walk
 from hevfast.kernels._nested import ROOT, Link
-from hevfast.likelihood._classes import ClassStructure
-from hevfast.likelihood._mixed import MixedStructure
-from hevfast.likelihood._nests import Links
+from hevfast.likelihood._nests import Links, Nesting
 from hevfast.results._fit import Fit
 from hevfast.spec._design import EVERY, OFFSET, Design
-from hevfast.spec._variable import Dummy, Reader, Variable
+from hevfast.spec._variable import Dummy, Reader, Variable, constant_value
 
-# Made-up values tell what these do on any data. They say nothing of a comparison, which may never hold for them.
+# Synthetic values tell what these do on any data. They say nothing of a comparison, which may never hold for them.
 _ARITHMETIC = frozenset(("column", "literal", "negate", "+", "-", "*", "/", "**", "log", "sqrt", "I"))
 
-Read = Callable[[Variable], np.ndarray]
+_Read = Callable[[Variable], np.ndarray]
 
 # Indices are about 1 in size, and equal if they differ by less than this. It forgives single precision.
 _EQUAL = 2e-6
 # The most ways in which classes, or nests, are paired.
 _MOST_PAIRINGS = 720
 _REMEDY = "Compare them with nonnested_test(), or by BIC."
+_UNCHECKED = "Whether the models are nested could not be checked."
+_IF_NOT_NESTED = "If they are not nested, the p-value means nothing."
+# Those whose errors `_kernel_options` can match. It would take any other for a plain logit.
+_KNOWN_KERNELS = (Kind.MNL, Kind.HEV, Kind.NESTED, Kind.CROSS_NESTED)
 
 
-class Sketch(NamedTuple):
+def nesting_doubts(restricted: Fit, full: Fit) -> list[str]:
+    """A warning, unless the full model is shown to contain the restricted one, on a boundary if need be."""
+    fits = restricted, full
+    if unknown := [fit for fit in fits if fit.structure.kernel.spec.kind not in _KNOWN_KERNELS]:
+        title = unknown[0].specification.innermost.title
+        return [f"{_UNCHECKED} The check does not cover this kind of model: {title}. {_IF_NOT_NESTED}"]
+    size = max(len(fit.params) for fit in fits) + 16
+    held = [data for fit, other in (fits, fits[::-1]) if (data := _data_for(fit, other)) is not None]
+    known = len(held) == len(fits)
+    try:
+        if known:
+            # With few cases, each must give several rows.
+            repeats = 2 + min(size, int(4 * size / len(held[0])))
+            sources = [partial(_sketch_data, data) for data in held]
+        else:
+            repeats, synthetic = 2, _SyntheticData(fits, 30 * size)
+            sources = [partial(synthetic.sketch, fit) for fit in fits]
+        _check_contains(
+            *(_Candidate(fit, source, size, repeats) for fit, source in zip(fits, sources, strict=True))
+        )
+    except _Mismatch as mismatch:
+        if mismatch.sure and known:
+            return [
+                f"The models are not nested: the full one cannot give {mismatch.lack}. "
+                f"So the p-value means nothing. {_REMEDY}"
+            ]
+        lacking = ", without the data," if not known else ""
+        return [
+            f"The models may not be nested: nothing shows{lacking} that the full one can give {mismatch.lack}. "
+            f"If it cannot, the p-value means nothing. {_REMEDY}"
+        ]
+    except HevfastError as error:
+        return [f"{_UNCHECKED} {error}"]
+    return []
+
+
+def _data_for(fit: Fit, other: Fit) -> Sample | None:
+    """The fit's own data, or else the other's, if that has the columns that this one used."""
+    if fit.data is not None:
+        return fit.data
+    data, columns = other.data, set(model_columns(fit.structure))
+    usable = (
+        data is not None
+        and data.alternatives == fit.structure.alternatives
+        and columns <= set(data.columns)
+        and _assignments(fit, columns) == _assignments(other, columns)
+    )
+    return data if usable else None
+
+
+class _Mismatch(Exception):
+    """What the full model lacks. Unless `sure`, it may reach that in a way that was not tried."""
+
+    def __init__(self, lack: str, sure: bool = True) -> None:
+        self.lack, self.sure = lack, sure
+
+
+class _Equation(NamedTuple):
+    """`matrix` times the full model's coordinates, and a last 1, must give `target`."""
+
+    matrix: np.ndarray
+    target: np.ndarray
+    subject: str
+
+
+class _Candidate:
+    """A fit's indices, as matrices over its free coordinates and a last 1; and a random point in those.
+
+    Attributes
+    ----------
+    values
+        The parameters, then a 0 for means that are absent, then a 1 for offsets.
+    coefficients
+        For each class, the rows of `values` that are the kernel's coefficients, and that of the offsets.
+    priors
+        Each class's membership index, if there are several.
+    """
+
+    def __init__(self, fit: Fit, source: Callable[[_Request], _Sketch], size: int, repeats: int) -> None:
+        self.structure = fit.structure
+        self.kernel, self.people = self.structure.kernel, fit.layout.panel
+        self._source, self._request = source, _Request(self.kernel.design, size, repeats)
+        self.sketch = source(self._request)
+        space = fit.space()
+        self.values = np.zeros((len(space.slot) + 2, space.size + 1))
+        self.values[:-2] = np.column_stack([space.members, np.where(space.free, 0, space.start)])
+        self.values[-1, -1] = 1
+        self.coefficients = [
+            self.values[np.append(np.where(copy < 0, -2, copy), -1)] for copy in self.structure.copies
+        ]
+        self._exponentiate()
+        self.priors: list[np.ndarray] = []
+        if len(self.coefficients) > 1:
+            rows = self.values[np.append(self.structure.in_membership, -1)]
+            indices = source(_Request(self.structure.membership.design, size, repeats)).indices
+            self.priors = [self.widened(index @ rows) for index in indices]
+        self.point = self._random_point(space.members)
+
+    def widened(self, index: np.ndarray) -> np.ndarray:
+        """An index that is the same in every case, in the form of one that is not."""
+        return np.multiply.outer(self.sketch.ones, index[0]) if len(index) == 1 else index
+
+    def index(self, position: int, copy: int) -> np.ndarray:
+        return self.sketch.indices[position] @ self.coefficients[copy]
+
+    def value(self, position: int, copy: int) -> np.ndarray:
+        return self.index(position, copy) @ self.point
+
+    def scale(self, copy: int) -> np.ndarray:
+        return self.widened(self.index(-1, copy) if self.kernel.scaled else self.values[-1:])
+
+    def scaled_utility(self, point: np.ndarray) -> np.ndarray:
+        if not self.kernel.scaled:
+            return self.sketch.utility
+        return self._source(self._request._replace(scales=self.coefficients[0] @ point)).utility
+
+    def spreads(self) -> dict[tuple[int, int], np.ndarray]:
+        """By loading, the row of `values`, unless it is held at 0."""
+        rows = zip(self.structure.mixing.loadings, self.structure.spreads_in(self.values[:-2]), strict=True)
+        return {loading: row for loading, row in rows if row.any()}
+
+    @cached_property
+    def tree(self) -> Nesting:
+        """Of a nested logit."""
+        return Nesting(self.kernel)
+
+    @cached_property
+    def leaves(self) -> list[frozenset[str]]:
+        """By nest of a nested logit: the labels of its alternatives."""
+        labels = [str(label) for label in self.structure.alternatives]
+        return [frozenset(itertools.compress(labels, inside)) for inside in self.tree.inside]
+
+    def _exponentiate(self) -> None:
+        """A lognormal coefficient whose parameter is fixed has another value than that parameter."""
+        for row, sign in zip(self.coefficients[0], self.structure.mixing.sign, strict=False):
+            if sign:
+                row[:] = sign * row if row[:-1].any() else np.append(row[:-1], sign * np.exp(row[-1]))
+
+    def _random_point(self, members: np.ndarray) -> np.ndarray:
+        """Each coordinate moves its indices by about 1, whatever its column's units."""
+        blocks = [
+            matrix @ rows
+            for rows in self.coefficients
+            for matrix in (self.sketch.utility, *self.sketch.indices)
+        ]
+        sizes = np.max([np.linalg.norm(block[:, :-1], axis=0) for block in (*blocks, *self.priors)], axis=0)
+        by_role = np.array(
+            [p.role in ("scale", "theta", "lambda", "alpha") for p in self.structure.parameters]
+        )
+        sizes[(sizes < 1e-300) | (by_role @ members > 0)] = 1
+        return np.append(np.random.default_rng(0).uniform(0.2, 0.9, len(sizes)) / sizes, 1)
+
+
+def _check_contains(restricted: _Candidate, full: _Candidate) -> None:
+    n_small, n_large = len(restricted.coefficients), len(full.coefficients)
+    if n_small > n_large:
+        raise _Mismatch("as many classes")
+    if (n_small > 1 or restricted.spreads()) and restricted.people != full.people:
+        raise _Mismatch("a mixture over other people, since their panel= differs")
+    failures = []
+    for pairing in itertools.islice(itertools.permutations(range(n_large), n_small), _MOST_PAIRINGS):
+        try:
+            options = [_class_options(restricted, full, own, other) for own, other in enumerate(pairing)]
+            shared = _membership_equations(restricted, full, pairing)
+            for chosen in itertools.islice(itertools.product(*options), _MOST_PAIRINGS):
+                if not (unmet := _worst_unmet([*shared, *itertools.chain(*chosen)], restricted)):
+                    return
+                failures.append(
+                    _Mismatch(unmet, full.kernel.spec.kind != Kind.CROSS_NESTED or "nests" not in unmet)
+                )
+        except _Mismatch as mismatch:
+            failures.append(mismatch)
+    raise failures[0]
+
+
+def _membership_equations(
+    restricted: _Candidate, full: _Candidate, pairing: Sequence[int]
+) -> list[_Equation]:
+    """The odds between the paired classes. The others can be made empty."""
+    return [
+        _Equation(
+            full.priors[other] - full.priors[pairing[0]],
+            (restricted.priors[own] - restricted.priors[0]) @ restricted.point,
+            "the restricted one's class membership",
+        )
+        for own, other in enumerate(pairing)
+        if own
+    ]
+
+
+def _class_options(restricted: _Candidate, full: _Candidate, own: int, other: int) -> list[list[_Equation]]:
+    """Sets of equations, any of which makes a class of the full model equal one of the restricted model."""
+    factor, kernels = _kernel_options(restricted, full, own, other)
+    utilities, scale = (
+        (restricted.sketch.utility, full.sketch.utility),
+        restricted.scale(own) @ restricted.point,
+    )
+    equations, subject = [], "the restricted one's group scales"
+    if multiple := _attainable_multiple(full.scale(other), scale):
+        equations.append(_Equation(full.scale(other), multiple * scale, subject))
+        factor /= multiple
+    elif len(full.coefficients) == 1:  # coefficients for each group can stand in for the groups' scales
+        utilities = restricted.scaled_utility(restricted.point), full.scaled_utility(np.ones(len(full.point)))
+    else:
+        raise _Mismatch(subject, sure=False)
+    terms, spanned = factor * utilities[0], utilities[1] @ full.coefficients[other]
+    target = terms @ restricted.coefficients[own] @ restricted.point
+    equations.append(_Equation(spanned, target, _lacking_terms(restricted, own, terms, spanned)))
+    equations += _taste_equations(restricted, full, terms, utilities[1])
+    return [equations + kernel for kernel in kernels]
+
+
+def _lacking_terms(restricted: _Candidate, copy: int, terms: np.ndarray, spanned: np.ndarray) -> str:
+    columns = terms @ restricted.coefficients[copy][:, :-1] * restricted.point[:-1]
+    gaps = np.linalg.norm(columns - spanned[:, :-1] @ _solve(spanned[:, :-1], columns), axis=0) > _EQUAL
+    names = [
+        name
+        for name, row in zip(restricted.structure.names, restricted.values, strict=False)
+        if row[:-1][gaps].any()
+    ]
+    if names:
+        return f"the restricted one's terms for {listing(names)}"
+    return "the restricted one's utilities, with the offsets and the fixed and equal values of both"
+
+
+def _taste_equations(
+    restricted: _Candidate, full: _Candidate, terms: np.ndarray, wider: np.ndarray
+) -> list[_Equation]:
+    """Each random coefficient needs one of the same distribution on the same term, and the other spreads must be 0."""
+    subject, ours, theirs = "the restricted one's random coefficients", restricted.spreads(), full.spreads()
+    targets = dict.fromkeys(theirs, 0.0)
+    if ours:
+        if not theirs:
+            raise _Mismatch(subject)
+        tastes, others = restricted.structure.mixing.tastes, full.structure.mixing.tastes
+        columns = wider[:, [taste.coefficient for taste in others]]
+        weights = {}
+        for row in {position for loading in ours for position in loading}:
+            column = terms[:, tastes[row].coefficient]
+            found = _solve(columns, column)
+            found[np.abs(found) * np.linalg.norm(columns, axis=0) < _EQUAL * np.linalg.norm(column)] = 0
+            distributions = {
+                _signed_distribution(others[k].distribution, found[k]) for k in np.flatnonzero(found)
+            }
+            outside = np.linalg.norm(columns @ found - column) > _EQUAL * np.linalg.norm(column)
+            if outside or distributions != {tastes[row].distribution}:
+                raise _Mismatch(subject)
+            weights[row] = found
+        if any(np.count_nonzero(found) > 1 for found in weights.values()):
+            # Normal coefficients that are freely correlated can stand in for one on a sum of their terms.
+            used = np.flatnonzero(np.any(list(weights.values()), axis=0)).tolist()
+            pairs = [(row, column) for row in used for column in used if column <= row]
+            if not all(
+                others[row].distribution == "normal"
+                and (row, column) in theirs
+                and theirs[row, column][:-1].any()
+                for row, column in pairs
+            ):
+                raise _Mismatch(subject, sure=False)
+            return [_Equation(theirs[key][None], np.zeros(1), subject) for key in theirs if key not in pairs]
+        for (row, dimension), spread in ours.items():
+            twin, partner = (int(np.flatnonzero(weights[each])[0]) for each in (row, dimension))
+            key = max(twin, partner), min(twin, partner)
+            if key not in theirs:
+                raise _Mismatch(subject)
+            # The spread of a lognormal is that of its logarithm, which has no units.
+            ratio = 1.0 if "lognormal" in tastes[row].distribution else abs(weights[row][twin])
+            targets[key] = ratio * spread @ restricted.point
+    return [_Equation(theirs[key][None], np.array([value]), subject) for key, value in targets.items()]
+
+
+def _signed_distribution(name: str, sign: float) -> str:
+    """The distribution of a coefficient once its term is multiplied by a number of this sign."""
+    return {"lognormal": "-lognormal", "-lognormal": "lognormal"}.get(name, name) if sign < 0 else name
+
+
+def _kernel_options(
+    restricted: _Candidate, full: _Candidate, own: int, other: int
+) -> tuple[float, list[list[_Equation]]]:
+    """How many times as large the full model's utilities must be, and the ways to give it the same errors."""
+    kind, wider = restricted.kernel.spec.kind, full.kernel.spec.kind
+    labels = [str(label) for label in restricted.structure.alternatives]
+    thetas = {
+        label: restricted.value(j, own)[0] if kind == Kind.HEV else 1.0 for j, label in enumerate(labels)
+    }
+    nests = _effective_nests(restricted, own)
+    subject = "the restricted one's error scales" if kind == Kind.HEV else "a plain logit"
+    subject = "the restricted one's nests" if nests else subject
+    heteroscedastic = np.ptp(list(thetas.values())) > _EQUAL
+    if (nests and wider in (Kind.MNL, Kind.HEV)) or (heteroscedastic and wider != Kind.HEV):
+        raise _Mismatch(subject)
+    if wider == Kind.HEV:
+        matrix = np.vstack([full.index(j, other) for j in range(len(labels))])
+        target = np.array([thetas[str(label)] for label in full.structure.alternatives])
+        factor = _attainable_multiple(matrix, target) or 1.0
+        return factor, [[_Equation(matrix, factor * target, subject)]]
+    if wider == Kind.NESTED:
+        return 1.0, [_in_tree(nests, full, other, subject)]
+    if wider == Kind.CROSS_NESTED:
+        if not (options := list(_in_overlapping_nests(nests, full, other, subject))):
+            raise _Mismatch(subject, sure=False)
+        return 1.0, options
+    return 1.0, [[]]
+
+
+class _Nest(NamedTuple):
+    """A nest at the random point. `input` is its lambda, or else what its link reads."""
+
+    shares: dict[str, float]
+    input: np.ndarray
+    link: int = Link.DIRECT
+    additive: bool = False
+
+
+def _effective_nests(side: _Candidate, copy: int) -> list[_Nest]:
+    """The nests that make a difference."""
+    kind = side.kernel.spec.kind
+    if kind == Kind.CROSS_NESTED:
+        links = Links(side.structure, copy)
+        shares = links.slopes @ side.values[:-2] @ side.point + (links.parameter < 0)
+        found = [_Nest({}, side.value(nest, copy)) for nest in range(len(links.nests))]
+        for j, nest, share in zip(links.alternative, links.nest, shares, strict=True):
+            if abs(share) > _EQUAL:
+                found[nest].shares[str(links.alternatives[j])] = share
+        return [nest for nest in found if len(nest.shares) > 1 and abs(nest.input[0] - 1) > _EQUAL]
+    if kind != Kind.NESTED:
+        return []
+    leaves, kinds, partners = side.leaves, side.tree.links, side.tree.partners
+    found = []
+    for nest, parent in enumerate(side.tree.parents):
+        index, above = side.value(nest, copy), np.ones(1) if parent == ROOT else side.value(parent, copy)
+        direct = kinds[nest] == Link.DIRECT and (parent == ROOT or kinds[parent] == Link.DIRECT)
+        if len(leaves[nest]) > 1 and not (direct and abs(index[0] - above[0]) < _EQUAL):
+            found.append(_Nest(dict.fromkeys(leaves[nest], 1.0), index, kinds[nest], partners[nest] >= 0))
+    return found
+
+
+def _in_tree(nests: list[_Nest], full: _Candidate, copy: int, subject: str) -> list[_Equation]:
+    """A nest that the restricted model lacks takes the lambda of the nest around it."""
+    leaves, kinds, partners = full.leaves, full.tree.links, full.tree.partners
+    if any(frozenset(nest.shares) not in leaves or min(nest.shares.values()) < 1 - _EQUAL for nest in nests):
+        raise _Mismatch(subject)
+    equations = []
+    for position, members in enumerate(leaves):
+        around = [nest for nest in nests if members <= nest.shares.keys()]
+        twin = min(around, key=lambda nest: len(nest.shares), default=_Nest({}, np.ones(1)))
+        same, target = twin.shares.keys() == members, twin.input
+        if len(members) < 2:
+            continue
+        if kinds[position] != Link.DIRECT and (len(target) == 1 or not same):
+            # An index with a free constant gives any one lambda up to its parent's.
+            target = target if same and twin.link == kinds[position] else np.array([np.pi])
+        elif len(target) > 1 and (twin.link, twin.additive) != (kinds[position], partners[position] >= 0):
+            raise _Mismatch(subject)
+        equations.append(_Equation(full.index(position, copy), target, subject))
+    return equations
+
+
+def _in_overlapping_nests(
+    nests: list[_Nest], full: _Candidate, copy: int, subject: str
+) -> Iterator[list[_Equation]]:
+    """Each restricted nest takes a nest that can hold it. What is left of an alternative goes to the others."""
+    if any(len(nest.input) > 1 for nest in nests):
+        raise _Mismatch(subject)
+    links = Links(full.structure, copy)
+    labels = [str(links.alternatives[j]) for j in links.alternative]
+    shares = links.slopes @ full.values[:-2] + np.outer(links.parameter < 0, full.values[-1])
+    members = [
+        {label for label, m in zip(labels, links.nest, strict=True) if m == nest}
+        for nest in range(len(links.nests))
+    ]
+    homes = [[m for m, held in enumerate(members) if nest.shares.keys() <= held] for nest in nests]
+    for pairing in itertools.islice(itertools.product(*homes), _MOST_PAIRINGS):
+        if len(twins := dict(zip(pairing, nests, strict=True))) == len(nests):
+            yield [
+                _Equation(full.index(m, copy), twins[m].input if m in twins else np.ones(1), subject)
+                for m, held in enumerate(members)
+                if len(held) > 1
+            ] + [
+                _Equation(row[None], np.array([twins[m].shares.get(label, 0.0)]), subject)
+                for row, label, m in zip(shares, labels, links.nest, strict=True)
+                if m in twins
+            ]
+
+
+def _worst_unmet(equations: Sequence[_Equation], restricted: _Candidate) -> str | None:
+    """The subject of the equation that is furthest from holding, if they cannot all hold."""
+    blocks = [
+        (restricted.widened(matrix), restricted.widened(target))
+        if len(matrix) != len(target)
+        else (matrix, target)
+        for matrix, target, _ in equations
+    ]
+    residuals = _residuals(
+        np.vstack([matrix for matrix, _ in blocks]), np.concatenate([target for _, target in blocks])
+    )
+    pieces = np.split(residuals, np.cumsum([len(target) for _, target in blocks])[:-1])
+    gaps = [
+        np.linalg.norm(piece) / np.maximum(1, np.linalg.norm(target))
+        for piece, (_, target) in zip(pieces, blocks, strict=True)
+    ]
+    return equations[int(np.argmax(gaps))].subject if max(gaps) > _EQUAL else None
+
+
+def _attainable_multiple(matrix: np.ndarray, target: np.ndarray) -> float | None:
+    """The multiple of the target that the matrix can give, which is 1 unless the two have other bases."""
+    if np.linalg.norm(_residuals(matrix, target)) < _EQUAL:
+        return 1.0
+    factor = float(_solve(np.column_stack([-target, matrix[:, :-1]]), -matrix[:, -1])[0])
+    return (
+        factor if factor > _EQUAL and np.linalg.norm(_residuals(matrix, factor * target)) < _EQUAL else None
+    )
+
+
+def _residuals(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    rest = target - matrix[:, -1]
+    return rest - matrix[:, :-1] @ _solve(matrix[:, :-1], rest)
+
+
+def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    units = np.linalg.norm(matrix, axis=0)
+    units[units == 0] = 1
+    if not matrix.size or not target.size:
+        return np.zeros((matrix.shape[1], *target.shape[1:]))
+    return (scipy.linalg.lstsq(matrix / units, target, 1e-11, lapack_driver="gelsy")[0].T / units).T
+
+
+class _Sketch(NamedTuple):
     """Matrices with a column for each coefficient, and a last one for the offsets.
 
     Attributes
@@ -66,7 +498,7 @@ class Sketch(NamedTuple):
     ones: np.ndarray
 
 
-class Request(NamedTuple):
+class _Request(NamedTuple):
     """`scales` has the coefficients of the last index if it is to multiply the utilities."""
 
     design: Design
@@ -75,8 +507,8 @@ class Request(NamedTuple):
     scales: np.ndarray | None = None
 
 
-def sketch_data(data: Sample, request: Request) -> Sketch:
-    total = _Total(request)
+def _sketch_data(data: Sample, request: _Request) -> _Sketch:
+    total = _SketchSums(request)
     for part in data.parts.map(_sketch_table, request):
         total.rows += part.rows
         total.ones += part.ones
@@ -85,18 +517,17 @@ def sketch_data(data: Sample, request: Request) -> Sketch:
     return total.sketch()
 
 
-def _sketch_table(table: Table, request: Request) -> _Total:
-    if table.frequency is not None and not table.frequency.all():  # no fit reads the others
-        table = table.take(np.flatnonzero(table.frequency))
-    total, cases = _Total(request), label_hashes(table.cases)
+def _sketch_table(table: Table, request: _Request) -> _SketchSums:
+    table = counted_cases(table)  # no fit reads the others
+    total, cases = _SketchSums(request), label_hashes(table.cases)
     for grid in table.scan():
         readers = Reader(grid.values), Reader(grid.case_values)
         total.add(cases[grid.span], grid.alternatives(), grid.mask(), *readers)
     return total
 
 
-class _Total:
-    def __init__(self, request: Request) -> None:
+class _SketchSums:
+    def __init__(self, request: _Request) -> None:
         self.request, design = request, request.design
         shape = (request.size * request.repeats, len(design.parameters) + 1)
         self.rows, self.ones = np.zeros(shape), np.zeros(shape[0])
@@ -104,7 +535,12 @@ class _Total:
         self.indices = {index: np.zeros(shape) for index in varying if index >= len(design.alternatives)}
 
     def add(
-        self, cases: np.ndarray, alternatives: np.ndarray, available: np.ndarray, read: Read, read_case: Read
+        self,
+        cases: np.ndarray,
+        alternatives: np.ndarray,
+        available: np.ndarray,
+        read: _Read,
+        read_case: _Read,
     ) -> None:
         design, size, repeats, scales = self.request
         keys = mix(mix(cases)[:, None].repeat(repeats, 1).ravel() + np.tile(_range(repeats), len(cases)))
@@ -130,56 +566,39 @@ class _Total:
                 cells = available if target == EVERY else available & (alternatives == target)
                 self.rows[:, k] += gathered(np.einsum("nj,njr->nr", cells * _finite(read(variable)), by_cell))
 
-    def sketch(self) -> Sketch:
+    def sketch(self) -> _Sketch:
         design, unit = self.request.design, np.linalg.norm(self.ones)
-        first, read = len(design.alternatives), Reader(lambda name: np.zeros(0))
+        first = len(design.alternatives)
         indices = [np.zeros((1, self.rows.shape[1])) for _ in range(first, design.n_indices)]
         for k, target, variable in design.entries:
             if target >= first and target not in self.indices:
-                indices[target - first][0, k] += read(variable).item()
+                indices[target - first][0, k] += constant_value(variable)
         for target, rows in self.indices.items():
             indices[target - first] = rows / unit
-        return Sketch(self.rows / unit, indices, self.ones / unit)
+        return _Sketch(self.rows / unit, indices, self.ones / unit)
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
-    """A fit has refused any other value that it reads."""
-    return np.where(np.isfinite(values), values, 0.0)
-
-
-def _range(n: int) -> np.ndarray:
-    return np.arange(n, dtype=np.uint64)
-
-
-def _uniform(keys: np.ndarray) -> np.ndarray:
-    """A number between -1 and 1 for each key."""
-    return mix(keys.ravel()).view(np.int64).reshape(keys.shape) / 2.0**63
-
-
-class MadeUpData:
+class _SyntheticData:
     """Random cases for fits that hold no data. Terms that are collinear in them are collinear in any data."""
 
     def __init__(self, fits: Sequence[Fit], n_cases: int) -> None:
         self._n_cases = n_cases
         self._levels: dict[str, dict[Any, None]] = {}
         self._by_case = {column for fit in fits for column in _case_level_columns(fit)}
-        for fit in fits:
-            for variable in _variables(fit.structure.designs):
-                for factor in variable.factors:
-                    if isinstance(factor, Dummy):
-                        known = self._levels.setdefault(
-                            factor.expression.column or factor.expression.text, {}
-                        )
-                        known.update(dict.fromkeys(factor.levels))
+        entries = (entry for fit in fits for design in fit.structure.designs for entry in design.entries)
+        for factor in (factor for entry in entries for factor in entry.variable.factors):
+            if isinstance(factor, Dummy):
+                name = factor.expression.column or factor.expression.text
+                self._levels.setdefault(name, {}).update(dict.fromkeys(factor.levels))
 
-    def sketch(self, fit: Fit, request: Request) -> Sketch:
+    def sketch(self, fit: Fit, request: _Request) -> _Sketch:
         def read(variable: Variable) -> np.ndarray:
             values = np.ones((1, 1))
             for factor in variable.factors:
                 values = values * self._factor(fit, factor)
             return values
 
-        total, width = _Total(request), len(request.design.alternatives)
+        total, width = _SketchSums(request), len(request.design.alternatives)
         alternatives = np.broadcast_to(np.arange(width), (self._n_cases, width))
         total.add(_range(self._n_cases), alternatives, np.ones(alternatives.shape, bool), read, read)
         return total.sketch()
@@ -206,25 +625,20 @@ class MadeUpData:
 
     def _draw(self, fit: Fit, name: str, columns: Sequence[str]) -> np.ndarray:
         """From 0 to 1. A column that was assigned otherwise in two fits is another column."""
-        seed = zlib.crc32(repr((name, history(fit, columns))).encode())
+        seed = zlib.crc32(repr((name, _assignments(fit, columns))).encode())
         labels = [str(label) for label in fit.structure.alternatives]
         if self._by_case.issuperset(columns):
             return np.random.default_rng(seed).random((self._n_cases, 1))
-        return np.random.default_rng(seed).random((self._n_cases, len(labels)))[
-            :, np.argsort(np.argsort(labels))
-        ]
+        ranks = np.argsort(np.argsort(labels))
+        return np.random.default_rng(seed).random((self._n_cases, len(labels)))[:, ranks]
 
 
-def history(fit: Fit, columns: Iterable[str]) -> tuple[Any, ...]:
+def _assignments(fit: Fit, columns: Iterable[str]) -> tuple[Any, ...]:
     """The assignments up to the last that made one of these columns."""
     steps, columns = [step for step in fit.layout.steps if isinstance(step, Assign)], set(columns)
     while steps and steps[-1].column not in columns:
         steps.pop()
     return tuple(steps)
-
-
-def _variables(designs: Iterable[Design]) -> list[Variable]:
-    return [entry.variable for design in designs for entry in design.entries]
 
 
 def _case_level_columns(fit: Fit) -> set[str]:
@@ -241,423 +655,21 @@ def _case_level_columns(fit: Fit) -> set[str]:
                 found.update(variable.columns)
         if layout.kind == "wide":
             varying = {name for name, _ in layout.attributes}
-            found.update(name for name in design.columns if name not in varying and not history(fit, [name]))
+            found.update(
+                name for name in design.columns if name not in varying and not _assignments(fit, [name])
+            )
     return found
 
 
-Sketcher = Callable[[Request], Sketch]
+def _finite(values: np.ndarray) -> np.ndarray:
+    """A fit has refused any other value that it reads."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
-class _Mismatch(Exception):
-    """What the full model lacks. Unless `sure`, it may reach that in a way that was not tried."""
-
-    def __init__(self, lack: str, sure: bool = True) -> None:
-        self.lack, self.sure = lack, sure
+def _range(n: int) -> np.ndarray:
+    return np.arange(n, dtype=np.uint64)
 
 
-class _Equation(NamedTuple):
-    """`matrix` times the full model's coordinates, and a last 1, must give `target`."""
-
-    matrix: np.ndarray
-    target: np.ndarray
-    subject: str
-
-
-def nesting_doubts(restricted: Fit, full: Fit) -> list[str]:
-    """A warning, unless the full model is shown to contain the restricted one, on a boundary if need be."""
-    size = max(len(fit.params) for fit in (restricted, full)) + 16
-    held = [
-        fit.data if fit.data is not None else _borrowed(fit, other)
-        for fit, other in ((restricted, full), (full, restricted))
-    ]
-    known = all(data is not None for data in held)
-    try:
-        if known:
-            # With few cases, each must give several rows.
-            repeats = 2 + min(size, int(4 * size / len(held[0] or ())))
-            sides = [
-                _Candidate(fit, lambda request, data=data: sketch_data(data, request), size, repeats)  # type: ignore[misc]
-                for fit, data in zip((restricted, full), held, strict=True)
-            ]
-        else:
-            made_up = MadeUpData((restricted, full), 30 * size)
-            sides = [
-                _Candidate(fit, lambda request, fit=fit: made_up.sketch(fit, request), size, 2)  # type: ignore[misc]
-                for fit in (restricted, full)
-            ]
-        _check(*sides)
-    except _Mismatch as mismatch:
-        if mismatch.sure and known:
-            return [
-                f"The models are not nested: the full one cannot give {mismatch.lack}. "
-                f"So the p-value means nothing. {_REMEDY}"
-            ]
-        lacking = ", without the data," if not known else ""
-        return [
-            f"The models may not be nested: nothing shows{lacking} that the full one can give {mismatch.lack}. "
-            f"If it cannot, the p-value means nothing. {_REMEDY}"
-        ]
-    except HevfastError as error:
-        return [f"Whether the models are nested could not be checked. {error}"]
-    return []
-
-
-def _borrowed(fit: Fit, other: Fit) -> Sample | None:
-    """The other fit's data, if it has the columns that this one used."""
-    data, columns = other.data, {name for design in fit.structure.designs for name in design.columns}
-    usable = (
-        data is not None
-        and data.alternatives == fit.structure.alternatives
-        and columns <= set(data.columns)
-        and history(fit, columns) == history(other, columns)
-    )
-    return data if usable else None
-
-
-class _Candidate:
-    """A fit's indices, as matrices over its free coordinates and a last 1; and a random point in those."""
-
-    def __init__(self, fit: Fit, source: Sketcher, size: int, repeats: int) -> None:
-        self.structure = fit.structure
-        self.kernel, self.people = self.structure.kernel, fit.layout.panel
-        self._source, self._request = source, Request(self.kernel.design, size, repeats)
-        self.sketch = source(self._request)
-        space = fit.space()
-        # The parameters, then a 0 for means that are absent, then a 1 for offsets.
-        self.values = np.zeros((len(space.slot) + 2, space.size + 1))
-        self.values[:-2] = np.column_stack([space.members, np.where(space.free, 0, space.start)])
-        self.values[-1, -1] = 1
-        self.lifts = [
-            self.values[np.append(np.where(copy < 0, -2, copy), -1)] for copy in self.structure.copies
-        ]
-        self.priors: list[np.ndarray] = []
-        if isinstance(self.structure, MixedStructure):
-            self._exponentiate(self.structure)
-        if isinstance(self.structure, ClassStructure) and self.structure.n_classes > 1:
-            lift = self.values[np.append(self.structure.in_membership, -1)]
-            indices = source(Request(self.structure.membership.design, size, repeats)).indices
-            self.priors = [self.widened(index @ lift) for index in indices]
-        self.point = self._random_point(space.members)
-
-    def _exponentiate(self, structure: MixedStructure) -> None:
-        """A lognormal coefficient whose parameter is fixed has another value than that parameter."""
-        for row, sign in zip(self.lifts[0], structure.mixing.sign, strict=False):
-            if sign:
-                row[:] = sign * row if row[:-1].any() else np.append(row[:-1], sign * np.exp(row[-1]))
-
-    def _random_point(self, members: np.ndarray) -> np.ndarray:
-        """Each coordinate moves its indices by about 1, whatever its column's units."""
-        blocks = [
-            matrix @ lift for lift in self.lifts for matrix in (self.sketch.utility, *self.sketch.indices)
-        ]
-        sizes = np.max([np.linalg.norm(block[:, :-1], axis=0) for block in (*blocks, *self.priors)], axis=0)
-        by_role = np.array(
-            [p.role in ("scale", "theta", "lambda", "alpha") for p in self.structure.parameters]
-        )
-        sizes[(sizes < 1e-300) | (by_role @ members > 0)] = 1
-        return np.append(np.random.default_rng(0).uniform(0.2, 0.9, len(sizes)) / sizes, 1)
-
-    def widened(self, index: np.ndarray) -> np.ndarray:
-        """An index that is the same in every case, in the form of one that is not."""
-        return np.multiply.outer(self.sketch.ones, index[0]) if len(index) == 1 else index
-
-    def index(self, position: int, copy: int) -> np.ndarray:
-        return self.sketch.indices[position] @ self.lifts[copy]
-
-    def value(self, position: int, copy: int) -> np.ndarray:
-        return self.index(position, copy) @ self.point
-
-    def scale(self, copy: int) -> np.ndarray:
-        return self.widened(self.index(-1, copy) if self.kernel.scaled else self.values[-1:])
-
-    def scaled_utility(self, point: np.ndarray) -> np.ndarray:
-        if not self.kernel.scaled:
-            return self.sketch.utility
-        return self._source(self._request._replace(scales=self.lifts[0] @ point)).utility
-
-    def spreads(self) -> dict[tuple[int, int], np.ndarray]:
-        """By loading, the row of `values`, unless it is held at 0."""
-        if not isinstance(self.structure, MixedStructure):
-            return {}
-        rows = zip(self.structure.mixing.loadings, self.values[self.structure.n_means :], strict=False)
-        return {loading: row for loading, row in rows if row.any()}
-
-    def tree(self) -> tuple[list[frozenset[str]], list[int], list[int], list[int]]:
-        """By nest of a nested logit: the labels of its alternatives, its parent, its link and its partner."""
-        labels, spec = self.structure.alternatives, self.kernel.spec
-        homes, (parents, links, partners) = (
-            spec.structure[: len(labels)],
-            spec.structure[len(labels) :].reshape(3, -1).tolist(),
-        )
-        leaves: list[set[str]] = [set() for _ in parents]
-        for label, nest in zip(labels, homes, strict=True):
-            while nest != ROOT:
-                leaves[nest].add(str(label))
-                nest = parents[nest]
-        return list(map(frozenset, leaves)), parents, links, partners
-
-
-def _check(small: _Candidate, large: _Candidate) -> None:
-    n_small, n_large = len(small.lifts), len(large.lifts)
-    if n_small > n_large:
-        raise _Mismatch("as many classes")
-    if (n_small > 1 or small.spreads()) and small.people != large.people:
-        raise _Mismatch("a mixture over other people, since their panel= differs")
-    failures = []
-    for pairing in itertools.islice(itertools.permutations(range(n_large), n_small), _MOST_PAIRINGS):
-        try:
-            options = [_class_options(small, large, own, other) for own, other in enumerate(pairing)]
-            shared = _membership(small, large, pairing)
-            for chosen in itertools.islice(itertools.product(*options), _MOST_PAIRINGS):
-                if not (unmet := _unmet([*shared, *itertools.chain(*chosen)], small)):
-                    return
-                failures.append(
-                    _Mismatch(unmet, large.kernel.spec.kind != Kind.CROSS_NESTED or "nests" not in unmet)
-                )
-        except _Mismatch as mismatch:
-            failures.append(mismatch)
-    raise failures[0]
-
-
-def _unmet(equations: Sequence[_Equation], small: _Candidate) -> str | None:
-    """The subject of the equation that is furthest from holding, if they cannot all hold."""
-    blocks = [
-        (small.widened(matrix), small.widened(target)) if len(matrix) != len(target) else (matrix, target)
-        for matrix, target, _ in equations
-    ]
-    residuals = _residuals(
-        np.vstack([matrix for matrix, _ in blocks]), np.concatenate([target for _, target in blocks])
-    )
-    pieces = np.split(residuals, np.cumsum([len(target) for _, target in blocks])[:-1])
-    gaps = [
-        np.linalg.norm(piece) / np.maximum(1, np.linalg.norm(target))
-        for piece, (_, target) in zip(pieces, blocks, strict=True)
-    ]
-    return equations[int(np.argmax(gaps))].subject if max(gaps) > _EQUAL else None
-
-
-def _solve(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    units = np.linalg.norm(matrix, axis=0)
-    units[units == 0] = 1
-    if not matrix.size or not target.size:
-        return np.zeros((matrix.shape[1], *target.shape[1:]))
-    return (scipy.linalg.lstsq(matrix / units, target, 1e-11, lapack_driver="gelsy")[0].T / units).T
-
-
-def _residuals(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    rest = target - matrix[:, -1]
-    return rest - matrix[:, :-1] @ _solve(matrix[:, :-1], rest)
-
-
-def _multiple(matrix: np.ndarray, target: np.ndarray) -> float | None:
-    """The multiple of the target that the matrix can give, which is 1 unless the two have other bases."""
-    if np.linalg.norm(_residuals(matrix, target)) < _EQUAL:
-        return 1.0
-    factor = float(_solve(np.column_stack([-target, matrix[:, :-1]]), -matrix[:, -1])[0])
-    return (
-        factor if factor > _EQUAL and np.linalg.norm(_residuals(matrix, factor * target)) < _EQUAL else None
-    )
-
-
-def _membership(small: _Candidate, large: _Candidate, pairing: Sequence[int]) -> list[_Equation]:
-    """The odds between the paired classes. The others can be made empty."""
-    return [
-        _Equation(
-            large.priors[other] - large.priors[pairing[0]],
-            (small.priors[own] - small.priors[0]) @ small.point,
-            "the restricted one's class membership",
-        )
-        for own, other in enumerate(pairing)
-        if own
-    ]
-
-
-def _class_options(small: _Candidate, large: _Candidate, own: int, other: int) -> list[list[_Equation]]:
-    """Sets of equations, any of which makes a class of the full model equal one of the restricted model."""
-    factor, kernels = _kernel_options(small, large, own, other)
-    utilities, scale = (small.sketch.utility, large.sketch.utility), small.scale(own) @ small.point
-    equations, subject = [], "the restricted one's group scales"
-    if multiple := _multiple(large.scale(other), scale):
-        equations.append(_Equation(large.scale(other), multiple * scale, subject))
-        factor /= multiple
-    elif len(large.lifts) == 1:  # coefficients for each group can stand in for the groups' scales
-        utilities = small.scaled_utility(small.point), large.scaled_utility(np.ones(len(large.point)))
-    else:
-        raise _Mismatch(subject, sure=False)
-    terms, reach = factor * utilities[0], utilities[1] @ large.lifts[other]
-    target = terms @ small.lifts[own] @ small.point
-    equations.append(_Equation(reach, target, _lacking_terms(small, own, terms, reach)))
-    equations += _tastes(small, large, terms, utilities[1])
-    return [equations + kernel for kernel in kernels]
-
-
-def _lacking_terms(small: _Candidate, copy: int, terms: np.ndarray, reach: np.ndarray) -> str:
-    columns = terms @ small.lifts[copy][:, :-1] * small.point[:-1]
-    gaps = np.linalg.norm(columns - reach[:, :-1] @ _solve(reach[:, :-1], columns), axis=0) > _EQUAL
-    names = [
-        name for name, row in zip(small.structure.names, small.values, strict=False) if row[:-1][gaps].any()
-    ]
-    if names:
-        return f"the restricted one's terms for {listing(names)}"
-    return "the restricted one's utilities, with the offsets and the fixed and equal values of both"
-
-
-def _tastes(small: _Candidate, large: _Candidate, terms: np.ndarray, wider: np.ndarray) -> list[_Equation]:
-    """Each random coefficient needs one of the same law on the same term, and the other spreads must be 0."""
-    subject, ours, theirs = "the restricted one's random coefficients", small.spreads(), large.spreads()
-    targets = dict.fromkeys(theirs, 0.0)
-    if ours:
-        if not theirs:
-            raise _Mismatch(subject)
-        tastes, others = small.structure.mixing.tastes, large.structure.mixing.tastes
-        columns = wider[:, [taste.coefficient for taste in others]]
-        weights = {}
-        for row in {position for loading in ours for position in loading}:
-            column = terms[:, tastes[row].coefficient]
-            found = _solve(columns, column)
-            found[np.abs(found) * np.linalg.norm(columns, axis=0) < _EQUAL * np.linalg.norm(column)] = 0
-            distributions = {_distribution(others[k].distribution, found[k]) for k in np.flatnonzero(found)}
-            if np.linalg.norm(columns @ found - column) > _EQUAL * np.linalg.norm(
-                column
-            ) or distributions != {tastes[row].distribution}:
-                raise _Mismatch(subject)
-            weights[row] = found
-        if any(np.count_nonzero(found) > 1 for found in weights.values()):
-            # Normal coefficients that are freely correlated can stand in for one on a sum of their terms.
-            used = np.flatnonzero(np.any(list(weights.values()), axis=0)).tolist()
-            pairs = [(row, column) for row in used for column in used if column <= row]
-            if not all(
-                others[row].distribution == "normal"
-                and (row, column) in theirs
-                and theirs[row, column][:-1].any()
-                for row, column in pairs
-            ):
-                raise _Mismatch(subject, sure=False)
-            return [_Equation(theirs[key][None], np.zeros(1), subject) for key in theirs if key not in pairs]
-        for (row, dimension), spread in ours.items():
-            twin, partner = (int(np.flatnonzero(weights[each])[0]) for each in (row, dimension))
-            key = max(twin, partner), min(twin, partner)
-            if key not in theirs:
-                raise _Mismatch(subject)
-            # The spread of a lognormal is that of its logarithm, which has no units.
-            ratio = 1.0 if "lognormal" in tastes[row].distribution else abs(weights[row][twin])
-            targets[key] = ratio * spread @ small.point
-    return [_Equation(theirs[key][None], np.array([value]), subject) for key, value in targets.items()]
-
-
-def _distribution(law: str, sign: float) -> str:
-    """The law of a coefficient once its term is multiplied by a number of this sign."""
-    return {"lognormal": "-lognormal", "-lognormal": "lognormal"}.get(law, law) if sign < 0 else law
-
-
-def _kernel_options(
-    small: _Candidate, large: _Candidate, own: int, other: int
-) -> tuple[float, list[list[_Equation]]]:
-    """How many times as large the full model's utilities must be, and the ways to give it the same errors."""
-    kind, wider = small.kernel.spec.kind, large.kernel.spec.kind
-    labels = [str(label) for label in small.structure.alternatives]
-    thetas = {label: small.value(j, own)[0] if kind == Kind.HEV else 1.0 for j, label in enumerate(labels)}
-    nests = _nests(small, own)
-    subject = (
-        "the restricted one's nests"
-        if nests
-        else "the restricted one's error scales"
-        if kind == Kind.HEV
-        else "a plain logit"
-    )
-    if (nests and wider in (Kind.MNL, Kind.HEV)) or (
-        wider != Kind.HEV and np.ptp(list(thetas.values())) > _EQUAL
-    ):
-        raise _Mismatch(subject)
-    if wider == Kind.HEV:
-        matrix = np.vstack([large.index(j, other) for j in range(len(labels))])
-        target = np.array([thetas[str(label)] for label in large.structure.alternatives])
-        factor = _multiple(matrix, target) or 1.0
-        return factor, [[_Equation(matrix, factor * target, subject)]]
-    if wider == Kind.NESTED:
-        return 1.0, [_in_tree(nests, large, other, subject)]
-    if wider == Kind.CROSS_NESTED:
-        if not (options := list(_in_overlapping_nests(nests, large, other, subject))):
-            raise _Mismatch(subject, sure=False)
-        return 1.0, options
-    return 1.0, [[]]
-
-
-class _Nest(NamedTuple):
-    """A nest at the random point. `input` is its lambda, or else what its link reads."""
-
-    shares: dict[str, float]
-    input: np.ndarray
-    link: int = Link.DIRECT
-    additive: bool = False
-
-
-def _nests(side: _Candidate, copy: int) -> list[_Nest]:
-    """The nests that make a difference."""
-    kind = side.kernel.spec.kind
-    if kind == Kind.CROSS_NESTED:
-        links = Links(side.structure, copy)
-        shares = links.slopes @ side.values[:-2] @ side.point + (links.parameter < 0)
-        found = [_Nest({}, side.value(nest, copy)) for nest in range(len(links.nests))]
-        for j, nest, share in zip(links.alternative, links.nest, shares, strict=True):
-            if abs(share) > _EQUAL:
-                found[nest].shares[str(links.alternatives[j])] = share
-        return [nest for nest in found if len(nest.shares) > 1 and abs(nest.input[0] - 1) > _EQUAL]
-    if kind != Kind.NESTED:
-        return []
-    leaves, parents, kinds, partners = side.tree()
-    found = []
-    for nest, parent in enumerate(parents):
-        index, above = side.value(nest, copy), np.ones(1) if parent == ROOT else side.value(parent, copy)
-        direct = kinds[nest] == Link.DIRECT and (parent == ROOT or kinds[parent] == Link.DIRECT)
-        if len(leaves[nest]) > 1 and not (direct and abs(index[0] - above[0]) < _EQUAL):
-            found.append(_Nest(dict.fromkeys(leaves[nest], 1.0), index, kinds[nest], partners[nest] >= 0))
-    return found
-
-
-def _in_tree(nests: list[_Nest], large: _Candidate, copy: int, subject: str) -> list[_Equation]:
-    """A nest that the restricted model lacks takes the lambda of the nest around it."""
-    leaves, _, kinds, partners = large.tree()
-    if any(frozenset(nest.shares) not in leaves or min(nest.shares.values()) < 1 - _EQUAL for nest in nests):
-        raise _Mismatch(subject)
-    equations = []
-    for position, members in enumerate(leaves):
-        around = [nest for nest in nests if members <= nest.shares.keys()]
-        twin = min(around, key=lambda nest: len(nest.shares), default=_Nest({}, np.ones(1)))
-        same, target = twin.shares.keys() == members, twin.input
-        if len(members) < 2:
-            continue
-        if kinds[position] != Link.DIRECT and (len(target) == 1 or not same):
-            # An index with a free constant gives any one lambda up to its parent's.
-            target = target if same and twin.link == kinds[position] else np.array([np.pi])
-        elif len(target) > 1 and (twin.link, twin.additive) != (kinds[position], partners[position] >= 0):
-            raise _Mismatch(subject)
-        equations.append(_Equation(large.index(position, copy), target, subject))
-    return equations
-
-
-def _in_overlapping_nests(
-    nests: list[_Nest], large: _Candidate, copy: int, subject: str
-) -> Iterator[list[_Equation]]:
-    """Each restricted nest takes a nest that can hold it. What is left of an alternative goes to the others."""
-    if any(len(nest.input) > 1 for nest in nests):
-        raise _Mismatch(subject)
-    links = Links(large.structure, copy)
-    labels = [str(links.alternatives[j]) for j in links.alternative]
-    shares = links.slopes @ large.values[:-2] + np.outer(links.parameter < 0, large.values[-1])
-    members = [
-        {label for label, m in zip(labels, links.nest, strict=True) if m == nest}
-        for nest in range(len(links.nests))
-    ]
-    homes = [[m for m, held in enumerate(members) if nest.shares.keys() <= held] for nest in nests]
-    for pairing in itertools.islice(itertools.product(*homes), _MOST_PAIRINGS):
-        if len(twins := dict(zip(pairing, nests, strict=True))) == len(nests):
-            yield [
-                _Equation(large.index(m, copy), twins[m].input if m in twins else np.ones(1), subject)
-                for m, held in enumerate(members)
-                if len(held) > 1
-            ] + [
-                _Equation(row[None], np.array([twins[m].shares.get(label, 0.0)]), subject)
-                for row, label, m in zip(shares, labels, links.nest, strict=True)
-                if m in twins
-            ]
+def _uniform(keys: np.ndarray) -> np.ndarray:
+    """A number between -1 and 1 for each key."""
+    return mix(keys.ravel()).view(np.int64).reshape(keys.shape) / 2.0**63

@@ -1,7 +1,4 @@
-"""Latent classes: a finite mixture of one kernel, in which each person belongs to one class throughout.
-
-Membership is a logit over the classes, on covariates of the person. The last class is the base.
-"""
+"""Latent classes: a finite mixture of one kernel, in which each person belongs to one class throughout."""
 
 from __future__ import annotations
 
@@ -13,130 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from hevfast._errors import DataError, SpecificationError, show
+from hevfast._errors import DataError, SpecificationError
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
-from hevfast._native._types import TILE, Block, Kernel, Kind, aligned_empty, count_tiles
+from hevfast._native._types import TILE, Block, count_tiles
 from hevfast.data._sets import starts_of
 from hevfast.data._table import Table
+from hevfast.likelihood._blocks import Prediction, logit_information, predict_block, slice_tiles, with_offsets
+from hevfast.likelihood._membership import Membership, class_name, priors, size_sums
 from hevfast.likelihood._people import People, people_of
 from hevfast.likelihood._structure import (
     PIECE_VALUES,
     KernelStructure,
     Observations,
     Packed,
-    Prediction,
     Structure,
     Sums,
-    logit_information,
-    owners,
-    predict_block,
-    slice_tiles,
-    with_offsets,
 )
-from hevfast.spec._coding import Coding
-from hevfast.spec._design import OFFSET, Change, Design, DesignBuilder, Parameter, check_parameter_count
-from hevfast.spec._pack import pack, to_tiles
-
-
-def class_name(position: int) -> str:
-    return f"class{position + 1}"
-
-
-@dataclass(frozen=True, eq=False)
-class Membership:
-    """`design` has an index for each class. `covariates` has the terms of one index, even with one class."""
-
-    design: Design
-    covariates: Design
-
-    @classmethod
-    def of(cls, formula: str, n_classes: int, coding: Coding) -> Membership:
-        builder, covariates = DesignBuilder(coding, ()), DesignBuilder(coding, ())
-        covariates.covariate_index(Parameter("membership", "membership"), formula)
-        for position in range(n_classes - 1):
-            owner = Parameter(f"{class_name(position)}.membership", "membership", latent_class=position)
-            builder.covariate_index(owner, formula)
-        builder.index()
-        return cls(builder.build(), covariates.build())
-
-    @property
-    def kernel(self) -> Kernel:
-        return Kernel(Kind.MNL, self.design.n_indices)
-
-    @property
-    def has_offset(self) -> bool:
-        return any(entry.coefficient == OFFSET for entry in self.design.entries)
-
-    def predict(
-        self, table: Table, gamma: np.ndarray, threads: int | None, change: Change | None = None
-    ) -> Prediction:
-        """The prior probabilities of each case."""
-        block, tangent = pack(table, self.design, self.kernel, threads=threads), None
-        if change is not None:
-            # Covariates belong to no alternative, so a change for one of those leaves them alone.
-            whole_case = change.alternative is None
-            slopes = self.design.tangent(change) if whole_case else replace(self.design, entries=())
-            tangent = pack(table, slopes, self.kernel, threads=threads)
-        return predict_block(block, gamma, tangent, table.n_cases, threads)
-
-    def block(
-        self, table: Table, people: People, order: np.ndarray, weight: np.ndarray, threads: int | None
-    ) -> Block:
-        """A lane for each of the people in `order`, whose weights are given in that order."""
-        if table.panel is None:
-            block = pack(table, self.design, self.kernel, cases=people.case_of(order), threads=threads)
-        else:
-            block = pack(table, self.design, self.kernel, cases=people.cases, threads=threads)
-            values = _by_column(block)[:, : people.first_task[-1]]
-            self._check_constant(block, values, people)
-            tiles = to_tiles(values[:, people.first_task[order]].T, np.float64, "edge")
-            block = replace(block, x=aligned_empty(tiles.shape))
-            block.x[:] = tiles
-        weights = to_tiles(weight[:, None], np.float64, "zero")
-        return replace(block, chosen=np.zeros(weights.shape, np.int32), weight=weights)
-
-    def _check_constant(self, block: Block, values: np.ndarray, people: People) -> None:
-        changes = values[:, 1:] != values[:, :-1]
-        changes[:, people.first_task[1:-1] - 1] = False
-        if not changes.any():
-            return
-        column, task = np.argwhere(changes)[0]
-        owner = owners(block.terms)[np.argmax(block.terms.terms["column"] == column)]
-        entries = {entry.coefficient: entry for entry in self.design.entries}
-        name = entries.get(owner, entries.get(OFFSET)).variable.name  # type: ignore[union-attr]
-        person = people.labels[people.unit[np.searchsorted(people.first_task, task, "right") - 1]]
-        raise DataError(
-            f"The membership covariate {name!r} differs between the cases of person {show(person)}, who can "
-            "belong to one class only. Use one value for each person, such as their mean, or move the "
-            "variable to the utility."
-        )
-
-
-def prior_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
-    """For each class, the weighted sum of its prior probabilities."""
-    assert block.weight is not None
-    return block.weight.ravel() @ predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
-
-
-def size_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
-    """A row for each class: the weighted sum of its prior probabilities, then that sum's gradient."""
-    assert block.weight is not None
-    prior = predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
-    prior = np.ascontiguousarray(prior.T)
-    weighted = prior * block.weight.ravel()
-    sums = np.empty((len(weighted), 1 + len(gamma)))
-    sums[:, 0] = weighted.sum(axis=1)
-    values = _by_column(block)
-    for k, (index, column, constant) in enumerate(block.terms.terms[: len(gamma)].tolist()):
-        variable = constant if column < 0 else values[column]
-        sums[:, 1 + k] = -np.einsum("sn,n->s", weighted, prior[index] * variable)
-        sums[index, 1 + k] += (weighted[index] * variable).sum()
-    return sums
-
-
-def _by_column(block: Block) -> np.ndarray:
-    return block.x.transpose(1, 0, 2).reshape(block.x.shape[1], block.n_tiles * TILE)
+from hevfast.spec._design import Change, Design, check_parameter_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +92,6 @@ class ClassStructure(Structure):
 
     def with_designs(self, change: Callable[[Design], Design]) -> Structure:
         changed = super().with_designs(change)
-        assert isinstance(changed, ClassStructure)
         changed.membership = Membership(change(self.membership.design), change(self.membership.covariates))
         return changed
 
@@ -229,25 +119,6 @@ class ClassStructure(Structure):
             people.unit[order],
             people.copies[order],
             people.weight[order],
-        )
-
-    def _run(
-        self,
-        packed: PackedClasses,
-        x: np.ndarray,
-        order: int,
-        threads: int | None,
-        subsampling: int = 1,
-        each: np.ndarray | None = None,
-        posterior: np.ndarray | None = None,
-    ) -> Sums:
-        coefficients = np.ones((self.n_classes, self.by_class.shape[1] + 1))
-        coefficients[:, :-1] = x[self.by_class]
-        data = packed.within, packed.membership, packed.first_tile
-        values = coefficients, with_offsets(x[self.in_membership])
-        threads = count_threads(threads)
-        return Sums(
-            *_core.classes(*data, *values, order, self._observed, threads, subsampling, each, posterior)
         )
 
     def sums(
@@ -284,11 +155,12 @@ class ClassStructure(Structure):
         return information
 
     def prior_sums(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
-        """See `prior_sums` of the membership model."""
-        return prior_sums(packed.membership, x[self.in_membership], threads)
+        """For each class, the weighted sum of its prior probabilities."""
+        assert packed.membership.weight is not None
+        return packed.membership.weight.ravel() @ priors(packed.membership, x[self.in_membership], threads)
 
     def size_sums(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
-        """See `size_sums` of the membership model."""
+        """A row for each class: its `prior_sums`, then that sum's gradient in the membership coefficients."""
         return size_sums(packed.membership, x[self.in_membership], threads)
 
     def posterior(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
@@ -310,10 +182,7 @@ class ClassStructure(Structure):
         change: Change | None = None,
         conditional: bool = False,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each case's class probabilities (n, S), and their response to a change, if one is given.
-
-        The choices were made before the change, so a posterior responds through its prior alone.
-        """
+        """The choices were made before the change, so a posterior responds through its prior alone."""
         prior, _, response = self.membership.predict(table, x[self.in_membership], threads, change)
         if not conditional:
             return prior, response
@@ -322,24 +191,6 @@ class ClassStructure(Structure):
             return posterior, None
         growth = np.divide(response, prior, out=np.zeros_like(prior), where=prior > 0)
         return posterior, posterior * (growth - (posterior * growth).sum(axis=1, keepdims=True))
-
-    def _case_posteriors(
-        self, table: Table, x: np.ndarray, threads: int | None, prior: np.ndarray
-    ) -> np.ndarray:
-        """Someone without choices keeps their prior. A case that groups several people gets their mean."""
-        if table.choices is None:
-            raise DataError(
-                "Posterior membership needs each person's choices, and this data has none that can be used. "
-                "Name their column with choice=, or leave out conditional=True."
-            )
-        frequency = None if table.panel is None else table.frequency
-        choices = replace(table.choices, weights=None)
-        packed = self.pack(replace(table, choices=choices, frequency=frequency, cluster=None), threads)
-        weighted = self.posterior(packed, x, threads) * packed.copies
-        sums = np.column_stack([np.bincount(packed.unit, row, len(packed.labels)) for row in weighted])
-        sums = sums if table.panel is None else sums[table.panel.codes]
-        total = sums.sum(axis=1, keepdims=True)
-        return np.divide(sums, total, out=prior.copy(), where=total != 0)
 
     def predict_by_class(
         self,
@@ -372,16 +223,48 @@ class ClassStructure(Structure):
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if table.panel is None:
             return super().drawn_probabilities(table, x, rng)
-        _, block = self.people_block(table, np.ones(len(table.panel.labels)))
-        prior = predict_block(block, x[self.in_membership], None, len(table.panel.labels), None).probability
+        people, block = self.membership.people_block(table, np.ones(len(table.panel.labels)))
+        prior = priors(block, x[self.in_membership], None)[: len(people.labels)]
         drawn = (prior.cumsum(axis=1)[:, :-1] <= rng.random((len(prior), 1))).sum(axis=1)
         belongs = np.eye(self.n_classes)[drawn[table.panel.codes]]
         return _mix(belongs, [each.probability for each in self.predict_by_class(table, x, None)[2]])
 
-    def people_block(self, table: Table, weight: np.ndarray) -> tuple[People, Block]:
-        """Everyone in a table, or every case if it has no panel, and their membership block."""
-        people = people_of(table, for_likelihood=False)
-        return people, self.membership.block(table, people, np.arange(people.n_people), weight, None)
+    def _run(
+        self,
+        packed: PackedClasses,
+        x: np.ndarray,
+        order: int,
+        threads: int | None,
+        subsampling: int = 1,
+        each: np.ndarray | None = None,
+        posterior: np.ndarray | None = None,
+    ) -> Sums:
+        coefficients = np.ones((self.n_classes, self.by_class.shape[1] + 1))
+        coefficients[:, :-1] = x[self.by_class]
+        data = packed.within, packed.membership, packed.first_tile
+        values = coefficients, with_offsets(x[self.in_membership])
+        threads = count_threads(threads)
+        return Sums(
+            *_core.classes(*data, *values, order, self._observed, threads, subsampling, each, posterior)
+        )
+
+    def _case_posteriors(
+        self, table: Table, x: np.ndarray, threads: int | None, prior: np.ndarray
+    ) -> np.ndarray:
+        """Someone without choices keeps their prior. A case that groups several people gets their mean."""
+        if table.choices is None:
+            raise DataError(
+                "Posterior membership needs each person's choices, and this data has none that can be used. "
+                "Name their column with choice=, or leave out conditional=True."
+            )
+        frequency = None if table.panel is None else table.frequency
+        choices = replace(table.choices, weights=None)
+        packed = self.pack(replace(table, choices=choices, frequency=frequency, cluster=None), threads)
+        weighted = self.posterior(packed, x, threads) * packed.copies
+        sums = np.column_stack([np.bincount(packed.unit, row, len(packed.labels)) for row in weighted])
+        sums = sums if table.panel is None else sums[table.panel.codes]
+        total = sums.sum(axis=1, keepdims=True)
+        return np.divide(sums, total, out=prior.copy(), where=total != 0)
 
 
 class MStepStructure(ClassStructure):
@@ -391,13 +274,6 @@ class MStepStructure(ClassStructure):
 
     def __init__(self, mixture: ClassStructure) -> None:
         super().__init__(mixture.kernel, mixture.membership, np.flatnonzero(mixture.is_shared).tolist())
-
-
-def _mix(shares: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
-    total = shares[:, :1] * values[0]
-    for position in range(1, len(values)):
-        total += shares[:, position, None] * values[position]
-    return total
 
 
 def _lay_out(people: People) -> tuple[np.ndarray, ...]:
@@ -426,3 +302,10 @@ def _pieces(packed: PackedClasses, values_each: int) -> Iterator[tuple[PackedCla
         membership = slice_tiles(packed.membership, first, first + step)
         piece = replace(packed, membership=membership, first_tile=packed.first_tile[first:])
         yield piece, slice(first * TILE, min((first + step) * TILE, len(packed.unit)))
+
+
+def _mix(shares: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+    total = shares[:, :1] * values[0]
+    for position in range(1, len(values)):
+        total += shares[:, position, None] * values[position]
+    return total

@@ -74,6 +74,19 @@ class GivenDraws(DrawPlan):
         return Draws(DrawSource.GIVEN, self.n_draws, distribution, self._points, position.astype(np.uint64))
 
 
+def read_draws(draws: Any, n_dimensions: int) -> np.ndarray | dict[Any, np.ndarray]:
+    """A checked copy of the user's draws: one array for everyone, or one for each person."""
+    if not isinstance(draws, Mapping):
+        return _read_array(draws, n_dimensions, "draws")
+    arrays = {
+        plain(person): _read_array(array, n_dimensions, f"draws[{show(person)}]")
+        for person, array in draws.items()
+    }
+    if len({len(array) for array in arrays.values()}) != 1:
+        raise SpecificationError("draws must give every person the same number of draws.")
+    return arrays
+
+
 def quasi_random(sequence: str, n: int, n_dimensions: int, seed: int) -> np.ndarray:
     """The first n scrambled points in the unit cube, a row each. Saved fits rest on them, so they never change."""
     # NumPy promises the streams of PCG64 and of RandomState's methods, and not those of Generator's.
@@ -85,8 +98,23 @@ def quasi_random(sequence: str, n: int, n_dimensions: int, seed: int) -> np.ndar
     return _sobol(n, n_dimensions, random)
 
 
-def _primes() -> Iterator[int]:
-    return (n for n in itertools.count(2) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
+def _read_array(given: Any, n_dimensions: int, name: str) -> np.ndarray:
+    try:
+        array = np.array(given, np.float64)
+    except (TypeError, ValueError):
+        raise SpecificationError(f"{name} must be a whole number, or an array of numbers.") from None
+    if array.ndim == 1 and n_dimensions == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] != n_dimensions or not 1 <= len(array) <= MAX_DRAWS:
+        raise SpecificationError(
+            f"{name} has shape {array.shape}, but needs a row for each of up to {MAX_DRAWS:,} draws and a "
+            f"column for each of the {n_dimensions} random coefficients. To give each person their own, pass "
+            "draws=dict(zip(people, arrays))."
+        )
+    if not np.isfinite(array).all():
+        raise SpecificationError(f"{name} holds a value that is not finite.")
+    array.flags.writeable = False
+    return array
 
 
 def _halton(n: int, base: int, random: np.random.RandomState) -> np.ndarray:
@@ -97,6 +125,10 @@ def _halton(n: int, base: int, random: np.random.RandomState) -> np.ndarray:
         rest, digits = np.divmod(rest, base) if rest[-1] else (rest[-1:], 0)
         points += random.permutation(base)[digits] * worth
     return points
+
+
+def _primes() -> Iterator[int]:
+    return (n for n in itertools.count(2) if all(n % factor for factor in range(2, math.isqrt(n) + 1)))
 
 
 def _sobol(n: int, n_dimensions: int, random: np.random.RandomState) -> np.ndarray:
@@ -129,35 +161,3 @@ def _by_dimension(points: np.ndarray) -> np.ndarray:
     padded = np.zeros((*outer, n_dimensions, count_tiles(n_draws) * TILE))
     padded[..., :n_draws] = points.swapaxes(-1, -2)
     return padded
-
-
-def read_draws(draws: Any, n_dimensions: int) -> np.ndarray | dict[Any, np.ndarray]:
-    """A checked copy of the user's draws: one array for everyone, or one for each person."""
-    if not isinstance(draws, Mapping):
-        return _read_array(draws, n_dimensions, "draws")
-    arrays = {
-        plain(person): _read_array(array, n_dimensions, f"draws[{show(person)}]")
-        for person, array in draws.items()
-    }
-    if len({len(array) for array in arrays.values()}) != 1:
-        raise SpecificationError("draws must give every person the same number of draws.")
-    return arrays
-
-
-def _read_array(given: Any, n_dimensions: int, name: str) -> np.ndarray:
-    try:
-        array = np.array(given, np.float64)
-    except (TypeError, ValueError):
-        raise SpecificationError(f"{name} must be a whole number, or an array of numbers.") from None
-    if array.ndim == 1 and n_dimensions == 1:
-        array = array[:, None]
-    if array.ndim != 2 or array.shape[1] != n_dimensions or not 1 <= len(array) <= MAX_DRAWS:
-        raise SpecificationError(
-            f"{name} has shape {array.shape}, but needs a row for each of up to {MAX_DRAWS:,} draws and a "
-            f"column for each of the {n_dimensions} random coefficients. To give each person their own, pass "
-            "draws=dict(zip(people, arrays))."
-        )
-    if not np.isfinite(array).all():
-        raise SpecificationError(f"{name} holds a value that is not finite.")
-    array.flags.writeable = False
-    return array

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from scipy.special import ndtri
 from hevfast._native._types import Distribution
 
 
-class TasteDistribution(NamedTuple):
+class _TasteDistribution(NamedTuple):
     """A coefficient is its mean plus its spread times a `base` draw; with a `sign`, sign * exp(that)."""
 
     base: Distribution
@@ -20,12 +21,14 @@ class TasteDistribution(NamedTuple):
 
 
 DISTRIBUTIONS = {
-    "normal": TasteDistribution(Distribution.NORMAL),
-    "lognormal": TasteDistribution(Distribution.NORMAL, 1),
-    "-lognormal": TasteDistribution(Distribution.NORMAL, -1),
-    "triangular": TasteDistribution(Distribution.TRIANGULAR),
-    "uniform": TasteDistribution(Distribution.UNIFORM),
+    "normal": _TasteDistribution(Distribution.NORMAL),
+    "lognormal": _TasteDistribution(Distribution.NORMAL, 1),
+    "-lognormal": _TasteDistribution(Distribution.NORMAL, -1),
+    "triangular": _TasteDistribution(Distribution.TRIANGULAR),
+    "uniform": _TasteDistribution(Distribution.UNIFORM),
 }
+# The distributions whose first parameter only shifts them.
+LOCATION_FAMILIES = ("normal", "uniform", "triangular")
 VARIANCES = {Distribution.NORMAL: 1.0, Distribution.TRIANGULAR: 1 / 6, Distribution.UNIFORM: 1 / 3}
 
 
@@ -95,15 +98,20 @@ class Mixing:
 
     def transform(self, means: np.ndarray, spreads: np.ndarray, uniform: np.ndarray) -> np.ndarray:
         """The kernel's parameters at points of the open unit cube, a row each."""
-        centred = 2 * uniform - 1
-        by_base = {
-            Distribution.NORMAL: ndtri(uniform),
-            Distribution.TRIANGULAR: np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred))),
-            Distribution.UNIFORM: centred,
-        }
-        standard = np.select([self.distribution == base for base in by_base], list(by_base.values()))
         values = np.tile(means, (len(uniform), 1))
-        values[:, self.coefficients] += standard @ self.factor(spreads).T
+        values[:, self.coefficients] += standard_draws(self.distribution, uniform) @ self.factor(spreads).T
         logs = self.sign != 0
         values[:, logs] = self.sign[logs] * np.exp(values[:, logs])
         return values
+
+
+def standard_draws(bases: Iterable[int], uniform: np.ndarray) -> np.ndarray:
+    """Points of the open unit cube, a row each, as draws from each dimension's `Distribution`."""
+    return np.column_stack([_quantile(base, u) for base, u in zip(bases, uniform.T, strict=True)])
+
+
+def _quantile(base: int, probability: np.ndarray) -> np.ndarray:
+    if base == Distribution.NORMAL:
+        return ndtri(probability)
+    centred = 2 * probability - 1
+    return centred if base == Distribution.UNIFORM else np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred)))

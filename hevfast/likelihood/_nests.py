@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cache
+from functools import cache, reduce
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -16,40 +15,17 @@ from hevfast._native._types import TILE, Block
 from hevfast.data._table import Table
 from hevfast.kernels._cross_nested import ROUNDING
 from hevfast.kernels._nested import LEAST_LAMBDA, ROOT, Link
+from hevfast.likelihood._blocks import owners, slice_tiles, with_offsets
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import (
-    KernelStructure,
-    Packed,
-    Structure,
-    owners,
-    slice_tiles,
-    with_offsets,
-)
+from hevfast.likelihood._structure import KernelStructure, Packed, Structure
 from hevfast.spec._pack import pack
-from hevfast.spec._variable import Reader
+from hevfast.spec._variable import constant_value
 
 # A lambda must pass a limit by more than this to be above it.
 ABOVE = 1e-9
 # A link this near to one of its ends has reached it.
-SATURATED = 1e-6
-PIECE_TILES = 2048
-
-
-class Logsum(NamedTuple):
-    """One nest's lambda for some cases.
-
-    Attributes
-    ----------
-    slopes
-        Its derivative in each nest's input on which it depends.
-    link, gap
-        F of its index, and the term that equation 7 adds to that; NaN where it has none.
-    """
-
-    value: Any
-    slopes: dict[int, Any]
-    link: Any = np.nan
-    gap: Any = np.nan
+_SATURATED = 1e-6
+_PIECE_TILES = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,23 +149,22 @@ class Nesting:
         """Over the cases of a fit."""
         if not self.varies:
             return self.summary_of_constants(x)
-        return functools.reduce(
+        return reduce(
             LogsumSummary.joined, chain.from_iterable(objective.parts.map(self._summarize_packed, x))
         )
 
     def summary_of_constants(self, x: np.ndarray) -> LogsumSummary:
         """Where no lambda depends on the data."""
-        no_columns: dict[str, Any] = {}
-        read = Reader(no_columns.__getitem__)
         variables = [
-            (index - len(self.homes), k, read(variable).item()) for k, index, variable in self._design.entries
+            (index - len(self.homes), k, constant_value(variable))
+            for k, index, variable in self._design.entries
         ]
         return self._summary(variables, x, np.ones(1))
 
     def _summarize_packed(self, packed: Packed, x: np.ndarray) -> list[LogsumSummary]:
         summaries = []
-        for first in range(0, packed.tasks.n_tiles, PIECE_TILES):
-            block = slice_tiles(packed.tasks, first, first + PIECE_TILES)
+        for first in range(0, packed.tasks.n_tiles, _PIECE_TILES):
+            block = slice_tiles(packed.tasks, first, first + _PIECE_TILES)
             assert block.weight is not None
             if (weight := block.weight.sum(axis=1).ravel()).any():
                 summaries.append(self._summary(self._variables(block), x, weight))
@@ -208,20 +183,20 @@ class Nesting:
             for nest, k, (_, column, constant) in columns
         ]
 
-    def _logsums(self, variables: list[tuple[int, int, Any]], x: np.ndarray) -> dict[int, Logsum]:
+    def _logsums(self, variables: list[tuple[int, int, Any]], x: np.ndarray) -> dict[int, _Logsum]:
         coefficients = with_offsets(x)
         inputs: list[Any] = [0.0] * len(self.parents)
         for nest, k, values in variables:
             inputs[nest] = inputs[nest] + coefficients[k] * values
-        logsums = {ROOT: Logsum(1.0, {})}
+        logsums = {ROOT: _Logsum(1.0, {})}
         for nest in self.downward:
             direct = self.links[nest] == Link.DIRECT
             logsums[nest] = (
-                Logsum(inputs[nest], {nest: 1.0}) if direct else self._linked(nest, inputs, logsums)
+                _Logsum(inputs[nest], {nest: 1.0}) if direct else self._linked(nest, inputs, logsums)
             )
         return logsums
 
-    def _linked(self, nest: int, inputs: list[Any], logsums: dict[int, Logsum]) -> Logsum:
+    def _linked(self, nest: int, inputs: list[Any], logsums: dict[int, _Logsum]) -> _Logsum:
         """As csrc/kernels/nested_links.c has it."""
         parent, partner = self.parents[nest], self.partners[nest]
         is_inner = nest in self.partners
@@ -238,7 +213,7 @@ class Nesting:
             density = np.exp(-(np.clip(index, -40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
         slopes = {k: share * slope for k, slope in base.slopes.items()}
         slopes |= {k: base.value * density * slope for k, slope in index_slopes.items()}
-        return Logsum(np.maximum(base.value * share, LEAST_LAMBDA), slopes, share, gap)
+        return _Logsum(np.maximum(base.value * share, LEAST_LAMBDA), slopes, share, gap)
 
     def _summary(
         self, variables: list[tuple[int, int, Any]], x: np.ndarray, weight: np.ndarray
@@ -259,70 +234,12 @@ class Nesting:
             above_parent = (
                 self.forks[nest] and ceiling != ROOT and mean(value > logsums[ceiling].value + ABOVE)
             )
-            ends = mean(link > 1 - SATURATED), mean(link < SATURATED), mean(gap < SATURATED)
-            rows.append(
-                (
-                    values.min(),
-                    values.max(),
-                    mean(value),
-                    mean(value**2),
-                    slopes[:-1],
-                    above_one,
-                    above_parent,
-                    *ends,
-                )
-            )
+            ends = mean(link > 1 - _SATURATED), mean(link < _SATURATED), mean(gap < _SATURATED)
+            moments = values.min(), values.max(), mean(value), mean(value**2)
+            rows.append((*moments, slopes[:-1], above_one, above_parent, *ends))
         return LogsumSummary(
             float(weight.sum()), *(np.array(column, float) for column in zip(*rows, strict=True))
         )
-
-
-def papola_correlations(lambdas: np.ndarray, allocations: np.ndarray) -> np.ndarray:
-    """Papola's (2004) approximation: each nest's own correlation, times the roots of the two allocations.
-
-    `allocations` is (alternatives, nests), with a row of zeros for an alternative that stands alone.
-    """
-    roots = np.sqrt(allocations)
-    correlations = (roots * (1 - lambdas**2)) @ roots.T
-    np.fill_diagonal(correlations, 1)
-    return correlations
-
-
-def exact_correlations(lambdas: np.ndarray, allocations: np.ndarray) -> np.ndarray:
-    """The correlations by integration, to about 1e-10."""
-    inside = (allocations > 0) & (lambdas != 1)
-    correlations = np.eye(len(allocations))
-    pair_correlation = cache(_pair_correlation)  # in large nests most pairs are alike
-    for i, j in np.argwhere(np.triu(inside @ inside.T, 1)):
-        shared = inside[i] & inside[j]
-        nests = tuple(lambdas[shared]), tuple(allocations[i, shared]), tuple(allocations[j, shared])
-        correlations[i, j] = correlations[j, i] = pair_correlation(*nests)
-    return correlations
-
-
-def _pair_correlation(
-    lambdas: tuple[float, ...], first: tuple[float, ...], second: tuple[float, ...]
-) -> float:
-    """Two Gumbel errors have covariance -integral of log G(t, 1 - t) ds, where s is the log-odds of t.
-
-    G(t, 1 - t) is 1, less what each shared nest takes from the sum of its two members.
-    """
-    from scipy.integrate import quad
-
-    lam, log_first, log_second = np.array(lambdas), np.log(first), np.log(second)
-
-    def log_generator(s: float) -> float:
-        x, y = log_first - np.logaddexp(0, -s), log_second - np.logaddexp(0, s)
-        together = lam * np.logaddexp(x / lam, y / lam)
-        return float(np.log1p(np.sum(np.exp(together) - np.exp(x) - np.exp(y))))
-
-    # A nest's term turns a corner, about lambda wide, where its two members are equal.
-    corners = log_second - log_first + np.outer([-30, 0, 30], lam)
-    limits = [-np.inf, *np.unique(corners), np.inf]
-    pieces = [
-        quad(log_generator, *ends, epsabs=1e-12, epsrel=1e-11, limit=200)[0] for ends in pairwise(limits)
-    ]
-    return -sum(pieces) * 6 / np.pi**2
 
 
 class Links:
@@ -370,3 +287,68 @@ class Links:
     def sizes(self, counted: np.ndarray) -> np.ndarray:
         """How many of the marked links each nest has."""
         return np.bincount(self.nest[counted], minlength=len(self.nests))
+
+
+def papola_correlations(lambdas: np.ndarray, allocations: np.ndarray) -> np.ndarray:
+    """Papola's (2004) approximation: each nest's own correlation, times the roots of the two allocations.
+
+    `allocations` is (alternatives, nests), with a row of zeros for an alternative that stands alone.
+    """
+    roots = np.sqrt(allocations)
+    correlations = (roots * (1 - lambdas**2)) @ roots.T
+    np.fill_diagonal(correlations, 1)
+    return correlations
+
+
+def exact_correlations(lambdas: np.ndarray, allocations: np.ndarray) -> np.ndarray:
+    """The correlations by integration, to about 1e-10."""
+    inside = (allocations > 0) & (lambdas != 1)
+    correlations = np.eye(len(allocations))
+    pair_correlation = cache(_pair_correlation)  # in large nests most pairs are alike
+    for i, j in np.argwhere(np.triu(inside @ inside.T, 1)):
+        shared = inside[i] & inside[j]
+        nests = tuple(lambdas[shared]), tuple(allocations[i, shared]), tuple(allocations[j, shared])
+        correlations[i, j] = correlations[j, i] = pair_correlation(*nests)
+    return correlations
+
+
+class _Logsum(NamedTuple):
+    """One nest's lambda for some cases.
+
+    Attributes
+    ----------
+    slopes
+        Its derivative in each nest's input on which it depends.
+    link, gap
+        F of its index, and the term that equation 7 adds to that; NaN where it has none.
+    """
+
+    value: Any
+    slopes: dict[int, Any]
+    link: Any = np.nan
+    gap: Any = np.nan
+
+
+def _pair_correlation(
+    lambdas: tuple[float, ...], first: tuple[float, ...], second: tuple[float, ...]
+) -> float:
+    """Two Gumbel errors have covariance -integral of log G(t, 1 - t) ds, where s is the log-odds of t.
+
+    G(t, 1 - t) is 1, less what each shared nest takes from the sum of its two members.
+    """
+    from scipy.integrate import quad
+
+    lam, log_first, log_second = np.array(lambdas), np.log(first), np.log(second)
+
+    def log_generator(s: float) -> float:
+        x, y = log_first - np.logaddexp(0, -s), log_second - np.logaddexp(0, s)
+        together = lam * np.logaddexp(x / lam, y / lam)
+        return float(np.log1p(np.sum(np.exp(together) - np.exp(x) - np.exp(y))))
+
+    # A nest's term turns a corner, about lambda wide, where its two members are equal.
+    corners = log_second - log_first + np.outer([-30, 0, 30], lam)
+    limits = [-np.inf, *np.unique(corners), np.inf]
+    pieces = [
+        quad(log_generator, *ends, epsabs=1e-12, epsrel=1e-11, limit=200)[0] for ends in pairwise(limits)
+    ]
+    return -sum(pieces) * 6 / np.pi**2

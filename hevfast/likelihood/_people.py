@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
 from hevfast.data._sets import starts_of
-from hevfast.data._table import Table
+from hevfast.data._table import Choices, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class People:
 
 def people_of(table: Table, for_likelihood: bool) -> People:
     """The people of a table. Unless `for_likelihood`, each case is one task, and choices and weights go unread."""
-    cases, chosen, counts, weights = _choices(table) if for_likelihood else (None, None, None, None)
+    cases, chosen, counts, weights = _distinct_choices(table) if for_likelihood else (None, None, None, None)
     n_tasks = table.n_cases if cases is None else len(cases)
     cluster = table.cluster.codes if for_likelihood and table.cluster is not None else None
     ones = np.ones(n_tasks)
@@ -75,7 +75,7 @@ def people_of(table: Table, for_likelihood: bool) -> People:
 
     labels = table.panel.labels
     if cluster is not None:
-        cluster = _one_each(
+        cluster = _one_per_person(
             cluster, table.panel.codes, labels, "cluster", "Cluster by person, or by wider groups."
         )
     owner = table.panel.codes if cases is None else table.panel.codes[cases]
@@ -84,7 +84,7 @@ def people_of(table: Table, for_likelihood: bool) -> People:
     weight = np.ones(len(unit))
     if weights is not None:
         remedy = "A mixture weighs a person's choices together, so give each person one weight."
-        weight = _one_each(weights, owner, labels, "sampling weight", remedy)[unit]
+        weight = _one_per_person(weights, owner, labels, "sampling weight", remedy)[unit]
     if (owner[1:] < owner[:-1]).any():
         order = np.argsort(owner, kind="stable")
         cases = order if cases is None else cases[order]
@@ -94,12 +94,21 @@ def people_of(table: Table, for_likelihood: bool) -> People:
     return People(labels, cluster, unit, first_task, cases, chosen, multiplicity, np.ones(len(unit)), weight)
 
 
-def _choices(table: Table) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None, np.ndarray | None]:
-    """The case, alternative, count and weight of each distinct choice. None stands for all cases, or for ones."""
-    choices = table.choices
-    if choices is None:
+def counted_choices(table: Table) -> Choices:
+    """The table's choices, with each count multiplied by its case's frequency."""
+    if table.choices is None:
         raise DataError("The data has no choices. Name their column with choice= when you build it.")
-    counts = choices.counts if table.frequency is None else choices.tally() * table.frequency[:, None]
+    if table.frequency is None:
+        return table.choices
+    return replace(table.choices, counts=table.choices.tally() * table.frequency[:, None])
+
+
+def _distinct_choices(
+    table: Table,
+) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The case, alternative, count and weight of each distinct choice. None stands for all cases, or for ones."""
+    choices = counted_choices(table)
+    counts = choices.counts
     if counts is None or (counts.shape[1] == 1 and counts.all()):
         cases, where = None, (slice(None), 0)
     else:
@@ -109,7 +118,9 @@ def _choices(table: Table) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | 
     return cases, choices.chosen[where], counts, weights
 
 
-def _one_each(values: np.ndarray, owner: np.ndarray, labels: pd.Index, noun: str, remedy: str) -> np.ndarray:
+def _one_per_person(
+    values: np.ndarray, owner: np.ndarray, labels: pd.Index, noun: str, remedy: str
+) -> np.ndarray:
     each = np.zeros(len(labels), values.dtype)
     each[owner] = values
     differs = each[owner] != values

@@ -12,22 +12,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
-from hevfast._native._types import TILE, Block, Kernel, Kind, Terms
+from hevfast._native._types import TILE, Block, Kernel, Kind
 from hevfast.data._table import Table
+from hevfast.likelihood._blocks import (
+    Prediction,
+    logit_block,
+    logit_information,
+    owners,
+    predict_block,
+    slice_tiles,
+    with_offsets,
+)
+from hevfast.likelihood._membership import ONE_CLASS
 from hevfast.likelihood._mixing import Mixing
+from hevfast.likelihood._people import counted_choices
 from hevfast.spec._design import Change, Design, Parameter
 from hevfast.spec._pack import pack
 
 # Scores are made in pieces of about this many values, which stay in cache.
 PIECE_VALUES = 1 << 18
-
-Optional = np.ndarray | None
-
-# A variance this small beside its variable's square is rounding error.
-ROUNDING = 1e-14
 
 
 class Sums(NamedTuple):
@@ -108,14 +113,6 @@ class Packed:
     census: Census | None = field(default=None, kw_only=True, compare=False)
 
 
-class Prediction(NamedTuple):
-    """By case. `response` is the probabilities' derivative along a `Change`, if one was given."""
-
-    probability: np.ndarray
-    logsum: np.ndarray
-    response: Any = None
-
-
 class Structure(ABC):
     """A model as numbers: the one protocol that a kernel, draws and classes each offer.
 
@@ -132,6 +129,9 @@ class Structure(ABC):
     copies: tuple[np.ndarray, ...]
     # The coefficients that vary among people.
     mixing = Mixing((), (), 0)
+    # The logit that gives the classes' probabilities, and the positions of its coefficients in `parameters`.
+    membership = ONE_CLASS
+    in_membership: np.ndarray = np.zeros(0, np.intp)
     # None unless the model has latent classes.
     class_labels: pd.Index | None = None
 
@@ -195,7 +195,7 @@ class Structure(ABC):
 
     @abstractmethod
     def sums(self, packed: Any, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1) -> Sums:
-        """The weighted log-likelihood. Thinning by n estimates it with about 1/n of the work."""
+        """The weighted log-likelihood. Subsampling by n estimates it with about 1/n of the work."""
 
     @abstractmethod
     def observations(
@@ -221,6 +221,18 @@ class Structure(ABC):
     ) -> Prediction:
         """Probabilities and logsums. A mixture that is `conditional` uses each person's observed choices."""
 
+    def predict_membership(
+        self,
+        table: Table,
+        x: np.ndarray,
+        threads: int | None,
+        change: Change | None = None,
+        conditional: bool = False,
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each case's class probabilities (cases, classes), and their response to a change, if one is given."""
+        whole = np.ones((table.n_cases, 1))
+        return whole, change and 0 * whole
+
     def predict_by_class(
         self,
         table: Table,
@@ -229,9 +241,9 @@ class Structure(ABC):
         change: Change | None = None,
         conditional: bool = False,
     ) -> tuple[np.ndarray, np.ndarray | None, list[Prediction]]:
-        """Each case's class probabilities (cases, classes), their response to a change, and each class's prediction."""
-        whole = np.ones((table.n_cases, 1))
-        return whole, change and 0 * whole, [self.predict(table, x, threads, change, conditional)]
+        """`predict_membership`, and each class's prediction."""
+        within = [self.predict(table, x, threads, change, conditional)]
+        return *self.predict_membership(table, x, threads, change, conditional), within
 
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The probabilities to simulate from: in a mixture, after drawing each person's class or tastes."""
@@ -240,7 +252,10 @@ class Structure(ABC):
 
 @dataclass(frozen=True, eq=False)
 class PackedCases(Packed):
-    """`cases` lists the packed cases if some have frequency 0. None stands for all cases, or for ones."""
+    """`cases` lists the packed cases if some have frequency 0.
+
+    `counts`, which include the frequency, and `weights` are (cases, slots). None stands for all cases, or for ones.
+    """
 
     cases: np.ndarray | None
     counts: np.ndarray | None
@@ -267,7 +282,7 @@ class KernelStructure(Structure):
         chosen: np.ndarray | None = None,
         weight: np.ndarray | None = None,
     ) -> Block:
-        """See `pack` in the design layer."""
+        """The design evaluated on a table. `spec._pack.pack` describes the arguments."""
         return pack(
             table,
             self.design,
@@ -282,6 +297,7 @@ class KernelStructure(Structure):
     def tangent(
         self, table: Table, change: Change | None, threads: int | None, cases: np.ndarray | None = None
     ) -> Block | None:
+        """The block of the indices' derivative along a change, if one is given."""
         if change is None:
             return None
         return pack(
@@ -289,7 +305,11 @@ class KernelStructure(Structure):
         )
 
     def pack(self, table: Table, threads: int | None) -> PackedCases:
-        cases, chosen, counts, weights = choices_of(table)
+        choices, cases = counted_choices(table), None
+        if table.frequency is not None and not table.frequency.all():
+            cases = np.flatnonzero(table.frequency)
+            choices = choices.take(cases)
+        chosen, counts, weights = choices.chosen, choices.counts, choices.weights
         weight = np.broadcast_to(1.0, chosen.shape) if counts is None else counts
         n_observations = float(len(chosen) if counts is None else counts.sum())
         weight = weight if weights is None else weight * weights
@@ -304,9 +324,8 @@ class KernelStructure(Structure):
     def sums(
         self, packed: Packed, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
-        return Sums(
-            *_core.single(packed.tasks, with_offsets(x), order, count_threads(threads), subsampling)
-        ).times(subsampling)
+        sums = _core.single(packed.tasks, with_offsets(x), order, count_threads(threads), subsampling)
+        return Sums(*sums).times(subsampling)
 
     def observations(
         self, packed: PackedCases, x: np.ndarray, order: int, threads: int | None
@@ -331,7 +350,7 @@ class KernelStructure(Structure):
             )
 
     def information(self, packed: Packed, threads: int | None, subsampling: int = 1) -> np.ndarray:
-        return block_information(packed.tasks, packed.tasks.kernel.n_alternatives, threads, subsampling)
+        return _information(packed.tasks, threads, subsampling)
 
     def predict(
         self,
@@ -357,84 +376,10 @@ class LogitStructure(KernelStructure):
         return super().sums(replace(packed, tasks=logit_block(packed.tasks)), x, order, threads, subsampling)
 
 
-def predict_block(
-    block: Block, x: np.ndarray, tangent: Block | None, n_cases: int, threads: int | None
-) -> Prediction:
-    probability = np.empty((block.n_tiles * TILE, block.kernel.n_alternatives))
-    response = None if tangent is None else np.empty_like(probability)
-    logsum = np.empty(len(probability))
-    _core.predict(block, with_offsets(x), tangent, probability, response, logsum, count_threads(threads))
-    return Prediction(
-        probability[:n_cases], logsum[:n_cases], None if response is None else response[:n_cases]
-    )
-
-
-def with_offsets(x: np.ndarray) -> np.ndarray:
-    """Coefficients as a pass takes them: with a last one, 1, that multiplies the offsets."""
-    return np.concatenate((x, (1.0,)))
-
-
-def choices_of(table: Table) -> tuple[Optional, np.ndarray, Optional, Optional]:
-    """The cases whose frequency is not 0, and their choices, counts (times frequency) and sampling weights.
-
-    None stands for all cases, or for ones. The last three are (cases, slots).
-    """
-    if table.choices is None:
-        raise DataError("The data has no choices. Name their column with choice= when you build it.")
-    choices, cases = table.choices, None
-    if table.frequency is not None:
-        choices = replace(choices, counts=choices.tally() * table.frequency[:, None])
-        if not table.frequency.all():
-            cases = np.flatnonzero(table.frequency)
-            choices = choices.take(cases)
-    return cases, choices.chosen, choices.counts, choices.weights
-
-
-def slice_tiles(block: Block, first: int, last: int) -> Block:
-    arrays: dict = {name: getattr(block, name) for name in ("x", "available", "chosen", "weight")}
-    arrays |= {name: array[first:last] for name, array in arrays.items() if array is not None}
-    return replace(block, **arrays)
-
-
-def owners(terms: Terms) -> np.ndarray:
-    """The coefficient of each term."""
-    return np.repeat(np.arange(len(terms.first) - 1), np.diff(terms.first))
-
-
-def logit_block(block: Block) -> Block:
-    """The same utilities under a plain logit."""
-    if block.kernel.kind == Kind.MNL and not block.scaled:
-        return block
-    kept = block.terms.terms["index"] < block.kernel.n_alternatives
-    first = np.concatenate(((0,), np.cumsum(kept))).astype(np.int32)[block.terms.first]
-    terms = Terms(first, block.terms.terms[kept])
-    return replace(block, kernel=Kernel(Kind.MNL, block.kernel.n_alternatives), scaled=False, terms=terms)
-
-
-def logit_information(block: Block, threads: int | None, subsampling: int) -> np.ndarray:
-    """Minus a logit's Hessian at equal shares: the covariance of the utilities' variables within cases."""
-    zeros = np.zeros(block.terms.n_coefficients + 1)
-    block = logit_block(block)
-    information = -subsampling * _core.single(block, zeros, 2, count_threads(threads), subsampling)[2]
-    real = information.diagonal() > ROUNDING * _magnitudes(block, subsampling)
-    return information * real * real[:, None] if np.isfinite(information).all() else information
-
-
-def _magnitudes(block: Block, subsampling: int) -> np.ndarray:
-    """For each coefficient, about what its term's variance would be if none of its values cancelled."""
-    assert block.weight is not None
-    terms, x, weight = block.terms.terms, block.x[::subsampling], block.weight[::subsampling].sum(axis=1)
-    with np.errstate(over="ignore", invalid="ignore"):
-        by_column = np.append(np.einsum("tcl,tcl,tl->cl", x, x, weight).sum(axis=1), 0)
-        by_term = by_column[terms["column"]] + weight.sum() * terms["constant"] ** 2
-    total = np.bincount(owners(block.terms), by_term, block.terms.n_coefficients + 1)[:-1]
-    return subsampling * total / block.kernel.n_alternatives
-
-
-def block_information(block: Block, n_utilities: int, threads: int | None, subsampling: int) -> np.ndarray:
+def _information(block: Block, threads: int | None, subsampling: int) -> np.ndarray:
     """`logit_information`, plus the cross products of the variables within each structural index."""
     assert block.weight is not None
-    n = block.terms.n_coefficients
+    n, n_utilities = block.terms.n_coefficients, block.kernel.n_alternatives
     information = logit_information(block, threads, subsampling) if n_utilities else np.zeros((n, n))
     terms = block.terms.terms[: block.terms.first[n]]
     structural = np.flatnonzero(terms["index"] >= n_utilities)

@@ -15,13 +15,19 @@ import numpy as np
 from hevfast._errors import warn
 from hevfast._native._types import Kind
 from hevfast._output import spreadsheet_text, write_text
-from hevfast.analysis._random_tastes import SHIFTING
 from hevfast.kernels._nested import Link
+from hevfast.likelihood._mixing import LOCATION_FAMILIES
 from hevfast.likelihood._nests import Nesting
 from hevfast.results._fit import Fit
 
 # pandas, and so ActivitySim, would read these names as missing values.
 _READ_AS_MISSING = frozenset({"NA", "NULL", "NaN", "nan", "null", "None"})
+# The kernels that ActivitySim has, and words for others. A kernel that is in neither goes by its title.
+_APPLICABLE = (Kind.MNL, Kind.NESTED)
+_LACKING = {
+    Kind.HEV: "HEV model, with an error scale for each alternative",
+    Kind.CROSS_NESTED: "cross-nested logit",
+}
 
 
 def write_coefficients(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -36,7 +42,7 @@ def write_coefficients(fit: Fit, path: str | os.PathLike[str]) -> None:
     # ActivitySim takes a bare # for the start of a comment.
     rows = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     for identifier, name, value, fixed in zip(
-        identifiers(names), names, values.tolist(), constrained, strict=True
+        _identifiers(names), names, values.tolist(), constrained, strict=True
     ):
         text.write(f"{identifier},{value!r},{'T' if fixed else 'F'},")
         rows.writerow([spreadsheet_text(name)])
@@ -71,11 +77,10 @@ def _beyond_activitysim(fit: Fit) -> list[str]:
     roles, kind = {p.role for p in structure.kernel.parameters}, structure.kernel.spec.kind
     distributions = sorted(set(structure.random_coefficients.values()))
     logs = " (a lognormal one's value is the mean of its logarithm)" * any(
-        distribution not in SHIFTING for distribution in distributions
+        distribution not in LOCATION_FAMILIES for distribution in distributions
     )
     features = {
-        "HEV model, with an error scale for each alternative": kind == Kind.HEV,
-        "cross-nested logit": kind == Kind.CROSS_NESTED,
+        _LACKING.get(kind, fit.specification.innermost.title): kind not in _APPLICABLE,
         "covariates on nests": "index" in roles,
         "group scales": "scale" in roles,
         "latent classes": structure.class_labels is not None,
@@ -84,7 +89,7 @@ def _beyond_activitysim(fit: Fit) -> list[str]:
     return [feature for feature, present in features.items() if present]
 
 
-def identifiers(names: Sequence[str]) -> list[str]:
+def _identifiers(names: Sequence[str]) -> list[str]:
     """Distinct Python names, since ActivitySim evaluates them. One that is valid already stays."""
     wanted = [_identifier(name) for name in names]
     taken = {name for name, identifier in zip(names, wanted, strict=True) if name == identifier}

@@ -13,7 +13,7 @@ import pandas as pd
 from hevfast._errors import DataError, SpecificationError, listing, warn
 from hevfast.analysis._follow import model_columns, warn_if_left_behind
 from hevfast.analysis._forecast import calibrate
-from hevfast.analysis._predictor import Caveats, Evaluator, Predictor, simulate
+from hevfast.analysis._predictor import Caveats, Evaluator, Predictor
 from hevfast.analysis._preparation import (
     holds_changes,
     lost_in_scenario,
@@ -21,6 +21,7 @@ from hevfast.analysis._preparation import (
     other_cases,
     prepared,
 )
+from hevfast.analysis._simulation import simulate
 from hevfast.analysis._uncertainty import Uncertainty
 from hevfast.analysis._wtp import Ratio, ratio_of
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of

@@ -11,26 +11,19 @@ import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from hevfast._errors import HevfastError, SpecificationError, listing
 from hevfast.data._keys import sort_labels
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels
 from hevfast.spec._coding import Coding, find_label
-from hevfast.spec._formula import Factor, parse_formula, parse_terms
+from hevfast.spec._formula import Factor, Term, parse_formula, parse_terms
 from hevfast.spec._variable import parse_column
 
 # Stands for a base level that no case has, and whose label nothing gives.
 _BASE = "(base)"
 _MOST_TRIALS = 64
-
-
-class _Category(NamedTuple):
-    """`stem` precedes its levels in the names of parameters."""
-
-    factor: Factor
-    stem: str
 
 
 def completed(
@@ -103,18 +96,17 @@ def _flattened(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {**arguments, **({} if inner is None else _flattened(inner.arguments()))}
 
 
-def _categories(arguments: Mapping[str, Any]) -> Iterator[_Category]:
-    """Every factor that may be a category, once."""
-    terms = []
+def _categories(arguments: Mapping[str, Any]) -> Iterator[tuple[Factor, str]]:
+    """Every factor that may be a category, once, with the stem that precedes its levels in parameters' names."""
+    terms: list[Term] = []
     if isinstance(arguments["utility"], str):
-        formula = parse_formula(arguments["utility"])
-        terms += [*formula.generic, *formula.by_case, *formula.by_alternative]
+        terms += parse_formula(arguments["utility"]).terms
     for text in filter(None, [arguments.get("membership"), *arguments.get("covariates", {}).values()]):
         terms += parse_terms(text)[0]
     factors = {factor.name: factor for term in terms if not term.offset for factor in term.factors}
-    yield from (_Category(factor, name) for name, factor in factors.items())
+    yield from ((factor, name) for name, factor in factors.items())
     if (scale := arguments.get("scale")) is not None and (name := f"C({scale.column})") not in factors:
-        yield _Category(Factor(parse_column(scale.column), name, True, scale.base), "scale")
+        yield Factor(parse_column(scale.column), name, True, scale.base), "scale"
 
 
 def _level_orders(factor: Factor, present: tuple, named: list[str], coding: Coding) -> list[tuple]:

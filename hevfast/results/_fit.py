@@ -35,14 +35,13 @@ from hevfast.optimize._space import Space, build_space
 from hevfast.results._application import Application
 from hevfast.spec._coding import Coding
 
-COVARIANCE_NAMES = {
+_COVARIANCE_NAMES = {
     "hessian": "inverse Hessian",
     "bhhh": "BHHH",
     "robust": "robust (sandwich)",
     "cluster": "clustered",
     "none": "not computed",
 }
-
 
 # The measures of fit, in order.
 MEASURE_LABELS = {
@@ -74,11 +73,8 @@ class Fit(Application):
         values = dict(zip(structure.names, record.estimate.x.tolist(), strict=True))
         super().__init__(specification, values, record.coding, record.layout, data)
         self.structure, self.record, self.estimate = structure, record, record.estimate
-        self.llf, self.df_model, self.converged = (
-            self.estimate.llf,
-            self.estimate.n_free,
-            self.estimate.converged,
-        )
+        self.llf, self.df_model = self.estimate.llf, self.estimate.n_free
+        self.converged = self.estimate.converged
         self.cov_type, self.said = record.cov_type, (*record.notes, *self.estimate.warnings)
 
     @property
@@ -99,8 +95,8 @@ class Fit(Application):
         return self._series(self.estimate.status, "status")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        reach = normal_reach(alpha) * self.clusters().widening(alpha) * self.bse
-        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+        margin = normal_reach(alpha) * self.clusters().widening(alpha) * self.bse
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     @property
     def nobs(self) -> int | float:
@@ -182,7 +178,7 @@ class Fit(Application):
         return known[kind]
 
     def clusters(self, kind: str | None = None) -> Clusters:
-        """The groups behind the errors, which give the law of tests and intervals."""
+        """The groups behind the errors, which give the distribution of tests and intervals."""
         if "errors" in self.record.extras:
             return Clusters()
         return clusters_of(kind or self.cov_type, self.census)
@@ -214,7 +210,7 @@ class Fit(Application):
 
     @property
     def errors_name(self) -> str:
-        name = self.record.extras.get("errors") or COVARIANCE_NAMES[self.cov_type]
+        name = self.record.extras.get("errors") or _COVARIANCE_NAMES[self.cov_type]
         return name + (", by person" if self.clusters().noun == "people" else "")
 
     @property

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hevfast._errors import DataError, SpecificationError, show
-from hevfast.analysis._random_tastes import SHIFTING
 from hevfast.data._choice_data import Sample
 from hevfast.data._edit import disguise
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
 from hevfast.expressions._syntax import walk
-from hevfast.likelihood._classes import class_name
+from hevfast.likelihood._membership import class_name
+from hevfast.likelihood._mixing import LOCATION_FAMILIES
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import find_parameter
 from hevfast.optimize._problem import Specification
@@ -21,7 +21,7 @@ from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._design import OFFSET, Entry, Parameter
 from hevfast.spec._variable import Dummy
 
-Terms = Mapping[str, Any]
+_UtilityTerms = Mapping[str, Any]
 
 
 def likes_in(datasets: Sequence[Sample], known: Collection[Any]) -> dict[Any, Any]:
@@ -97,7 +97,7 @@ class Extension:
         rows = {} if isinstance(arguments["utility"], str) else _by_label(arguments["utility"], coding)
         described = {label for label in self.likes if label in rows}
         # The model before anything is copied shows which names are taken, and what it says of the new labels.
-        empty: dict[Any, Terms] = {label: {} for label in self.likes if rows and label not in rows}
+        empty: dict[Any, _UtilityTerms] = {label: {} for label in self.likes if rows and label not in rows}
         bare = model.extended(empty, self.likes).resolve(replace(coding, levels=dict(coding.levels)))
         self._mentioned = described | self._mentioned_in(bare, data)
         mapping = _CopiedTerms(rows, bare, self.values, self.named)
@@ -163,11 +163,8 @@ class Extension:
 
     def _sharing_tastes(self, structure: Structure, twins: Mapping[int, int | None]) -> Structure:
         """A copy of a random coefficient varies with it from person to person, about a mean of its own."""
-        distributions, design, (copy, *_) = (
-            structure.random_coefficients,
-            structure.kernel.design,
-            structure.copies,
-        )
+        distributions = structure.random_coefficients
+        design, copy = structure.kernel.design, structure.copies[0]
         shared: dict[int, int] = {}
         entries = []
         for k, twin in twins.items():
@@ -178,7 +175,7 @@ class Extension:
             name, origin = structure.names[copy[k]], structure.names[copy[source]]
             if origin not in self.values:
                 continue
-            if self.values[name] != self.values[origin] and distributions[source] not in SHIFTING:
+            if self.values[name] != self.values[origin] and distributions[source] not in LOCATION_FAMILIES:
                 raise SpecificationError(
                     f"{name!r} shares the {distributions[source]} distribution of {origin!r}, which cannot be shifted. "
                     "Leave it out, or write a model that names the new alternative."
@@ -206,7 +203,7 @@ class _CopiedTerms:
     """
 
     def __init__(
-        self, rows: dict[Any, Terms], bare: Structure, given: Collection[str], named: Collection[str]
+        self, rows: dict[Any, _UtilityTerms], bare: Structure, given: Collection[str], named: Collection[str]
     ) -> None:
         self._rows, self._taken = rows, {*bare.names, *bare.kernel.names}
         # A coefficient that the model began with a value for is nobody's copy.
@@ -224,7 +221,7 @@ class _CopiedTerms:
             write = self._match if label in self._rows else self._copy
             self.twins[label] = write(label, self._rows[like])
 
-    def _copy(self, label: Any, terms: Terms) -> dict[str, str | None]:
+    def _copy(self, label: Any, terms: _UtilityTerms) -> dict[str, str | None]:
         """The copy gets a constant `asc[label]`, and `name[label]` where a value is given for that."""
         constant = next((name for name, text in terms.items() if parse(text).text == "1"), None)
         own = f"asc[{label}]"
@@ -245,7 +242,7 @@ class _CopiedTerms:
         self._rows[label] = row
         return twins
 
-    def _match(self, label: Any, terms: Terms) -> dict[str, str | None]:
+    def _match(self, label: Any, terms: _UtilityTerms) -> dict[str, str | None]:
         """Where the mapping has the terms already, a coefficient's original multiplies the same expression."""
         twins: dict[str, str | None] = {}
         for name, text in self._rows[label].items():

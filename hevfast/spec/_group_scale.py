@@ -46,8 +46,6 @@ class GroupScale:
 
     >>> import hevfast as hf
     >>> model = hf.MNL("cost + time", scale=hf.GroupScale("sp", base=0))
-    >>> model.scale
-    GroupScale(column='sp', base=0)
     """
 
     column: str

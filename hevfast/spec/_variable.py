@@ -15,6 +15,9 @@ from hevfast.data._keys import level_positions
 from hevfast.expressions import Expression, Labels, Value, parse
 from hevfast.expressions._values import OperandError, as_float
 
+# A lookup for expressions that are constants.
+NO_COLUMNS = dict[str, Value]().__getitem__
+
 
 @dataclass(frozen=True)
 class Dummy:
@@ -115,6 +118,11 @@ class Reader:
 
 def constant(value: float) -> Variable:
     return ONE if value == 1 else Variable(str(value), (parse(value),))
+
+
+def constant_value(variable: Variable) -> float:
+    """The value of a variable that reads no column."""
+    return Reader(NO_COLUMNS)(variable).item()
 
 
 def parse_column(name: str) -> Expression:

@@ -219,7 +219,7 @@ def test_classes_have_their_own_elasticities_and_contribute_to_the_markets(name,
 def test_parts_and_pieces_change_nothing(name, at, monkeypatch):
     model, by = applied(MODELS[name], DATA), None if at == "cases" else "region"
     expected = model.elasticities("cost", DATA, at, by=by)
-    monkeypatch.setattr(_predictor, "PIECE_CELLS", 48)
+    monkeypatch.setattr(_predictor, "_PIECE_CELLS", 48)
     mapper = _predictor.Predictor.map
     monkeypatch.setattr(
         _predictor.Predictor, "map", lambda self, *job: mapper(self, *pickle.loads(pickle.dumps(job)))

@@ -23,7 +23,7 @@ STANDARD = {"uniform": (lambda z: 0.5, [-1, 1]), "triangular": (lambda z: 1 - ab
 
 
 def given(utility="cost + time", kernel=None, **tastes):
-    """Each taste is a number, or (law, mean, spread). `cost_rich` stands for `cost:rich`."""
+    """Each taste is a number, or (kind, mean, spread). `cost_rich` stands for `cost:rich`."""
     tastes = {name.replace("_", ":"): taste for name, taste in tastes.items()}
     random = {name: taste for name, taste in tastes.items() if isinstance(taste, tuple)}
     params = tastes | {name: taste[1] for name, taste in random.items()}
@@ -35,9 +35,9 @@ def given(utility="cost + time", kernel=None, **tastes):
 def expect(function, taste, tolerance=1e-9):
     if not isinstance(taste, tuple):
         return function(taste)
-    law, mean, spread = taste
-    density, knots = STANDARD.get(law, NORMAL)
-    value = {"lognormal": np.exp, "-lognormal": lambda y: -np.exp(y)}.get(law, lambda y: y)
+    kind, mean, spread = taste
+    density, knots = STANDARD.get(kind, NORMAL)
+    value = {"lognormal": np.exp, "-lognormal": lambda y: -np.exp(y)}.get(kind, lambda y: y)
 
     def integrand(z):
         return function(value(mean + spread * z)) * density(z)
@@ -46,14 +46,14 @@ def expect(function, taste, tolerance=1e-9):
 
 
 def share_below(taste, value):
-    law, mean, spread = taste
-    if law == "-lognormal":
+    kind, mean, spread = taste
+    if kind == "-lognormal":
         return 1.0 if value >= 0 else ndtr((mean - np.log(-value)) / spread)
     z = (value - mean) / spread
-    if law == "normal":
+    if kind == "normal":
         return ndtr(z)
     z = min(max(z, -1), 1)
-    return (1 + z) / 2 if law == "uniform" else ((1 + z) ** 2 / 2 if z < 0 else 1 - (1 - z) ** 2 / 2)
+    return (1 + z) / 2 if kind == "uniform" else ((1 + z) ** 2 / 2 if z < 0 else 1 - (1 - z) ** 2 / 2)
 
 
 def values(model, *names):
@@ -82,19 +82,19 @@ def test_percentiles_have_their_shares_of_people_below_them(time, cost):
     assert_allclose(below, SHARES, atol=1e-4 if isinstance(cost, tuple) else 1e-12)
 
 
-@pytest.mark.parametrize("law", ["normal", "-lognormal"])
+@pytest.mark.parametrize("kind", ["normal", "-lognormal"])
 @pytest.mark.parametrize("rich", [0.0, -0.3])
 @pytest.mark.parametrize("own", [0.9, 0.0])
-def test_correlated_tastes(law, rich, own):
+def test_correlated_tastes(kind, rich, own):
     model = hf.MixedLogit(
-        hf.MNL("cost + cost:rich + time | 0"), {"cost": "-lognormal", "time": law}, correlated=True
+        hf.MNL("cost + cost:rich + time | 0"), {"cost": "-lognormal", "time": kind}, correlated=True
     )
     params = {"cost": 0.2, "cost:rich": rich, "time": -0.6, "chol[cost,cost]": 1.2, "chol[time,cost]": -0.7}
     found = values(model.at(params | {"chol[time,time]": own}))
 
     def over_cost(function):
         return expect(
-            lambda z: function(rich - np.exp(0.2 + 1.2 * z), (law, -0.6 - 0.7 * z, own)), ("normal", 0, 1)
+            lambda z: function(rich - np.exp(0.2 + 1.2 * z), (kind, -0.6 - 0.7 * z, own)), ("normal", 0, 1)
         )
 
     mean, square = (over_cost(lambda c, time, r=r: expect(lambda t: t**r, time) / c**r) for r in (1, 2))
@@ -104,7 +104,7 @@ def test_correlated_tastes(law, rich, own):
         assert_allclose(below, SHARES, atol=1e-7)
     else:
         z = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)
-        time = -0.6 - 0.7 * z if law == "normal" else -np.exp(-0.6 - 0.7 * z)
+        time = -0.6 - 0.7 * z if kind == "normal" else -np.exp(-0.6 - 0.7 * z)
         ratios = time / (rich - np.exp(0.2 + 1.2 * z))
         assert_allclose([(ratios < v).mean() for v in found.iloc[2:]], SHARES, atol=3e-3)
 

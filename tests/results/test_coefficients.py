@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 import hevfast as hf
 from hevfast._output import spreadsheet_text
-from hevfast.results._activitysim import identifiers
+from hevfast.results._activitysim import _identifiers
 from support.every_model import fitted, long_data, panel_frame
+from support.new_kernel import with_unknown_kernel
 
 
 def as_activitysim_reads(path):
@@ -113,6 +114,12 @@ def test_a_model_that_activitysim_cannot_apply_is_written_with_the_reason(tmp_pa
     assert as_activitysim_reads(tmp_path / "coefficients.csv")["value"].tolist() == fit.params.tolist()
 
 
+def test_a_kernel_of_a_new_kind_is_not_passed_off_as_a_logit(tmp_path):
+    fit = with_unknown_kernel(hf.MNL("cost + ivt").fit(long_data(panel_frame(300))))
+    with pytest.warns(hf.HevfastWarning, match="ActivitySim cannot apply"):
+        fit.export_coefficients(tmp_path / "coefficients.csv")
+
+
 def test_odd_names_stay_text_and_can_be_evaluated(tmp_path):
     names = ["=1+1", "a#b", 'c,"d"', "lambda", "NA", "@x"]
     terms = dict(zip(names, ["cost", "ivt", "ovt", "freq", "income", "dist"], strict=True))
@@ -131,7 +138,7 @@ def test_odd_names_stay_text_and_can_be_evaluated(tmp_path):
 
 def test_names_that_would_collide_are_numbered():
     names = ["a[b]", "a_b", "a:b", "a_b_2", "+", "-", "coût[vélo]"]
-    assert identifiers(names) == ["a_b_3", "a_b", "a_b_4", "a_b_2", "coef_", "coef__2", "coût_vélo"]
+    assert _identifiers(names) == ["a_b_3", "a_b", "a_b_4", "a_b_2", "coef_", "coef__2", "coût_vélo"]
 
 
 @pytest.mark.parametrize("label", ["=1+1", "+A1", "-1+1", "@SUM(A1)", " =1", "\t=1", "\uff1d1"])

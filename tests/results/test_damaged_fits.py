@@ -6,7 +6,7 @@ import random
 import pytest
 
 import hevfast as hf
-from hevfast.results._saved import checksum
+from hevfast.results._saved import _checksum
 from support.every_model import MODELS, fitted, panel_frame
 from support.mutations import EFFORT, garbled, mutated
 
@@ -20,7 +20,7 @@ def path(tmp_path):
 
 
 def forge(path, document):
-    path.write_text(json.dumps(document | {"checksum": checksum(document)}))
+    path.write_text(json.dumps(document | {"checksum": _checksum(document)}))
 
 
 def test_one_changed_digit_is_caught(path):

@@ -13,7 +13,7 @@ import pytest
 import hevfast as hf
 from hevfast.data._layout import Layout
 from hevfast.models._model import MODELS as KINDS
-from hevfast.results._saved import LAYOUT_KEYS, OPTIONAL_LAYOUT_KEYS, SHAPES
+from hevfast.results._saved import _EXTRA_SHAPES, _LAYOUT_KEYS, _OPTIONAL_LAYOUT_KEYS
 from support.every_model import MODELS, fitted, long_data, panel_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
@@ -52,7 +52,7 @@ def test_every_model_reports_and_predicts_alike(name, path):
         assert_same(getattr(loaded, method)(others), getattr(fit, method)(others))
     assert_same(loaded.elasticities("cost", others), fit.elasticities("cost", others))
     first = path.read_bytes()
-    assert json.loads(first)["extras"].keys() <= SHAPES.keys()
+    assert json.loads(first)["extras"].keys() <= _EXTRA_SHAPES.keys()
     loaded.save(path)
     assert path.read_bytes() == first
 
@@ -65,8 +65,8 @@ def test_every_public_model_has_a_name_in_the_format():
 
 def test_every_entry_of_a_layout_is_saved_or_known_to_be_data():
     assert {field.name for field in dataclasses.fields(Layout)} == {
-        *LAYOUT_KEYS,
-        *OPTIONAL_LAYOUT_KEYS,
+        *_LAYOUT_KEYS,
+        *_OPTIONAL_LAYOUT_KEYS,
         "destinations",
         "levels",
         "lineage",

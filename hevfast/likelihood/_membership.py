@@ -1,0 +1,123 @@
+"""Membership of latent classes: a logit over them, on covariates of the person. The last class is the base."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hevfast._errors import DataError, show
+from hevfast._native._types import TILE, Block, Kernel, Kind, aligned_empty
+from hevfast.data._table import Table
+from hevfast.likelihood._blocks import Prediction, owners, predict_block
+from hevfast.likelihood._people import People, people_of
+from hevfast.spec._coding import Coding
+from hevfast.spec._design import OFFSET, Change, Design, DesignBuilder, Parameter
+from hevfast.spec._pack import pack, to_tiles
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """`design` has an index for each class. `covariates` has the terms of one index, even with one class."""
+
+    design: Design
+    covariates: Design
+
+    @classmethod
+    def of(cls, formula: str, n_classes: int, coding: Coding) -> Membership:
+        builder, covariates = DesignBuilder(coding, ()), DesignBuilder(coding, ())
+        covariates.covariate_index(Parameter("membership", "membership"), formula)
+        for position in range(n_classes - 1):
+            owner = Parameter(f"{class_name(position)}.membership", "membership", latent_class=position)
+            builder.covariate_index(owner, formula)
+        builder.index()
+        return cls(builder.build(), covariates.build())
+
+    @property
+    def kernel(self) -> Kernel:
+        return Kernel(Kind.MNL, self.design.n_indices)
+
+    @property
+    def has_offset(self) -> bool:
+        return any(entry.coefficient == OFFSET for entry in self.design.entries)
+
+    def predict(
+        self, table: Table, gamma: np.ndarray, threads: int | None, change: Change | None = None
+    ) -> Prediction:
+        """The prior probabilities of each case."""
+        block, tangent = pack(table, self.design, self.kernel, threads=threads), None
+        if change is not None:
+            # Covariates belong to no alternative, so a change for one of those leaves them alone.
+            whole_case = change.alternative is None
+            slopes = self.design.tangent(change) if whole_case else replace(self.design, entries=())
+            tangent = pack(table, slopes, self.kernel, threads=threads)
+        return predict_block(block, gamma, tangent, table.n_cases, threads)
+
+    def block(
+        self, table: Table, people: People, order: np.ndarray, weight: np.ndarray, threads: int | None
+    ) -> Block:
+        """A lane for each of the people in `order`, whose weights are given in that order."""
+        if table.panel is None:
+            block = pack(table, self.design, self.kernel, cases=people.case_of(order), threads=threads)
+        else:
+            block = pack(table, self.design, self.kernel, cases=people.cases, threads=threads)
+            values = _by_column(block)[:, : people.first_task[-1]]
+            self._check_constant(block, values, people)
+            tiles = to_tiles(values[:, people.first_task[order]].T, np.float64, "edge")
+            block = replace(block, x=aligned_empty(tiles.shape))
+            block.x[:] = tiles
+        weights = to_tiles(weight[:, None], np.float64, "zero")
+        return replace(block, chosen=np.zeros(weights.shape, np.int32), weight=weights)
+
+    def people_block(self, table: Table, weight: np.ndarray) -> tuple[People, Block]:
+        """Everyone in a table, or every case if it has no panel, and their block."""
+        people = people_of(table, for_likelihood=False)
+        return people, self.block(table, people, np.arange(people.n_people), weight, None)
+
+    def _check_constant(self, block: Block, values: np.ndarray, people: People) -> None:
+        changes = values[:, 1:] != values[:, :-1]
+        changes[:, people.first_task[1:-1] - 1] = False
+        if not changes.any():
+            return
+        column, task = np.argwhere(changes)[0]
+        owner = owners(block.terms)[np.argmax(block.terms.terms["column"] == column)]
+        entries = {entry.coefficient: entry for entry in self.design.entries}
+        name = entries.get(owner, entries.get(OFFSET)).variable.name  # type: ignore[union-attr]
+        person = people.labels[people.unit[np.searchsorted(people.first_task, task, "right") - 1]]
+        raise DataError(
+            f"The membership covariate {name!r} differs between the cases of person {show(person)}, who can "
+            "belong to one class only. Use one value for each person, such as their mean, or move the "
+            "variable to the utility."
+        )
+
+
+# That of a model without latent classes.
+ONE_CLASS = Membership(Design((), 1, (), ()), Design((), 1, (), ()))
+
+
+def class_name(position: int) -> str:
+    return f"class{position + 1}"
+
+
+def priors(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
+    """(lanes, classes): the prior probabilities in a membership block, spare lanes included."""
+    return predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
+
+
+def size_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
+    """A row for each class: the weighted sum of its prior probabilities, then that sum's gradient."""
+    assert block.weight is not None
+    prior = np.ascontiguousarray(priors(block, gamma, threads).T)
+    weighted = prior * block.weight.ravel()
+    sums = np.empty((len(weighted), 1 + len(gamma)))
+    sums[:, 0] = weighted.sum(axis=1)
+    values = _by_column(block)
+    for k, (index, column, constant) in enumerate(block.terms.terms[: len(gamma)].tolist()):
+        variable = constant if column < 0 else values[column]
+        sums[:, 1 + k] = -np.einsum("sn,n->s", weighted, prior[index] * variable)
+        sums[index, 1 + k] += (weighted[index] * variable).sum()
+    return sums
+
+
+def _by_column(block: Block) -> np.ndarray:
+    return block.x.transpose(1, 0, 2).reshape(block.x.shape[1], block.n_tiles * TILE)
