@@ -115,7 +115,7 @@ def _test(fit: Fit, drop: Any, cov: str | None) -> HausmanTest:
         information = objective.information(1) / objective.total_weight
         space, reading, labels = _comparable(fit, information)
         search = Search(objective, space, information, monitor)
-        estimate = conclude(search, search.climb(space.start))
+        estimate = conclude(search, search.maximize(space.start))
     if not estimate.converged:
         raise DataError(
             f"Without {listing(dropped)} the fit does not converge, so there is nothing to compare. "

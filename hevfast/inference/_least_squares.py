@@ -93,8 +93,8 @@ def _minimize_squares(problem: Problem, maxiter: int, threads: int | None, progr
         with Objective.on(_Squares(structure, by_person), data, threads) as squares:
             descent = Search(squares, search.space, search.information, monitor, maxiter)
             starts = [begun.x, *_start_without_outliers(model, search, data)]
-            summits = [descent.climb(x, phase="least squares") for x in starts]
-            estimate = conclude(descent, max(summits, key=lambda summit: summit.point.value))
+            optima = [descent.maximize(x, phase="least squares") for x in starts]
+            estimate = conclude(descent, max(optima, key=lambda optimum: optimum.point.value))
             if extras:
                 estimate, renewed = _described(model, search, descent, estimate)
                 extras |= {name: value for name, value in renewed.items() if name != "starts"}
@@ -148,7 +148,7 @@ def _described(
     with Monitor(False) as silent:
         there, extras = model.maximize(replace(search, space=space, monitor=silent, maxiter=0))
     if not np.allclose(there.x, estimate.x):
-        estimate = conclude(descent, descent.climb(there.x, phase=None))
+        estimate = conclude(descent, descent.maximize(there.x, phase=None))
     return estimate, extras
 
 

@@ -14,8 +14,7 @@ from hevfast.likelihood._structure import KernelStructure
 from hevfast.models._model import Model, specification_of
 from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._problem import Specification
-from hevfast.optimize._quasi_newton import climb_by_gradients
-from hevfast.optimize._search import Search, logit_start
+from hevfast.optimize._search import Search, logit_start, maximize_by_bfgs
 from hevfast.spec._coding import Coding
 from hevfast.spec._design import DesignBuilder
 from hevfast.spec._group_scale import GroupScale, add_group_scales
@@ -60,7 +59,7 @@ class KernelSpecification(Specification):
     def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         if search.method != "bfgs" or search.maxiter == 0:
             return super().maximize(search)
-        return conclude(search, climb_by_gradients(search, logit_start(search, 1))), {}
+        return conclude(search, maximize_by_bfgs(search, logit_start(search, 1))), {}
 
     def begin(self, coding: Coding) -> tuple[DesignBuilder, int]:
         """A design with the utilities, to which a mixture may add terms, and the base's position."""

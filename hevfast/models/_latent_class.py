@@ -23,7 +23,7 @@ from hevfast.likelihood._values import position_of, whole_number
 from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
 from hevfast.models._model import AppliedModel, Model, Results, specification_of
 from hevfast.optimize._estimate import Estimate, conclude
-from hevfast.optimize._multistart import METHODS, Multistart
+from hevfast.optimize._multistart import METHODS, class_units, maximize_classes
 from hevfast.optimize._problem import Specification
 from hevfast.optimize._search import Search
 from hevfast.optimize._space import Space
@@ -226,9 +226,8 @@ class _Classes(Specification):
     def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         objective, structure = search.objective, search.objective.structure
         assert isinstance(structure, ClassStructure)
-        multistart = Multistart(search, structure, self.starts)
-        summit, counts = multistart.maximize()
-        estimate = conclude(search, summit)
+        optimum, counts = maximize_classes(search, structure, self.starts)
+        estimate = conclude(search, optimum)
         sums = objective.total(structure.size_sums, estimate.x, objective.threads) / objective.total_weight
         unknown = (
             objective.total(structure.entropy_sum, estimate.x, objective.threads) / objective.total_weight
@@ -239,7 +238,7 @@ class _Classes(Specification):
             "entropy": 1 - float(unknown / np.log(self.classes)) if self.classes > 1 else None,
             "starts": counts,
         }
-        found = _class_warnings(structure, estimate, sums[:, 0], multistart.reach)
+        found = _class_warnings(structure, estimate, sums[:, 0], class_units(search, structure))
         return replace(estimate, warnings=(*found, *estimate.warnings)), extras
 
     def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
@@ -270,7 +269,7 @@ def _count_people(table: Table) -> float:
 
 
 def _class_warnings(
-    structure: ClassStructure, estimate: Estimate, sizes: np.ndarray, reach: np.ndarray
+    structure: ClassStructure, estimate: Estimate, sizes: np.ndarray, units: np.ndarray
 ) -> list[str]:
     empty = sizes * estimate.n_observations < EMPTY
     found = [
@@ -278,7 +277,7 @@ def _class_warnings(
         "parameters. Fit fewer classes."
         for position in np.flatnonzero(empty)
     ]
-    natural = estimate.x[structure.by_class] / reach[structure.by_class[0]]
+    natural = estimate.x[structure.by_class] / units[structure.by_class[0]]
     found += [
         f"Classes {first + 1} and {second + 1} have the same parameters, so nothing tells them apart. Fit "
         "fewer classes."

@@ -1,10 +1,10 @@
 """Maximises a cross-nested logit whose allocations may end at 0 or 1.
 
 Near 0 an allocation acts through alpha^(1 / lambda), and the alternative's constant makes up for the share that
-its other nests lose. So the likelihood is level there if lambda < 1, whether or not that is its top, and
+its other nests lose. So the likelihood is level there if lambda < 1, whether or not that is its maximum, and
 infinitely steep if lambda > 1. Newton's method would rest on a bound that it should leave, or creep towards one
-that it should reach. So climbs keep away from 0, where slopes still mean something, and a bound is taken only
-if a climb along it ends no lower.
+that it should reach. So searches keep away from 0, where slopes still mean something, and a bound is taken only
+if a search along it ends no lower.
 """
 
 from __future__ import annotations
@@ -19,58 +19,54 @@ from hevfast._errors import listing
 from hevfast.likelihood._nests import Links
 from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._linalg import null_space
-from hevfast.optimize._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Shape, Summit
-from hevfast.optimize._search import MAXITER, Search, climb_by_subsamples, logit_start
+from hevfast.optimize._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Optimum, Quadratic
+from hevfast.optimize._search import MAXITER, Search, logit_start, maximize_by_subsamples
 from hevfast.optimize._space import Limits
 
 # Two log-likelihoods, for each unit of weight, that differ by less than this are a tie.
 TIE = 1e-12
-# Climbs keep allocations above each of these in turn, for as long as one of them rests on it.
+# Searches keep allocations above each of these in turn, for as long as one of them rests on it.
 FLOORS = (1e-2, 1e-4, 0.0)
-# A small allocation is tried again from a larger one, in case a dip hides a higher top.
+# A small allocation is tried again from a larger one, in case a dip hides a higher maximum.
 SMALL, REOPENED = 0.05, 0.3
 # With more small allocations than this, they are tried again together, and not each in turn.
 MOST_REOPENED = 6
 # No further trial begins after this many passes for each of `maxiter`: trials within trials multiply.
 PASSES_PER_ITERATION = 3
-# A climb on a face may change what there is to hold, and is then repeated, up to this many times in all.
+# A search on a face may change what there is to hold, and is then repeated, up to this many times in all.
 MOST_FACES = 3
 
 
 def maximize_allocations(
     search: Search,
-    climb: Callable[[Search], Summit] = climb_by_subsamples,
+    maximize: Callable[[Search], Optimum] = maximize_by_subsamples,
     second_start: Callable[[Search], np.ndarray] = lambda search: logit_start(search, 1),
 ) -> Estimate:
-    """The estimate, with each allocation either at a top inside its range or exactly on its bound.
+    """The estimate, with each allocation either at a maximum inside its range or exactly on its bound.
 
-    A mixture has its own way to `climb` from the start, and its own `second_start` if that goes astray.
+    A mixture has its own way to `maximize` from the start, and its own `second_start` if that goes astray.
     """
     edges = _Edges(search)
     if search.maxiter == 0 or not edges.movable.any():
-        return conclude(search, climb(search))
-    start = search.to_parameters(search.to_natural(search.space.start))
-    first = climb(edges.floored(start, FLOORS[0]))
+        return conclude(search, maximize(search))
+    start = search.allowed(search.space.start)
+    first = maximize(edges.floored(start, FLOORS[0]))
     if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
         return conclude(search, edges.unconfined(first))
     best = edges.finish(first)
-    if not best.shape.is_top(TOLERANCE) or (best.active & search.limits.guards).any():
+    if not best.quadratic.is_maximum(TOLERANCE) or (best.active & search.limits.guards).any():
         # A subsample may have led into a corner that all the data would not.
-        best = _better(best, edges.climb(second_start(search)))
-    small = np.flatnonzero(edges.movable & (edges.links.shares(_at(best)) < SMALL))
+        best = _better(best, edges.maximize(second_start(search)))
+    small = np.flatnonzero(edges.movable & (edges.links.shares(best.x) < SMALL))
     for group in small[:, None] if len(small) <= MOST_REOPENED else [small]:
         if edges.has_time():
-            best = _better(best, edges.reopen(_at(best), group))
+            best = _better(best, edges.reopen(best.x, group))
     if best.point is not first.point:
-        search.monitor.record("bounds", 1, best.point.detail[1].value, _at(best))
+        search.monitor.record("bounds", 1, best.llf, best.x)
     return edges.mark_idle(conclude(search, best))
 
 
-def _at(summit: Summit) -> np.ndarray:
-    return summit.point.detail[0]
-
-
-def _better(best: Summit, rival: Summit) -> Summit:
+def _better(best: Optimum, rival: Optimum) -> Optimum:
     return rival if rival.point.value > best.point.value + TIE else best
 
 
@@ -115,41 +111,43 @@ class _Edges:
         slopes, shares = self.links.slopes * self.space.free, self.links.shares(x)
         return _Confined.of(self.search, slopes, slopes @ x - np.maximum(shares - floor, 0))
 
-    def unconfined(self, summit: Summit, pinned: np.ndarray | None = None) -> Summit:
-        """A summit of a confined search as one of the whole, but for the `pinned` directions."""
+    def unconfined(self, optimum: Optimum, pinned: np.ndarray | None = None) -> Optimum:
+        """An optimum of a confined search as one of the whole, but for the `pinned` directions."""
         limits = self.search.limits
-        active = summit.active[: len(limits.rows)]
+        active = optimum.active[: len(limits.rows)]
         if pinned is not None:
-            active = limits.rows @ summit.point.y - limits.levels <= TOUCHING
+            active = limits.rows @ optimum.point.y - limits.levels <= TOUCHING
         held = limits.rows[active] if pinned is None else np.vstack([limits.rows[active], pinned])
         return replace(
-            summit, active=active, shape=Shape(summit.point, null_space(held) if len(held) else None)
+            optimum,
+            active=active,
+            quadratic=Quadratic(optimum.point, null_space(held) if len(held) else None),
         )
 
-    def climb(self, x: np.ndarray) -> Summit:
-        return self.finish(self.floored(x, FLOORS[0]).climb(x, phase=None))
+    def maximize(self, x: np.ndarray) -> Optimum:
+        return self.finish(self.floored(x, FLOORS[0]).maximize(x, phase=None))
 
-    def finish(self, summit: Summit) -> Summit:
-        """Go on from a climb above the first floor, and put at 0 every allocation that loses nothing there."""
+    def finish(self, optimum: Optimum) -> Optimum:
+        """Go on from a search above the first floor, and put at 0 every allocation that loses nothing there."""
         for floor in FLOORS[1:]:
-            if summit.active[len(self.search.limits.rows) :].any():
-                summit = self.floored(_at(summit), floor).climb(_at(summit), phase=None)
-        summit = self._climb_face(_at(summit)) or self.unconfined(summit)
-        for link in np.argsort(self.links.shares(_at(summit))):
-            if self.has_time() and self._is_doubtful(summit, link):
-                x = self._moved(_at(summit), link, 0.0)
-                rival = self._climb_face(x) if self.links.shares(x)[link] == 0 else None
-                if rival is not None and rival.point.value >= summit.point.value - TIE:
-                    summit = rival
-        return summit
+            if optimum.active[len(self.search.limits.rows) :].any():
+                optimum = self.floored(optimum.x, floor).maximize(optimum.x, phase=None)
+        optimum = self._maximize_on_face(optimum.x) or self.unconfined(optimum)
+        for link in np.argsort(self.links.shares(optimum.x)):
+            if self.has_time() and self._is_doubtful(optimum, link):
+                x = self._moved(optimum.x, link, 0.0)
+                rival = self._maximize_on_face(x) if self.links.shares(x)[link] == 0 else None
+                if rival is not None and rival.point.value >= optimum.point.value - TIE:
+                    optimum = rival
+        return optimum
 
-    def reopen(self, x: np.ndarray, group: np.ndarray) -> Summit:
-        """A new climb with a share for these links, once the other parameters have adapted to that."""
+    def reopen(self, x: np.ndarray, group: np.ndarray) -> Optimum:
+        """A new search with a share for these links, once the other parameters have adapted to that."""
         for link in group:
             position = self.links.lambdas[self.links.nest[link]]
             x = self._with(self._moved(x, link, REOPENED), [position], [self.space.start[position]])
         rest = self.search.holding(np.abs(self.links.slopes).sum(axis=0) > 0, x)
-        return self.climb(rest.rough_climb(x, 1, phase=None))
+        return self.maximize(rest.warm_start(x, 1, phase=None))
 
     def mark_idle(self, estimate: Estimate) -> Estimate:
         """The estimate, with the parameters that no longer change any probability marked and explained."""
@@ -166,10 +164,10 @@ class _Edges:
                 warnings.append(f"The data says nothing of {listing(self.space.names(idle))}: {cause}.")
         return replace(estimate, status=tuple(status), warnings=tuple(warnings))
 
-    def _is_doubtful(self, summit: Summit, link: int) -> bool:
-        shape, share = summit.shape, self.links.shares(_at(summit))[link]
-        loadings = self.rows[link] @ shape.directions
-        variance = loadings**2 @ (1 / np.maximum(shape.curvatures, NO_CURVATURE))
+    def _is_doubtful(self, optimum: Optimum, link: int) -> bool:
+        quadratic, share = optimum.quadratic, self.links.shares(optimum.x)[link]
+        loadings = self.rows[link] @ quadratic.directions
+        variance = loadings**2 @ (1 / np.maximum(quadratic.curvatures, NO_CURVATURE))
         error = np.sqrt(variance / self.search.objective.n_observations)
         return bool(self.movable[link] and 0 < share < max(FLOORS[0], error))
 
@@ -182,10 +180,10 @@ class _Edges:
         allocations[links.parameter[(links.parameter >= 0) & ~np.isin(links.alternative, correlated)]] = True
         return ~lambdas @ self.space.members == 0, ~allocations @ self.space.members == 0
 
-    def _climb_face(self, x: np.ndarray) -> Summit | None:
-        """A climb that holds the allocations of 0 and what is idle; None if there is nothing to hold."""
+    def _maximize_on_face(self, x: np.ndarray) -> Optimum | None:
+        """A search that holds the allocations of 0 and what is idle; None if there is nothing to hold."""
         search, members = self.search, self.space.members
-        summit, pins = None, np.zeros((0, len(x)))
+        optimum, pins = None, np.zeros((0, len(x)))
         for _ in range(MOST_FACES):
             x = np.where(members @ self._idle(x)[0] > 0, 1.0, x)
             z = self.space.to_search(x)
@@ -195,9 +193,9 @@ class _Edges:
             if np.array_equal(wanted, pins):
                 break
             pins, sides = wanted, np.vstack([wanted, -wanted])
-            summit = _Confined.of(search, sides, sides @ members @ z).climb(x, phase=None)
-            x = _at(summit)
-        return summit and self.unconfined(summit, pins @ members * search.units)
+            optimum = _Confined.of(search, sides, sides @ members @ z).maximize(x, phase=None)
+            x = optimum.x
+        return optimum and self.unconfined(optimum, pins @ members * search.units)
 
     def _moved(self, x: np.ndarray, link: int, share: float) -> np.ndarray:
         """The parameters with `share` of its alternative's movable total on one link, and the rest in proportion."""
@@ -216,4 +214,4 @@ class _Edges:
         x = x.copy()
         for position, value in zip(positions, values, strict=True):
             x[self.space.slot == self.space.slot[position]] = value
-        return self.search.to_parameters(self.search.to_natural(x))
+        return self.search.allowed(x)

@@ -1,4 +1,4 @@
-"""Judges the end of a climb from the gradient and Hessian there, and names what went wrong."""
+"""Judges the end of a search from the gradient and Hessian there, and names what went wrong."""
 
 from __future__ import annotations
 
@@ -14,12 +14,10 @@ from hevfast.likelihood._classes import ClassStructure
 from hevfast.likelihood._mixed import MixedStructure
 from hevfast.likelihood._structure import KernelStructure, LogitStructure
 from hevfast.optimize._identification import advice_on_constants
-from hevfast.optimize._newton import NO_CURVATURE, SADDLE, TOLERANCE, Summit
-from hevfast.optimize._search import Search
+from hevfast.optimize._newton import NO_CURVATURE, SADDLE, TOLERANCE, Optimum, Quadratic
+from hevfast.optimize._search import SHORT_SEARCH, WEAK_CURVATURE, Search
 
-# Curvature below this, in natural units, is checked against the likelihood itself.
-SUSPECT = 1e-6
-# An answer counts as converged within this many standard errors of the top.
+# An answer counts as converged within this many standard errors of the maximum.
 CLOSE_ENOUGH = 1e-3
 # A parameter takes part in a direction if it has this much of it.
 LOADING = 1e-3
@@ -27,8 +25,6 @@ LOADING = 1e-3
 CERTAIN = -1e-8
 # A search that was given fewer steps than this, and used them up, is simply unfinished.
 FAIR_TRIAL = 25
-# The most steps of a climb that only looks for the cause of a failure.
-PROBE_STEPS = 60
 # A scale or logsum is followed outwards by this much at a time, in logs.
 STRIDE = np.log(4)
 # A log-likelihood below this, for each choice, is far worse than equal shares among any number of alternatives.
@@ -62,7 +58,7 @@ class Diagnosis:
     Attributes
     ----------
     sound
-        Marks the summit's directions along which the likelihood has a proper maximum.
+        Marks the optimum's directions along which the likelihood has a proper maximum.
     unidentified, diverging
         By coordinate. The second is a subset of the first, without what a plain logit separates already.
     """
@@ -81,46 +77,49 @@ class Diagnosis:
         return tuple(finding.sentence for finding in self.findings)
 
 
-def diagnose(search: Search, summit: Summit) -> Diagnosis:
+def diagnose(search: Search, optimum: Optimum) -> Diagnosis:
     """The deepest cause comes first, and what merely follows from it gets no advice of its own."""
-    shape, space = summit.shape, search.space
-    sound, upward = _sound(search, summit), shape.curvatures < -SADDLE
-    stationary = shape.decrement <= max(TOLERANCE**2, CLOSE_ENOUGH**2 / search.objective.n_observations)
-    running = np.sign(-search.limits.rows[summit.active & search.limits.guards].sum(axis=0))
-    remarks = [*(Finding("restriction", (), text) for text in space.moved_starts), *_borrowed(search, summit)]
+    quadratic, space = optimum.quadratic, search.space
+    sound, upward = _sound(search, optimum), quadratic.curvatures < -SADDLE
+    stationary = quadratic.decrement <= max(TOLERANCE**2, CLOSE_ENOUGH**2 / search.objective.n_observations)
+    running = np.sign(-search.limits.rows[optimum.active & search.limits.guards].sum(axis=0))
+    remarks = [
+        *(Finding("restriction", (), text) for text in space.moved_starts),
+        *_borrowed(search, optimum),
+    ]
     nothing = np.zeros(space.size, bool)
     if stationary and sound.all() and not running.any():
         return Diagnosis(tuple(remarks), sound, nothing, nothing)
-    if saturated := _saturated(search, summit):
+    if saturated := _saturated(search, optimum):
         return Diagnosis((saturated, *remarks), np.zeros_like(sound), ~nothing, nothing)
-    cut_short = search.maxiter < FAIR_TRIAL and summit.exhausted
-    separated, perfect = (nothing, False) if cut_short else _separated(search, summit)
+    cut_short = search.maxiter < FAIR_TRIAL and optimum.exhausted
+    separated, perfect = (nothing, False) if cut_short else _separated(search, optimum)
     if perfect:
         findings = [_perfect_separation(search, separated), *remarks]
         return Diagnosis(tuple(findings), np.zeros_like(sound), ~nothing, nothing)
-    flat = shape.directions[:, ~sound & ~upward]
-    diverging = _diverging(search, summit, flat) & ~separated & (running == 0)
+    flat = quadratic.directions[:, ~sound & ~upward]
+    diverging = _diverging(search, optimum, flat) & ~separated & (running == 0)
     if not cut_short:
-        suspects = space.in_logs & _involved(flat) if stationary else space.in_logs | _leading(shape.step)
-        creeping = _creeping(search, summit, suspects & ~separated & ~diverging & (running == 0))
+        suspects = space.in_logs & _involved(flat) if stationary else space.in_logs | _leading(quadratic.step)
+        creeping = _creeping(search, optimum, suspects & ~separated & ~diverging & (running == 0))
         running, diverging = running + creeping * space.in_logs, diverging | (creeping * ~space.in_logs != 0)
-    findings = [_separation(search, summit, separated)] if separated.any() else []
-    findings += [_runaway(search, summit, k, running[k] > 0) for k in np.flatnonzero(running).tolist()]
+    findings = [_separation(search, optimum, separated)] if separated.any() else []
+    findings += [_runaway(search, optimum, k, running[k] > 0) for k in np.flatnonzero(running).tolist()]
     explained = separated | (running != 0)
     lost = (_involved(flat) | diverging) & ~explained
     if separated.any():
         diverging &= ~space.in_logs  # scales and logsums drift with a separation
     if diverging.any():
-        findings.append(_separation(search, summit, diverging))
+        findings.append(_separation(search, optimum, diverging))
     if (lost & ~diverging).any():
         findings.append(_singular(search, lost & ~diverging, explained.any()))
-    unidentified = _involved(shape.directions[:, ~sound]) | explained | diverging
+    unidentified = _involved(quadratic.directions[:, ~sound]) | explained | diverging
     if not stationary:
         endless = not cut_short and (explained | diverging).any()
-        findings.append(_unfinished(search, summit, endless))
-        unidentified |= _leading(shape.step) & endless
+        findings.append(_unfinished(search, optimum, endless))
+        unidentified |= _leading(quadratic.step) & endless
     elif upward.any():
-        names = space.names(_leading(shape.directions[:, 0]))
+        names = space.names(_leading(quadratic.directions[:, 0]))
         sentence = (
             f"The fit ended on a saddle point, not a maximum: the likelihood rises along {listing(names)}. Give "
             "these other values with start=."
@@ -129,11 +128,12 @@ def diagnose(search: Search, summit: Summit) -> Diagnosis:
     return Diagnosis((*findings, *remarks), sound, unidentified, diverging)
 
 
-def _sound(search: Search, summit: Summit) -> np.ndarray:
-    shape = summit.shape
-    sound = shape.curvatures > SUSPECT
-    for k in np.flatnonzero(~sound & (shape.curvatures > NO_CURVATURE)):
-        sound[k] = _is_quadratic(search, summit, shape.directions[:, k], shape.curvatures[k])
+def _sound(search: Search, optimum: Optimum) -> np.ndarray:
+    """Marks the directions with a proper maximum. Weak curvature is checked against the likelihood itself."""
+    quadratic = optimum.quadratic
+    sound = quadratic.curvatures > WEAK_CURVATURE
+    for k in np.flatnonzero(~sound & (quadratic.curvatures > NO_CURVATURE)):
+        sound[k] = _is_quadratic(search, optimum, quadratic.directions[:, k], quadratic.curvatures[k])
     return sound
 
 
@@ -145,31 +145,31 @@ def _leading(direction: np.ndarray) -> np.ndarray:
     return np.abs(direction) >= 0.2 * np.abs(direction).max()
 
 
-def _fall(search: Search, summit: Summit, step: np.ndarray) -> float:
+def _fall(search: Search, optimum: Optimum, step: np.ndarray) -> float:
     """How much lower the log-likelihood is after a step, for each unit of weight."""
     with np.errstate(over="ignore"):
-        x = search.to_parameters(search.to_natural(search.to_parameters(summit.point.y + step)))
+        x = search.allowed(search.to_parameters(optimum.point.y + step))
     sums = search.sums(x, 0)
-    return np.inf if sums is None else summit.point.value - sums.value / search.objective.total_weight
+    return np.inf if sums is None else optimum.point.value - sums.value / search.objective.total_weight
 
 
-def _is_quadratic(search: Search, summit: Summit, direction: np.ndarray, curvature: float) -> bool:
+def _is_quadratic(search: Search, optimum: Optimum, direction: np.ndarray, curvature: float) -> bool:
     """Whether, a hundredth of a standard error away, the likelihood falls on both sides as the Hessian says."""
     expected = max(0.01**2 / 2 / search.objective.n_observations, 1e-11)
     step = direction * np.sqrt(2 * expected / curvature)
-    slope = summit.point.gradient @ step
-    return all(0.25 < (_fall(search, summit, side * step) + side * slope) / expected < 4 for side in (1, -1))
+    slope = optimum.point.gradient @ step
+    return all(0.25 < (_fall(search, optimum, side * step) + side * slope) / expected < 4 for side in (1, -1))
 
 
-def _diverging(search: Search, summit: Summit, flat: np.ndarray) -> np.ndarray:
+def _diverging(search: Search, optimum: Optimum, flat: np.ndarray) -> np.ndarray:
     """The coordinates of a flat direction in which the likelihood never falls, though it does the other way."""
-    travelled = summit.point.y - search.to_natural(search.space.start)
+    travelled = optimum.point.y - search.to_natural(search.space.start)
     level = 1e-6 / search.objective.n_observations
-    for guess in (travelled, summit.shape.step):
+    for guess in (travelled, optimum.quadratic.step):
         direction = flat @ (guess @ flat)
         if (length := np.linalg.norm(direction)) > 0:
             step = direction / length * max(np.linalg.norm(travelled @ flat), 1.0)
-            if _fall(search, summit, step) < level and _fall(search, summit, -step) > 1e3 * level:
+            if _fall(search, optimum, step) < level and _fall(search, optimum, -step) > 1e3 * level:
                 return np.abs(direction) > LOADING * length
     return np.zeros(search.space.size, bool)
 
@@ -191,103 +191,124 @@ def _pooled_logit(search: Search) -> Search | None:
     # The model's own information is the logit's but for a factor.
     information = np.pad(search.information, (0, 1))[np.ix_(copy, copy)]
     factor = len(structure.copies) * search.objective.total_weight / objective.total_weight
-    return Search(objective, inner, information * factor, search.monitor, PROBE_STEPS) if inner.size else None
+    return (
+        Search(objective, inner, information * factor, search.monitor, SHORT_SEARCH) if inner.size else None
+    )
 
 
-def _separated(search: Search, summit: Summit) -> tuple[np.ndarray, bool]:
+def _separated(search: Search, optimum: Optimum) -> tuple[np.ndarray, bool]:
     """The coordinates whose terms predict some choices with certainty, and whether they predict all.
 
     That is a property of the data, and leaves no kernel or mixture an optimum. A plain logit shows it clearly, since
-    its likelihood is concave. Under scales and logsums the same ridge bends, and looks like a singular Hessian.
+    its likelihood is concave. Under scales and logsums the same ridge curves, and looks like a singular Hessian.
     """
     space, structure, logit = search.space, search.objective.structure, _pooled_logit(search)
     marked, perfect = np.zeros(len(space.slot) + 1, bool), False
     if logit is not None:
         is_logit = structure is structure.kernel and logit.space.size == space.size
         with suppress(SpecificationError):  # fixed values may suit the model and not the logit
-            top = logit.climb(summit.point.detail[0] if is_logit else logit.space.start, phase=None)
-            flat, perfect = top.shape.directions[:, ~_sound(logit, top)], top.point.value > CERTAIN
-            found = _culprit(logit, top) if perfect else _involved(flat) & _diverging(logit, top, flat).any()
+            reached = logit.maximize(optimum.x if is_logit else logit.space.start, phase=None)
+            flat, perfect = (
+                reached.quadratic.directions[:, ~_sound(logit, reached)],
+                reached.point.value > CERTAIN,
+            )
+            found = (
+                _culprit(logit, reached)
+                if perfect
+                else _involved(flat) & _diverging(logit, reached, flat).any()
+            )
             for copy in structure.copies:
                 marked[copy[logit.space.members @ found > 0]] = True
     return marked[:-1] @ space.members > 0, perfect
 
 
-def _culprit(logit: Search, top: Summit) -> np.ndarray:
+def _culprit(logit: Search, reached: Optimum) -> np.ndarray:
     """Under perfect separation: a coordinate that predicts every choice alone, or else all that have moved."""
-    y = top.point.y
+    y = reached.point.y
     for k in np.argsort(-np.abs(y))[:3]:
         alone = np.arange(len(y)) == k
-        if top.point.value - _fall(logit, top, 1e4 * y * alone - y) > CERTAIN:
+        if reached.point.value - _fall(logit, reached, 1e4 * y * alone - y) > CERTAIN:
             return alone
     return np.abs(y) >= LOADING * np.abs(y).max()
 
 
-def _creeping(search: Search, summit: Summit, suspects: np.ndarray) -> np.ndarray:
-    """By coordinate: 1 or -1 if it is on its way out, along a ridge that bends too much for any limit of steps."""
-    space, y, creeping = search.space, summit.point.y, np.zeros(search.space.size)
+def _creeping(search: Search, optimum: Optimum, suspects: np.ndarray) -> np.ndarray:
+    """By coordinate: 1 or -1 if it is on its way out, along a ridge that curves too much for any limit of steps."""
+    space, y, creeping = search.space, optimum.point.y, np.zeros(search.space.size)
     side = (y > 0).astype(int)
     is_open = space.guarded[np.arange(space.size), side] | np.isinf(np.where(side, space.upper, space.lower))
     distance = np.abs(y) / np.where(space.in_logs, STRIDE, 5)
-    far = np.flatnonzero(suspects & is_open & (distance > 1) & _involved(summit.shape.directions))
-    if len(far) and summit.exhausted and _has_top(search, summit):
+    far = np.flatnonzero(suspects & is_open & (distance > 1) & _involved(optimum.quadratic.directions))
+    if len(far) and optimum.exhausted and _has_maximum(search, optimum):
         return creeping
     # Coefficients follow a scale or logsum that runs away, so those are tried first.
     for k in sorted(far.tolist(), key=lambda k: (not space.in_logs[k], -distance[k]))[:3]:
         if space.in_logs[k] or not creeping.any():
-            creeping[k] = np.sign(y[k]) * _rises_outward(search, summit, k)
+            creeping[k] = np.sign(y[k]) * _rises_outward(search, optimum, k)
     return creeping
 
 
-def _has_top(search: Search, summit: Summit) -> bool:
+def _has_maximum(search: Search, optimum: Optimum) -> bool:
     """Whether more steps do lead to a proper maximum."""
-    top = search.climb(summit.point.detail[0], phase=None, maxiter=PROBE_STEPS)
-    ran_away = (top.active & search.limits.guards).any()
-    return top.shape.is_top(TOLERANCE) and not ran_away and bool(_sound(search, top).all())
+    reached = search.maximize(optimum.x, phase=None, maxiter=SHORT_SEARCH)
+    ran_away = (reached.active & search.limits.guards).any()
+    return reached.quadratic.is_maximum(TOLERANCE) and not ran_away and bool(_sound(search, reached).all())
 
 
-def _rises_outward(search: Search, summit: Summit, k: int) -> bool:
-    """Whether the profile likelihood of a coordinate is lower at 0, and never falls on the way out from the summit."""
-    space, at, level = search.space, summit.point.y[k], 1e-6 / search.objective.n_observations
-    # What rests on a bound stays there: an allocation of 0 has no slope that a climb could use.
+def _rises_outward(search: Search, optimum: Optimum, k: int) -> bool:
+    """Whether the profile likelihood of a coordinate is lower at 0, and never falls on the way out from the optimum."""
+    space, at, level = search.space, optimum.point.y[k], 1e-6 / search.objective.n_observations
+    # What rests on a bound stays there: an allocation of 0 has no slope that a search could use.
     # Near 0 it is infinitely steep under a large logsum, so the others stay too.
     allocations = np.array([p.role == "alpha" for p in space.structure.parameters]) @ space.members > 0
-    still = ~_involved(summit.shape.directions) | allocations
+    still = ~_involved(optimum.quadratic.directions) | allocations
     held = space.members @ (still | (np.arange(space.size) == k)) > 0
 
     # How the others follow this coordinate along the ridge. They follow a logsum itself, and not its logarithm.
-    shape = summit.shape
-    ridge = shape.directions @ (shape.directions[k] / np.maximum(np.abs(shape.curvatures), NO_CURVATURE))
+    quadratic = optimum.quadratic
+    ridge = quadratic.directions @ (
+        quadratic.directions[k] / np.maximum(np.abs(quadratic.curvatures), NO_CURVATURE)
+    )
     along = np.expm1 if space.in_logs[k] else float
 
-    def profile(y: np.ndarray, place: float) -> tuple[np.ndarray, float]:
+    def profile(known: Optimum, place: float) -> Optimum:
+        y = search.to_natural(known.x)
         led = y + ridge / ridge[k] * (along(place - at) - along(y[k] - at)) * ~(space.in_logs | still)
         starts = [np.where(np.arange(space.size) == k, place, start) for start in (y, led)]
-        x = search.to_parameters(min(starts, key=lambda start: _fall(search, summit, start - summit.point.y)))
-        top = search.holding(held, x).climb(x, phase=None, maxiter=PROBE_STEPS).point
-        return search.to_natural(top.detail[0]), top.value
+        x = search.to_parameters(
+            min(starts, key=lambda start: _fall(search, optimum, start - optimum.point.y))
+        )
+        return search.holding(held, x).maximize(x, phase=None, maxiter=SHORT_SEARCH)
 
-    places = at * np.array([1.5, 2.25])
+    # The first place is near, since the index of a logsum acts through its exponential.
+    places = np.array([at + np.sign(at) * STRIDE, 1.5 * at, 2.25 * at])
     if space.in_logs[k]:
         guard = np.log((space.upper if at > 0 else space.lower)[k])
         steps = STRIDE * np.arange(1, max(3, abs(guard - at) / STRIDE))
         places = at + np.sign(at) * np.minimum(steps, abs(guard - at))
     try:
-        y, value = here, _ = profile(summit.point.y, at)
+        last = here = profile(optimum, at)
         for place in places:
-            y, further = profile(y, place)
-            if further < value - level:
+            further = profile(last, place)
+            if further.point.value < last.point.value - level:
+                if _is_too_narrow(further.quadratic):
+                    break  # the search fell short, which says nothing of the profile
                 return False
-            value = further
-        return profile(here, 0.0)[1] < value - 1e3 * level
+            last = further
+        return profile(here, 0.0).point.value < last.point.value - 1e3 * level
     except SpecificationError:  # the likelihood is not finite out there
         return False
 
 
-def _saturated(search: Search, summit: Summit) -> Finding | None:
+def _is_too_narrow(quadratic: Quadratic) -> bool:
+    """Whether a search missed its maximum on a ridge so steep across that rounding blurs the curvature along it."""
+    return not quadratic.is_maximum(TOLERANCE) and quadratic.curvatures[-1] * WEAK_CURVATURE > 1
+
+
+def _saturated(search: Search, optimum: Optimum) -> Finding | None:
     """A fit that ends far below equal shares was put there, and has no slope or curvature to go by."""
     objective = search.objective
-    if summit.point.value * objective.total_weight / objective.task_weight > HOPELESS:
+    if optimum.point.value * objective.total_weight / objective.task_weight > HOPELESS:
         return None
     space = search.space
     bounded = space.members @ ((space.lower > 0) & ~space.guarded[:, 0] | (space.upper < 0)) > 0
@@ -296,7 +317,7 @@ def _saturated(search: Search, summit: Summit) -> Finding | None:
     ]
     culprits = f"what start=, fixed= or bounds= gives for {listing(names)}, and " if names else ""
     sentence = (
-        f"The log-likelihood, {summit.point.detail[1].value:.3g}, is far below that of equal shares, and the "
+        f"The log-likelihood, {optimum.llf:.3g}, is far below that of equal shares, and the "
         f"probabilities are all but 0 or 1. Check {culprits}any offset or outlier against the columns' units."
     )
     return Finding("unfinished", tuple(names), sentence)
@@ -313,8 +334,8 @@ def _perfect_separation(search: Search, separated: np.ndarray) -> Finding:
     )
 
 
-def _separation(search: Search, summit: Summit, diverging: np.ndarray) -> Finding:
-    if summit.point.value > CERTAIN:
+def _separation(search: Search, optimum: Optimum, diverging: np.ndarray) -> Finding:
+    if optimum.point.value > CERTAIN:
         return _perfect_separation(search, diverging)
     names, parameters = search.space.names(diverging), search.space.parameters(diverging)
     cause = (
@@ -329,10 +350,10 @@ def _separation(search: Search, summit: Summit, diverging: np.ndarray) -> Findin
     return Finding("separation", tuple(names), sentence + advice_on_constants(parameters))
 
 
-def _runaway(search: Search, summit: Summit, k: int, upwards: bool) -> Finding:
+def _runaway(search: Search, optimum: Optimum, k: int, upwards: bool) -> Finding:
     space = search.space
     parameters = space.parameters(np.arange(space.size) == k)
-    names, value = [p.name for p in parameters], summit.point.detail[0][space.slot == k][0]
+    names, value = [p.name for p in parameters], optimum.x[space.slot == k][0]
     meaning = _MEANINGS.get((parameters[0].role, bool(upwards)), "")
     if not upwards and (tied := [p.name for p in parameters if p.guard is None and p.lower < 0]):
         meaning = f"It is equal= that keeps {listing(tied)} from being negative."
@@ -354,14 +375,14 @@ def _singular(search: Search, lost: np.ndarray, follows: bool) -> Finding:
     return Finding("singular", tuple(names), sentence)
 
 
-def _unfinished(search: Search, summit: Summit, endless: bool) -> Finding:
-    names = search.space.names(_leading(summit.shape.step))
+def _unfinished(search: Search, optimum: Optimum, endless: bool) -> Finding:
+    names = search.space.names(_leading(optimum.quadratic.step))
     if endless:
         sentence = (
             f"With no optimum to reach, the search ended while {listing(names)} were still moving. More steps "
             "will not help."
         )
-    elif summit.exhausted:
+    elif optimum.exhausted:
         sentence = (
             f"The iteration limit was reached while {listing(names)} were still moving. Raise maxiter, or fit "
             "again with start=fit.params."
@@ -374,11 +395,11 @@ def _unfinished(search: Search, summit: Summit, endless: bool) -> Finding:
     return Finding("unfinished", tuple(names), sentence)
 
 
-def _borrowed(search: Search, summit: Summit) -> Iterator[Finding]:
+def _borrowed(search: Search, optimum: Optimum) -> Iterator[Finding]:
     """The estimates that rest on a bound which is neither their own nor the user's."""
     space, ends = search.space, np.array([search.space.lower, search.space.upper])
     # The limits begin with the finite bounds, in this order.
-    for (end, k), active in zip(np.argwhere(np.isfinite(ends)), summit.active, strict=False):
+    for (end, k), active in zip(np.argwhere(np.isfinite(ends)), optimum.active, strict=False):
         if active and space.borrowed[k, end]:
             parameters = space.parameters(np.arange(space.size) == k)
             owners = [p.name for p in parameters if (p.lower, p.upper)[end] == ends[end, k]]

@@ -15,7 +15,7 @@ from hevfast.optimize._clusters import Clusters
 from hevfast.optimize._diagnosis import Finding, diagnose
 from hevfast.optimize._linalg import eigh, pinv
 from hevfast.optimize._monitor import Iteration
-from hevfast.optimize._newton import TOLERANCE, Summit
+from hevfast.optimize._newton import TOLERANCE, Optimum
 from hevfast.optimize._search import Search
 
 Status = Literal["free", "fixed", "bound", "unidentified"]
@@ -55,27 +55,25 @@ class Estimate:
     findings: tuple[Finding, ...] = ()
 
 
-def conclude(search: Search, summit: Summit) -> Estimate:
-    space, shape, weight = search.space, summit.shape, search.objective.total_weight
-    diagnosis = diagnose(search, summit)
-    x, sums = summit.point.detail
-    llf = sums.value
+def conclude(search: Search, optimum: Optimum) -> Estimate:
+    space, quadratic, weight = search.space, optimum.quadratic, search.objective.total_weight
+    diagnosis = diagnose(search, optimum)
+    x = optimum.x
     slopes = space.slopes(x) * search.units
-    if diagnosis.converged and shape.decrement <= TOLERANCE**2 and search.maxiter > 0:
-        x = search.last_step(
-            summit
-        )  # too short to change the value or the Hessian, and it doubles the digits
-    x = _rest_on_bounds(search, summit, x)
+    if diagnosis.converged and quadratic.decrement <= TOLERANCE**2 and search.maxiter > 0:
+        # Too short to change the value or the Hessian, and it doubles the digits.
+        x = search.last_step(optimum)
+    x = _rest_on_bounds(search, optimum, x)
     axes = slopes @ (
-        shape.directions[:, diagnosis.sound] / np.sqrt(weight * shape.curvatures[diagnosis.sound])
+        quadratic.directions[:, diagnosis.sound] / np.sqrt(weight * quadratic.curvatures[diagnosis.sound])
     )
-    movable = space.members @ (np.linalg.norm(shape.directions, axis=1) > 1e-9) > 0
+    movable = space.members @ (np.linalg.norm(quadratic.directions, axis=1) > 1e-9) > 0
     unidentified = space.members @ diagnosis.unidentified > 0
     status = np.select([~space.free, unidentified, ~movable], ["fixed", "unidentified", "bound"], "free")
     axes[~movable] = 0
     return Estimate(
         x,
-        float(llf),
+        float(optimum.llf),
         search.objective.n_observations,
         space.size,
         tuple(status.tolist()),
@@ -88,11 +86,11 @@ def conclude(search: Search, summit: Summit) -> Estimate:
     )
 
 
-def _rest_on_bounds(search: Search, summit: Summit, x: np.ndarray) -> np.ndarray:
+def _rest_on_bounds(search: Search, optimum: Optimum, x: np.ndarray) -> np.ndarray:
     """Put parameters exactly on their bounds, which the change of units misses by rounding."""
     x, ends = x.copy(), np.array([search.space.lower, search.space.upper])
     # The limits begin with the finite bounds, in this order. A limit on a sum is no bound, even with one term.
-    for (end, k), active in zip(np.argwhere(np.isfinite(ends)), summit.active, strict=False):
+    for (end, k), active in zip(np.argwhere(np.isfinite(ends)), optimum.active, strict=False):
         if active:
             x[search.space.slot == k] = ends[end, k]
     return x

@@ -12,7 +12,7 @@ from hevfast._errors import SpecificationError, listing, warn
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Packed, logit_information, owners
 from hevfast.optimize._linalg import eigh
-from hevfast.optimize._search import subsample_schedule
+from hevfast.optimize._search import BY_CASES
 from hevfast.optimize._space import Space
 from hevfast.spec._design import Parameter
 
@@ -31,7 +31,7 @@ _NO_CONSTANTS = (
 def checked_information(objective: Objective, space: Space) -> np.ndarray:
     """`Structure.information` for each unit of weight. A subsample settles it unless it finds a fault."""
     _check_constants(objective, space)
-    for subsampling in dict.fromkeys((subsample_schedule(objective.n_lanes, space.size)[0], 1)):
+    for subsampling in dict.fromkeys((BY_CASES.subsamplings(objective.n_lanes, space.size)[0], 1)):
         information = objective.information(subsampling) / objective.total_weight
         fault = _fault(information, space) or _scale_fault(objective, space, subsampling)
         if fault is None:

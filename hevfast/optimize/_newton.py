@@ -1,22 +1,24 @@
 """Newton's method under linear constraints.
 
-A trust region method climbs on one face of the constraints at a time. A step that meets another
-constraint and gains there adds it to the face; at the top of a face, a constraint that holds the climb back is
+A trust region method works on one face of the constraints at a time. A step that meets another constraint and
+gains there adds it to the active set; at the maximum of a face, a constraint that holds the search back is
 released. The function comes in natural units: for each unit of weight, with coordinates of about unit effect.
+
+SciPy's trust regions do not serve: the exact one takes no constraints, and the other never lands on a bound.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from hevfast.optimize._linalg import eigh, null_space, pinv
 from hevfast.optimize._space import Limits
 
-# The climb ends when the Newton step would move the utilities by less than this. That step is then taken too.
+# The search ends when the Newton step would move the utilities by less than this. That step is then taken too.
 TOLERANCE = 1e-7
 # Curvature below this is rounding error.
 NO_CURVATURE = 1e-13
@@ -30,18 +32,18 @@ ROUNDING = 4e-16
 TOUCHING = 1e-11
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A function value with its derivatives. `detail` is the caller's."""
+class Point(NamedTuple):
+    """The function and its derivatives at natural coordinates `y`, with the parameters and log-likelihood there."""
 
     y: np.ndarray
     value: float
     gradient: np.ndarray
     hessian: np.ndarray
-    detail: Any = None
+    x: np.ndarray
+    llf: float
 
 
-class Shape:
+class Quadratic:
     """The quadratic model at a point, within a face.
 
     Attributes
@@ -64,7 +66,7 @@ class Shape:
     def is_saddle(self) -> bool:
         return bool(len(self.curvatures) and self.curvatures[0] < -SADDLE)
 
-    def is_top(self, tolerance: float) -> bool:
+    def is_maximum(self, tolerance: float) -> bool:
         return self.decrement <= tolerance**2 and not self.is_saddle
 
     def step_within(self, radius: float) -> tuple[np.ndarray, float]:
@@ -100,17 +102,29 @@ def trust_region_step(slopes: np.ndarray, curvatures: np.ndarray, radius: float)
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
-    """Where a climb ended. `active` marks the constraints that hold there."""
+class Optimum:
+    """Where a search ended. `active` marks the constraints that hold there; `exhausted`, that its steps ran out."""
 
     point: Point
-    shape: Shape
+    quadratic: Quadratic
     active: np.ndarray
     exhausted: bool
 
+    @property
+    def x(self) -> np.ndarray:
+        return self.point.x
 
-class Climber:
-    """One climb. `evaluate` returns None where the function is not finite; `report` gets each better point."""
+    @property
+    def llf(self) -> float:
+        return self.point.llf
+
+
+# Sees the start and each better point, and says whether the search may end there.
+Callback = Callable[[Point, Quadratic], bool]
+
+
+class Newton:
+    """One maximisation. `evaluate` returns None where the function is not finite."""
 
     def __init__(
         self,
@@ -118,38 +132,47 @@ class Climber:
         limits: Limits,
         tolerance: float,
         maxiter: int,
-        report: Callable[[Point], None],
+        callback: Callback,
     ) -> None:
-        self._evaluate, self._tolerance, self._steps_left, self._report = evaluate, tolerance, maxiter, report
+        self._evaluate, self._callback = evaluate, callback
+        self._tolerance, self._steps_left = tolerance, maxiter
         lengths = np.linalg.norm(limits.rows, axis=1)
         self._rows, self._levels = limits.rows / lengths[:, None], limits.levels / lengths
 
-    def climb(self, start: Point) -> Summit:
+    def maximize(self, start: Point) -> Optimum:
         self._best = start
         self._active = (self._slack(start.y) <= TOUCHING) & (self._rows @ start.gradient < 0)
+        self._enter_face()
+        self._stopped = self._callback(start, self._quadratic)
         released_at = -np.inf
         while True:
-            self._basis = null_space(self._rows[self._active]) if self._active.any() else None
-            self._shape = Shape(self._best, self._basis)
-            if (blocker := self._climb_face()) is not None:
+            if (blocker := self._maximize_on_face()) is not None:
                 self._active[blocker] = True
-                continue
-            exhausted = self._steps_left <= 0 and not self._shape.is_top(self._tolerance)
-            # A release that gained nothing would only be undone again.
-            gained = self._best.value > released_at + 1e-15
-            if exhausted or not gained or not self._release():
-                return Summit(self._best, self._shape, self._active, exhausted)
-            released_at = self._best.value if not self._jumped else -np.inf
+            else:
+                exhausted = self._steps_left <= 0 and not self._is_done()
+                # A release that gained nothing would only be undone again.
+                gained = self._best.value > released_at + 1e-15
+                if exhausted or not gained or not self._release():
+                    return Optimum(self._best, self._quadratic, self._active, exhausted)
+                released_at = self._best.value if not self._jumped else -np.inf
+            self._enter_face()
+
+    def _enter_face(self) -> None:
+        self._basis = null_space(self._rows[self._active]) if self._active.any() else None
+        self._quadratic = Quadratic(self._best, self._basis)
+
+    def _is_done(self) -> bool:
+        return self._stopped or self._quadratic.is_maximum(self._tolerance)
 
     def _slack(self, y: np.ndarray) -> np.ndarray:
         return self._rows @ y - self._levels
 
-    def _climb_face(self) -> int | None:
-        """Climb until the face's top, or until no step gains. Returns a constraint that ends the climb sooner."""
+    def _maximize_on_face(self) -> int | None:
+        """Step until the face's maximum, or until no step gains. Returns a constraint that is met sooner."""
         radius = FIRST_RADIUS
-        while self._steps_left > 0 and not self._shape.is_top(self._tolerance):
+        while self._steps_left > 0 and not self._is_done():
             last = self._best
-            step, length = self._shape.step_within(radius)
+            step, length = self._quadratic.step_within(radius)
             if not np.abs(step).max() > 1e-13 * (1 + np.abs(last.y).max()):
                 break
             blocker, share = self._first_blocker(step)
@@ -176,21 +199,21 @@ class Climber:
         point = self._evaluate(y)
         if point is None or point.value < best.value - 1e-11 * abs(best.value):
             return False
-        # Near the top, rounding hides the gain, and the gradient must decide.
-        shape = Shape(point, self._basis)
-        if point.value <= best.value and not shape.decrement < self._shape.decrement / 4:
+        # Near the maximum, rounding hides the gain, and the gradient must decide.
+        quadratic = Quadratic(point, self._basis)
+        if point.value <= best.value and not quadratic.decrement < self._quadratic.decrement / 4:
             return False
-        self._best, self._shape = point, shape
-        self._report(point)
+        self._best, self._quadratic = point, quadratic
+        self._stopped = self._callback(point, quadratic)
         return True
 
     def _first_blocker(self, step: np.ndarray) -> tuple[int | None, float]:
         if not len(self._rows):
             return None, 1.0
-        approach = -self._rows @ step
-        nearing = ~self._active & (approach > 1e-14 * np.abs(step).max())
+        closing = -self._rows @ step
+        nearing = ~self._active & (closing > 1e-14 * np.abs(step).max())
         room = np.maximum(self._slack(self._best.y), 0)
-        shares = np.divide(room, approach, out=np.full(len(room), np.inf), where=nearing)
+        shares = np.divide(room, closing, out=np.full(len(room), np.inf), where=nearing)
         first = int(shares.argmin())
         return (first, float(shares[first])) if shares[first] < 1 else (None, 1.0)
 
@@ -203,7 +226,8 @@ class Climber:
         inward = pinv(self._rows[held])  # column k leaves constraint k and keeps the others
         slopes = self._best.gradient @ inward
         if slopes.max() > self._tolerance:
-            self._active[held[slopes.argmax()]] = False
+            # The callback judged a face that is now left.
+            self._active[held[slopes.argmax()]] = self._stopped = False
             return True
         return any(
             self._jump(constraint, direction)
@@ -213,14 +237,15 @@ class Climber:
     def _jump(self, constraint: int, direction: np.ndarray) -> bool:
         """A deviation of 0 is level but for simulation noise, and may be the bottom of a valley."""
         best = self._best
-        slope, bend = best.gradient @ direction, direction @ best.hessian @ direction
+        slope, curvature = best.gradient @ direction, direction @ best.hessian @ direction
         for length in (0.3, 0.05):
             y = best.y + length * direction
-            if slope + bend * length / 2 > 0 and (self._slack(y) >= -TOUCHING).all():
+            if slope + curvature * length / 2 > 0 and (self._slack(y) >= -TOUCHING).all():
                 self._steps_left -= 1
                 point = self._evaluate(y)
                 if point is not None and point.value > best.value:
                     self._best, self._active[constraint], self._jumped = point, False, True
-                    self._report(point)
+                    self._enter_face()
+                    self._stopped = self._callback(point, self._quadratic)
                     return True
         return False

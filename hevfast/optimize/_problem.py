@@ -27,7 +27,7 @@ from hevfast.optimize._estimate import (
 )
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
-from hevfast.optimize._search import MAXITER, STEP_LIMITS, Search, climb_by_subsamples
+from hevfast.optimize._search import MAXITER, STEP_LIMITS, Search, maximize_by_subsamples
 from hevfast.optimize._space import Space, build_space
 from hevfast.spec._checks import data_doubts, without_missing
 from hevfast.spec._coding import Coding
@@ -102,7 +102,7 @@ class Specification(ABC):
 
     def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         """The estimate, and any `Record.extras`."""
-        return conclude(search, climb_by_subsamples(search)), {}
+        return conclude(search, maximize_by_subsamples(search)), {}
 
     def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
         """The estimate with the model's own warnings."""

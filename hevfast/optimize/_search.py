@@ -1,33 +1,71 @@
-"""A maximisation in progress, and the default way through one: from a small subsample up to all the data."""
+"""A maximisation in progress, and the ways through one: Newton's method, BFGS, and growing subsamples."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from hevfast._errors import OutOfRange, SpecificationError
-from hevfast._native._types import Kind
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import LogitStructure, Sums
+from hevfast.optimize._linalg import eigh, run_solver
 from hevfast.optimize._monitor import Monitor
-from hevfast.optimize._newton import TOLERANCE, TOUCHING, Climber, Point, Shape, Summit
+from hevfast.optimize._newton import TOLERANCE, Callback, Newton, Optimum, Point, Quadratic
 from hevfast.optimize._space import Limits, Space
 
 MAXITER = 200
 # Methods without the Hessian need more steps.
 STEP_LIMITS = {"bfgs": 2_000, "em": 20_000}
-# Each subsample is this much larger than the last. A prime, so that it does not fall in step with a panel.
-GROWTH = 7
-# From this many cases times parameters, a Hessian costs enough to be worth saving by a few more gradients.
-DEAR_HESSIAN = 100_000
-# A subsample has at least this many cases, and this many for each free parameter.
-LEAST_CASES, CASES_PER_PARAMETER = 1000, 60
+# The most steps of a search that only prepares or checks another.
+SHORT_SEARCH = 60
 # A start need only be well within its own sampling error of the subsample's optimum.
-ROUGH = 0.02
+START_TOLERANCE = 0.02
 # A Newton step shorter than this, in natural units, is taken on trust.
-SHORT_STEP = 0.1
+_SHORT_STEP = 0.5
+# From this many cases times parameters, a Hessian costs enough to be worth saving by a few more gradients.
+_DEAR_HESSIAN = 100_000
+# Curvature below this, in natural units, may be none at all.
+WEAK_CURVATURE = 1e-6
+
+
+class Schedule(NamedTuple):
+    """The sizes of the subsamples on the way to all the data.
+
+    Attributes
+    ----------
+    growth
+        Each has this many times the work of the last.
+    least, per_parameter
+        The smallest has this much work at least, and this much for each free parameter.
+    regular
+        Whether the smallest is rounded up, so that the last step too grows by `growth`.
+    """
+
+    growth: int
+    least: int
+    per_parameter: int
+    regular: bool = True
+
+    def subsamplings(self, work: float, n_free: int) -> list[int]:
+        """By how much each divides the work. The last is 1: all the data."""
+        most = int(work / max(self.least, self.per_parameter * n_free))
+        factor = 1 if self.regular else most
+        while 0 < factor * self.growth <= most:
+            factor *= self.growth
+        factors = []
+        while factor > 2:
+            factors.append(factor)
+            factor //= self.growth
+        return [*factors, 1]
+
+
+# In cases. The growth is a prime, so that it does not fall in step with a panel.
+BY_CASES = Schedule(growth=7, least=1000, per_parameter=60)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +77,7 @@ class Search:
     information
         `Structure.information` for each unit of weight.
     maxiter
-        The most trial steps in one climb.
+        The most trial steps in one maximisation.
     """
 
     objective: Objective
@@ -82,19 +120,37 @@ class Search:
         hessian = None if hessian is None else hessian * scaled * self.units[:, None]
         return Sums(value / self.objective.total_weight, gradient * scaled, hessian)
 
-    def climb(
+    def maximize(
         self,
         x: np.ndarray,
         subsampling: int = 1,
         tolerance: float = TOLERANCE,
         phase: str | None = "newton",
         maxiter: int | None = None,
-        pull: float = 0.0,
-    ) -> Summit:
-        """Newton's method from x. The summit's `point.detail` holds the parameters and their `Sums`.
+        penalty: float = 0.0,
+    ) -> Optimum:
+        """`newton` from a start that must be finite."""
+        optimum = self.newton(x, subsampling, tolerance, phase, maxiter, penalty)
+        if optimum is None:
+            raise SpecificationError(
+                "The log-likelihood is not finite at the starting values. Look at `start`, `fixed` and any "
+                "offset for a value of the wrong size."
+            )
+        return optimum
 
-        With `pull`, a quadratic penalty keeps it near x, so that a subsample cannot send a rare dummy's
-        coefficient to infinity. A phase of None leaves no record.
+    def newton(
+        self,
+        x: np.ndarray,
+        subsampling: int,
+        tolerance: float,
+        phase: str | None,
+        maxiter: int | None,
+        penalty: float = 0.0,
+        stop: Callback | None = None,
+    ) -> Optimum | None:
+        """Newton's method from x; None if the likelihood is not finite there.
+
+        A quadratic `penalty` keeps it near x, and `stop` may end it sooner. A phase of None leaves no record.
         """
         origin = self.to_natural(x)
 
@@ -107,129 +163,207 @@ class Search:
                 value, gradient, hessian = self.natural_sums(at, sums)
             if not _is_moderate((gradient, hessian), 1e100):  # a step squares them
                 return None
-            if pull:
+            if penalty:
                 away = y - origin
-                value, gradient = value - pull / 2 * away @ away, gradient - pull * away
-                hessian = hessian - pull * np.eye(len(y))
-            return Point(y, value, gradient, hessian, (at, sums))
+                value, gradient = value - penalty / 2 * away @ away, gradient - penalty * away
+                hessian = hessian - penalty * np.eye(len(y))
+            return Point(y, value, gradient, hessian, at, sums.value)
 
-        def report(point: Point) -> None:
+        def callback(point: Point, quadratic: Quadratic) -> bool:
             if phase is not None:
-                self.monitor.record(phase, subsampling, point.detail[1].value, point.detail[0])
+                self.monitor.record(phase, subsampling, point.llf, point.x)
+            return stop is not None and stop(point, quadratic)
 
-        start = evaluate(origin)
-        if start is None:
-            raise SpecificationError(
-                "The log-likelihood is not finite at the starting values. Look at `start`, `fixed` and any "
-                "offset for a value of the wrong size."
-            )
-        report(start)
-        return Climber(
-            evaluate, self.limits, tolerance, self.maxiter if maxiter is None else maxiter, report
-        ).climb(start)
+        if (start := evaluate(origin)) is None:
+            return None
+        steps = self.maxiter if maxiter is None else maxiter
+        return Newton(evaluate, self.limits, tolerance, steps, callback).maximize(start)
 
-    def rough_climb(self, x: np.ndarray, subsampling: int, phase: str | None = "newton") -> np.ndarray:
-        """A start for a later climb: near the optimum of a subsample, or of a simpler model."""
-        return self.last_step(self.rough_summit(x, subsampling, phase))
+    def approximate(
+        self, x: np.ndarray, subsampling: int, phase: str | None = "newton", looser: float = 0.0
+    ) -> Optimum:
+        """Near enough to the optimum of a subsample, or of a simpler model, to start another search.
 
-    def rough_summit(self, x: np.ndarray, subsampling: int, phase: str | None = "newton") -> Summit:
-        pull = min(0.1 * subsampling / self.objective.n_lanes, 1e-3)
-        tolerance = ROUGH if subsampling == 1 else min(ROUGH, np.sqrt(subsampling / self.objective.n_lanes))
-        return self.climb(x, subsampling, tolerance, phase, min(self.maxiter, 40), pull)
+        A penalty keeps a subsample from sending a rare dummy's coefficient to infinity. A `looser` tolerance
+        serves if Newton's step from there is short.
+        """
+        share = subsampling / self.objective.n_lanes
+        penalty, most = min(0.1 * share, 1e-3), min(self.maxiter, SHORT_SEARCH)
+        tolerance = START_TOLERANCE if subsampling == 1 else min(START_TOLERANCE, np.sqrt(share))
+        optimum = self.maximize(x, subsampling, max(tolerance, looser), phase, most, penalty)
+        quadratic = optimum.quadratic
+        if (
+            looser <= tolerance
+            or optimum.exhausted
+            or quadratic.is_maximum(tolerance)
+            or _is_short(quadratic)
+        ):
+            return optimum
+        return self.maximize(optimum.x, subsampling, tolerance, phase, most, penalty)
 
-    def last_step(self, summit: Summit, longest: float = SHORT_STEP) -> np.ndarray:
-        """The parameters after Newton's step from a summit, where that step is short enough to trust."""
-        shape, y = summit.shape, summit.point.y
-        trusted = not summit.exhausted and not shape.is_saddle and np.abs(shape.step).max(initial=0) < longest
-        return self.to_parameters(self.to_natural(self.to_parameters(y + shape.step if trusted else y)))
+    def warm_start(self, x: np.ndarray, subsampling: int, phase: str | None = "newton") -> np.ndarray:
+        return self.last_step(self.approximate(x, subsampling, phase))
+
+    def last_step(self, optimum: Optimum) -> np.ndarray:
+        """The parameters after Newton's step from an optimum, where that step is short enough to trust."""
+        quadratic, y = optimum.quadratic, optimum.point.y
+        trusted = not optimum.exhausted and not quadratic.is_saddle and _is_short(quadratic)
+        return self.allowed(self.to_parameters(y + quadratic.step if trusted else y))
+
+    def optimum_at(self, x: np.ndarray, exhausted: bool) -> Optimum:
+        """The analytic Hessian's view of the point at which another method stopped."""
+        return replace(self.maximize(x, phase=None, maxiter=0), exhausted=exhausted)
+
+    def allowed(self, x: np.ndarray) -> np.ndarray:
+        """The nearest parameters that keep the restrictions."""
+        return self.to_parameters(self.to_natural(x))
 
     def holding(self, held: np.ndarray, x: np.ndarray) -> Search:
         """The same search with the marked parameters fixed at their values in x."""
         return replace(self, space=self.space.holding(held, x))
 
 
-def _is_moderate(parts: tuple, most: float) -> bool:
-    return all(np.abs(part).max(initial=0) < most for part in parts)
+def maximize_by_subsamples(search: Search) -> Optimum:
+    """The default strategy, for a model without a mixture."""
+    # Values that the user gave may be better than any subsample's.
+    if search.space.given.all() or search.maxiter == 0:
+        return search.maximize(search.space.start)
+    *subsamplings, _ = schedule = BY_CASES.subsamplings(search.objective.n_lanes, search.space.size)
+    x, optimum = through_subsamples(search, logit_start(search, schedule[0]), subsamplings)
+    if search.objective.n_lanes * search.space.size < _DEAR_HESSIAN:
+        return search.maximize(x)
+    if optimum is None:
+        x, optimum = through_subsamples(search, x, [1])
+    return finish_on_all_data(search, x, optimum, TOLERANCE / 3, slowest=0.25)
 
 
-def subsample_schedule(n_cases: float, n_free: int) -> list[int]:
-    """The subsamples to climb through, smallest first, ending with 1: all the data."""
-    least, ladder = max(LEAST_CASES, CASES_PER_PARAMETER * n_free), [1]
-    while n_cases / (ladder[0] * GROWTH) >= least:
-        ladder.insert(0, ladder[0] * GROWTH)
-    return ladder
+def maximize_by_bfgs(search: Search, x: np.ndarray) -> Optimum:
+    """It uses the gradient alone until the answer is judged."""
+    found = bfgs(search, x, 1, TOLERANCE, search.maxiter)
+    return search.optimum_at(found.x, found.steps >= search.maxiter)
 
 
 def logit_start(search: Search, subsampling: int) -> np.ndarray:
     """The starting values, with those of the utility that the user left open taken from a plain logit."""
     space, kernel = search.space, search.objective.structure.kernel
-    x = search.to_parameters(search.to_natural(space.start))
+    x = search.allowed(space.start)
     held = space.given | np.array([not parameter.in_utility for parameter in kernel.parameters], bool)
-    if (kernel.spec.kind == Kind.MNL and not kernel.scaled) or held.all():
+    if kernel.is_plain_logit or held.all():
         return x
     logit = replace(search.holding(held, x), objective=search.objective.viewed_by(LogitStructure(kernel)))
-    return logit.rough_climb(x, subsampling, "logit")
+    return logit.warm_start(x, subsampling, "logit")
 
 
-def climb_by_subsamples(search: Search) -> Summit:
-    """The default strategy, for a model without a mixture."""
-    ladder = subsample_schedule(search.objective.n_lanes, search.space.size)
-    # Values that the user gave may be better than any subsample's.
-    if search.space.given.all() or search.maxiter == 0:
-        return search.climb(search.space.start)
-    x, summit = logit_start(search, ladder[0]), None
-    for subsampling in ladder[:-1]:
-        summit = search.rough_summit(x, subsampling)
-        x = search.last_step(summit)
-    if search.objective.n_lanes * search.space.size < DEAR_HESSIAN:
-        return search.climb(x)
-    summit = summit or search.rough_summit(x, 1)
-    x, steps = approach(search, search.last_step(summit), summit.shape, TOLERANCE / 3, slowest=0.25)
-    return search.climb(x, maxiter=search.maxiter - steps)
+def through_subsamples(
+    search: Search, x: np.ndarray, subsamplings: list[int], looser: float = 0.0
+) -> tuple[np.ndarray, Optimum | None]:
+    """Each subsample starts the next. Returns the start for all the data, and the last optimum, if any."""
+    optimum = None
+    for subsampling in subsamplings:
+        optimum = search.approximate(x, subsampling, looser=looser)
+        x = search.last_step(optimum)
+    return x, optimum
 
 
-MOST_STEPS = 8
+def finish_on_all_data(
+    search: Search, x: np.ndarray, nearby: Optimum | None, distance: float, slowest: float
+) -> Optimum:
+    """Newton's method, after BFGS steps that begin with the Hessian of a `nearby` optimum, if it has a maximum.
 
-
-def approach(
-    search: Search, x: np.ndarray, shape: Shape, reach: float, slowest: float
-) -> tuple[np.ndarray, int]:
-    """BFGS steps on all the data from x, which begin with the Hessian of a rough climb's `shape`.
-
-    They end within about `reach` of the top, or once a step is longer than `slowest` times the last. Returns the
-    parameters and the number of steps.
+    Those end within about `distance` of the answer, or once a step is longer than `slowest` times the last.
     """
-    if not len(shape.curvatures) or shape.curvatures[0] <= 0:
-        return x, 0
-    axes = shape.directions / np.sqrt(shape.curvatures)
-    inverse, y = np.eye(axes.shape[1]), search.to_natural(x)
-    best, best_value, last_length = x, -np.inf, 0.0
-    step = last_slope = np.zeros(len(inverse))
-    most = min(MOST_STEPS, search.maxiter // 2)
-    for steps in range(most):
-        sums = search.sums(x, 1)
-        if sums is None or sums.value < best_value - 1e-13 * abs(best_value):
-            return best, steps
-        best, best_value = x, sums.value
-        search.monitor.record("bfgs", 1, best_value, x)
-        slope = search.natural_sums(x, sums).gradient @ axes
-        inverse = _updated(inverse, step, last_slope - slope)
-        step, last_slope = inverse @ slope, slope
-        y, length = y + axes @ step, np.sqrt(abs(step @ slope))
-        if np.abs(axes @ step).max() > 1 or (search.limits.rows @ y < search.limits.levels - TOUCHING).any():
-            return best, steps
-        x = search.to_parameters(y)
+    curvatures = np.zeros(0) if nearby is None else nearby.quadratic.curvatures
+    if nearby is None or not len(curvatures) or curvatures[0] <= 0 or search.maxiter < 2:
+        return search.maximize(x)
+    lengths: list[float] = []
+
+    def is_last(length: float) -> bool:
         # If steps go on shrinking at this rate, what is left is rate * length.
-        rate = length / last_length if steps else slowest
-        if rate > slowest or rate * length < reach:
-            return x, steps + 1
-        last_length = length
-    return x, most
+        rate = length / lengths[-1] if lengths else slowest
+        lengths.append(length)
+        return rate > slowest or rate * length < distance
+
+    axes = nearby.quadratic.directions / np.sqrt(curvatures)
+    found = bfgs(search, x, 1, distance / 30, search.maxiter // 2, axes, is_last)
+    return search.maximize(found.x, maxiter=search.maxiter - found.steps)
 
 
-def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    bend = step @ change
-    if not bend > 0:
-        return inverse
-    keep = np.eye(len(step)) - np.outer(step, change) / bend
-    return keep @ inverse @ keep.T + np.outer(step, step) / bend
+class BfgsResult(NamedTuple):
+    """The parameters reached, the best log-likelihood seen, and the number of trial steps."""
+
+    x: np.ndarray
+    llf: float
+    steps: int
+
+
+def bfgs(
+    search: Search,
+    x: np.ndarray,
+    subsampling: int,
+    tolerance: float,
+    maxiter: int,
+    axes: np.ndarray | None = None,
+    is_last: Callable[[float], bool] | None = None,
+) -> BfgsResult:
+    """SciPy's BFGS from x. If SciPy breaks down, the best point so far stands.
+
+    Its first guess of the curvature is the identity along `axes`, by default those of the data's information.
+    `is_last` sees each step's length along them. That step is taken on trust if it is short, and costs no pass.
+    """
+    origin, along = search.to_natural(x), _uncorrelated_axes(search) if axes is None else axes
+    best_x, best_llf, best_w = x, -np.inf, np.zeros(along.shape[1])
+    steps, ended = -1, False
+
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best_x, best_llf, best_w, steps, ended
+        # SciPy has no limit on trial points, but ends at a level minimum. Its line searches cannot take infinity.
+        minimum, not_finite = (-1e10, np.zeros(len(w))), (1e10, np.zeros(len(w)))
+        if ended or steps >= maxiter:
+            return minimum
+        if not np.isfinite(w).all():
+            return not_finite
+        steps += 1
+        at, step = search.allowed(search.to_parameters(origin + along @ w)), w - best_w
+        if steps and is_last is not None:
+            is_long = np.abs(along @ step).max() > 1
+            if is_long or not step.any() or is_last(float(np.sqrt(step @ step))):
+                best_x, ended = best_x if is_long else at, True
+                return minimum
+        if (sums := search.sums(at, 1, subsampling)) is None:
+            return not_finite
+        if sums.value > best_llf:
+            best_x, best_llf, best_w = at, sums.value, w.copy()
+            search.monitor.record("bfgs", subsampling, best_llf, at)
+        value, gradient, _ = search.natural_sums(at, sums)
+        return -value, -gradient @ along
+
+    rows, levels, _ = search.limits
+    arguments: dict[str, Any] = {"method": "BFGS", "tol": tolerance / 30}
+    if len(rows):
+        # SLSQP is BFGS under linear constraints. The start keeps them, but for rounding.
+        slopes, slack = rows @ along, np.maximum(rows @ origin - levels, 0)
+        limits = {"type": "ineq", "fun": lambda w: slopes @ w + slack, "jac": lambda w: slopes}
+        arguments = {"method": "SLSQP", "constraints": limits, "tol": tolerance**2 / 100}
+    with np.errstate(all="ignore"):
+        if len(best_w):
+            run_solver(minimize, loss, best_w.copy(), jac=True, options={"maxiter": maxiter + 1}, **arguments)
+        else:
+            loss(best_w)
+    return BfgsResult(best_x, best_llf, steps)
+
+
+def _uncorrelated_axes(search: Search) -> np.ndarray:
+    """Axes along which the data's information is the identity."""
+    scaled = search.space.members * search.units
+    information = scaled.T @ search.information @ scaled
+    np.fill_diagonal(information, 1.0)
+    values, vectors = eigh(information)
+    return vectors / np.sqrt(np.maximum(np.abs(values), WEAK_CURVATURE))
+
+
+def _is_short(quadratic: Quadratic) -> bool:
+    return bool(np.abs(quadratic.step).max(initial=0) < _SHORT_STEP)
+
+
+def _is_moderate(parts: tuple, most: float) -> bool:
+    return all(np.abs(part).max(initial=0) < most for part in parts)

@@ -16,74 +16,47 @@ from hevfast.optimize._allocations import maximize_allocations
 from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._identification import COLLINEAR
 from hevfast.optimize._linalg import eigh
-from hevfast.optimize._newton import TOLERANCE, Summit
-from hevfast.optimize._search import ROUGH, Search, approach, subsample_schedule
+from hevfast.optimize._newton import TOLERANCE, Optimum
+from hevfast.optimize._search import BY_CASES, Schedule, Search, finish_on_all_data, through_subsamples
 
-# Each rung of the ladder has this many times the work of the last.
-GROWTH = 4
-# The first rung has at least this many people x draws, and this many for each free parameter.
-LEAST_WORK, WORK_PER_PARAMETER = 4000, 500
+# In people x draws.
+_BY_DRAWS = Schedule(growth=4, least=4000, per_parameter=500)
 # A spread starts where it moves utilities by this much. A lognormal one's is the deviation of the logarithm.
-FIRST_SPREAD = 0.5
+_FIRST_SPREAD = 0.5
 # A lognormal coefficient starts no nearer to 0 than where it moves utilities by this much.
-LEAST_SIZE = 0.05
-# A Newton step from one rung to the next is taken on trust up to this length, in natural units.
-RUNG_STEP = 0.5
-# From this far away, one Newton step comes within the final tolerance.
-NEWTON_REACH = 0.8 * TOLERANCE**0.5
+_LEAST_SIZE = 0.05
 
 
 def maximize_simulated(search: Search, structure: MixedStructure) -> Estimate:
     _check_spreads(search, structure)
-    x = search.to_parameters(search.to_natural(search.space.start))
+    x = search.allowed(search.space.start)
     logit = np.zeros(structure.mixing.n_coefficients)
     if not search.space.given.all():
         logit = _plain_logit(search, structure, x)
         x = _first_values(search, structure, x, logit)
     search = _in_lognormal_units(search, structure, x)
 
-    def climb(within: Search) -> Summit:
-        return _past_mirrors(within, structure, _climb_by_draws(within, structure, x))
+    def maximize(within: Search) -> Optimum:
+        return _past_mirrors(within, structure, _maximize_by_draws(within, structure, x))
 
     if structure.kernel.spec.kind == Kind.CROSS_NESTED:
-        estimate = maximize_allocations(search, climb, lambda _: x)
+        estimate = maximize_allocations(search, maximize, lambda _: x)
     else:
-        estimate = conclude(search, climb(search))
+        estimate = conclude(search, maximize(search))
     return replace(estimate, warnings=(*estimate.warnings, *_wrong_signs(structure, estimate, logit)))
 
 
-def _climb_by_draws(search: Search, structure: MixedStructure, x: np.ndarray) -> Summit:
-    ladder = _ladder(search, structure)
-    # Values that the user gave may be better than any rung's.
-    if search.space.given.all() or search.maxiter == 0 or not ladder:
-        return search.climb(x)
-    for subsampling in ladder:
-        summit = _climb_rung(search, x, subsampling)
-        x = search.last_step(summit, RUNG_STEP)
-    # A gradient costs about half a Hessian, so the last digits are left to Newton's method.
-    x, steps = approach(search, x, summit.shape, NEWTON_REACH, slowest=1)
-    return search.climb(x, maxiter=search.maxiter - steps)
-
-
-def _climb_rung(search: Search, x: np.ndarray, subsampling: int) -> Summit:
-    """A rung's optimum is off by about a standard error, so one short Newton step from there is near enough."""
-    objective, most = search.objective, min(search.maxiter, 40)
-    pull = min(0.1 * subsampling / objective.n_lanes, 1e-3)
-    tolerance = min(ROUGH, np.sqrt(subsampling / objective.n_lanes))
-    loose = max(tolerance, 1.5 * np.sqrt(search.space.size / objective.n_observations))
-    summit = search.climb(x, subsampling, loose, maxiter=most, pull=pull)
-    if summit.exhausted or summit.shape.is_top(tolerance) or np.abs(summit.shape.step).max() < RUNG_STEP:
-        return summit
-    return search.climb(summit.point.detail[0], subsampling, tolerance, maxiter=most, pull=pull)
-
-
-def _ladder(search: Search, structure: MixedStructure) -> list[int]:
-    """The subsample_schedule to climb through before the full pass, largest first."""
-    work = min(search.objective.n_observations, search.objective.n_lanes) * structure.plan.n_draws
-    least, ladder = max(LEAST_WORK, WORK_PER_PARAMETER * search.space.size), [1]
-    while work / (ladder[0] * GROWTH) >= least:
-        ladder.insert(0, ladder[0] * GROWTH)
-    return ladder[:-1]
+def _maximize_by_draws(search: Search, structure: MixedStructure, x: np.ndarray) -> Optimum:
+    # Values that the user gave may be better than any subsample's.
+    if search.space.given.all() or search.maxiter == 0:
+        return search.maximize(x)
+    objective, size = search.objective, search.space.size
+    work = min(objective.n_observations, objective.n_lanes) * structure.plan.n_draws
+    # With fewer draws the optimum is off by about a standard error, so there is no gain in coming nearer.
+    looser = 1.5 * np.sqrt(size / objective.n_observations)
+    x, optimum = through_subsamples(search, x, _BY_DRAWS.subsamplings(work, size)[:-1], looser)
+    # A gradient costs about half a Hessian, so the last digits are left to one Newton step, which squares the error.
+    return finish_on_all_data(search, x, optimum, 0.8 * TOLERANCE**0.5, slowest=1)
 
 
 def _task_information(objective: Objective, structure: MixedStructure, subsampling: int) -> np.ndarray:
@@ -117,9 +90,9 @@ def _plain_logit(search: Search, structure: MixedStructure, x: np.ndarray) -> np
         upper=np.where(unbounded, np.inf, free.upper),
     )
     objective = search.objective.viewed_by(logit)
-    subsampling = subsample_schedule(objective.n_lanes, inner.size)[0]
+    subsampling = BY_CASES.subsamplings(objective.n_lanes, inner.size)[0]
     information = _task_information(search.objective, structure, subsampling)
-    return Search(objective, inner, information, search.monitor).rough_climb(start, subsampling, "logit")
+    return Search(objective, inner, information, search.monitor).warm_start(start, subsampling, "logit")
 
 
 def _first_values(search: Search, structure: MixedStructure, x: np.ndarray, logit: np.ndarray) -> np.ndarray:
@@ -128,13 +101,13 @@ def _first_values(search: Search, structure: MixedStructure, x: np.ndarray, logi
     unit = 1 / np.sqrt(np.where(per_task > 0, per_task, 1))
     has_mean = structure.copies[0] >= 0
     means, sign = logit[has_mean], mixing.sign[has_mean]
-    size = np.maximum(sign * means, LEAST_SIZE * unit[: structure.n_means])
+    size = np.maximum(sign * means, _LEAST_SIZE * unit[: structure.n_means])
     deviation = np.sqrt([VARIANCES[base] for base in mixing.distribution[mixing.dimension].tolist()])
-    spreads = FIRST_SPREAD * np.where(
+    spreads = _FIRST_SPREAD * np.where(
         mixing.sign[mixing.loaded] != 0, 1, unit[structure.n_means :] / deviation
     )
     first = np.append(np.where(sign != 0, np.log(size), means), spreads * (mixing.row == mixing.dimension))
-    return search.to_parameters(search.to_natural(np.where(search.space.given, x, first)))
+    return search.allowed(np.where(search.space.given, x, first))
 
 
 def _in_lognormal_units(search: Search, structure: MixedStructure, x: np.ndarray) -> Search:
@@ -150,20 +123,20 @@ def _in_lognormal_units(search: Search, structure: MixedStructure, x: np.ndarray
     return replace(search, information=search.information * np.outer(factor, factor))
 
 
-def _past_mirrors(search: Search, structure: MixedStructure, summit: Summit) -> Summit:
+def _past_mirrors(search: Search, structure: MixedStructure, optimum: Optimum) -> Optimum:
     """A Cholesky column and its negative give one covariance. So where a diagonal entry would go below 0,
-    the climb goes on with the rest of its column negated."""
+    the search goes on with the rest of its column negated."""
     mixing, first = structure.mixing, structure.n_means
     for dimension in range(len(mixing.tastes) if mixing.is_correlated else 0):
-        x = summit.point.detail[0].copy()
+        x = optimum.x.copy()
         diagonal, *below = first + np.flatnonzero(mixing.dimension == dimension)
-        if summit.exhausted or not below or not search.space.free[[diagonal, *below]].all():
+        if optimum.exhausted or not below or not search.space.free[[diagonal, *below]].all():
             continue
         if abs(x[diagonal]) <= 1e-9 * search.units[search.space.slot[diagonal]]:
             x[below] *= -1
-            mirrored = search.climb(x)
-            summit = mirrored if mirrored.point.value > summit.point.value else summit
-    return summit
+            mirrored = search.maximize(x)
+            optimum = mirrored if mirrored.point.value > optimum.point.value else optimum
+    return optimum
 
 
 def _check_spreads(search: Search, structure: MixedStructure) -> None:

@@ -85,7 +85,7 @@ def test_a_crash_of_scipys_optimiser_leaves_the_best_point(monkeypatch, error):
         function(start)
         raise error("inside SciPy")
 
-    monkeypatch.setattr("hevfast.optimize._quasi_newton.minimize", crash)
+    monkeypatch.setattr("hevfast.optimize._search.minimize", crash)
     fit = LOGIT.fit(DATA, method="bfgs")
     assert not fit.converged
     assert np.isfinite(fit.llf)
