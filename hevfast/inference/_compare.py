@@ -92,7 +92,8 @@ def compare(
     stars
         Whether to mark p-values under 0.05, 0.01 and 0.001.
     measures
-        The rows of `fit_measures()` to put at the foot.
+        The rows of `fit_measures()` to put at the foot. The default is the counts, the log-likelihoods, the
+        adjusted indices, AIC and BIC.
     digits
         The significant digits of estimates and errors.
     same_data

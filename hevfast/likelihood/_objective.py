@@ -23,6 +23,134 @@ OuterProduct = Literal["bhhh", "robust", "cluster"]
 Point: TypeAlias = ArrayLike | Mapping[str, float]
 
 
+class Likelihood(WithinMemory):
+    """A model bound to data, which `model.bind(data)` returns.
+
+    Every method takes `x` in the order of `names` and in reported units, or a mapping or Series by name.
+    Weights and frequencies are included throughout.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters."""
+        return list(self._objective.structure.names)
+
+    @property
+    def start(self) -> np.ndarray:
+        """A valid point to start from, `(parameters,)`."""
+        return np.array([parameter.start for parameter in self._objective.structure.parameters], float)
+
+    def value(self, x: Point) -> float:
+        """The log-likelihood.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        float
+            The sum of `contributions`.
+        """
+        return float(self._objective(self._vector(x), 0).value)
+
+    def gradient(self, x: Point) -> np.ndarray:
+        """The log-likelihood's first derivatives.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(parameters,)`.
+        """
+        return self._objective(self._vector(x), 1).gradient
+
+    def value_and_gradient(self, x: Point) -> tuple[float, np.ndarray]:
+        """The log-likelihood and its gradient, from one pass over the data.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        tuple of float and numpy.ndarray
+            `value(x)` and `gradient(x)`.
+        """
+        sums = self._objective(self._vector(x), 1)
+        return float(sums.value), sums.gradient
+
+    def hessian(self, x: Point) -> np.ndarray:
+        """The log-likelihood's second derivatives.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(parameters, parameters)`.
+        """
+        return self._objective(self._vector(x), 2).hessian
+
+    def contributions(self, x: Point) -> np.ndarray:
+        """The log-likelihood of each case, or of each person in a panel mixture.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(cases,)` or `(people,)`, in order of first appearance.
+        """
+        return self._objective.by_unit(self._vector(x), 0)[1][0]
+
+    def scores(self, x: Point) -> np.ndarray:
+        """The gradient of each contribution.
+
+        Parameters
+        ----------
+        x
+            The parameters' values, `(parameters,)`.
+
+        Returns
+        -------
+        numpy.ndarray
+            `(cases, parameters)` or `(people, parameters)`.
+        """
+        return self._objective.by_unit(self._vector(x), 1)[1][1:].T
+
+    def _vector(self, x: Point) -> np.ndarray:
+        parameters = self._objective.structure.parameters
+        if isinstance(x, Mapping) or (isinstance(x, pd.Series) and not isinstance(x.index, pd.RangeIndex)):
+            vector = vector_from(x, parameters, "x")
+        else:
+            try:
+                vector = np.array(x, dtype=np.float64)
+            except (TypeError, ValueError):
+                raise SpecificationError("x must be a vector of numbers, in the order of `names`.") from None
+        if vector.shape != (len(parameters),):
+            raise SpecificationError(
+                f"x has shape {vector.shape}, but there are {len(parameters)} parameters."
+            )
+        check_range(vector, self._objective.structure, "x", closed=False)
+        return vector
+
+
 class Objective:
     """A structure on packed data. As a context manager, it releases that data at the end."""
 
@@ -150,131 +278,3 @@ def _outer_product(
         scores = _weighted(values[1:], np.sqrt(copies * (weight if kind == "bhhh" else weight**2)))
         product += scores @ scores.T
     return product
-
-
-class Likelihood(WithinMemory):
-    """A model bound to data, which `model.bind(data)` returns.
-
-    Every method takes `x` in the order of `names` and in reported units, or a mapping or Series by name.
-    Weights and frequencies are included throughout.
-    """
-
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
-
-    @property
-    def names(self) -> list[str]:
-        """The names of the parameters."""
-        return list(self._objective.structure.names)
-
-    @property
-    def start(self) -> np.ndarray:
-        """A valid point to start from, `(parameters,)`."""
-        return np.array([parameter.start for parameter in self._objective.structure.parameters], float)
-
-    def value(self, x: Point) -> float:
-        """The log-likelihood.
-
-        Parameters
-        ----------
-        x
-            The parameters' values, `(parameters,)`.
-
-        Returns
-        -------
-        float
-            The sum of `contributions`.
-        """
-        return float(self._objective(self._vector(x), 0).value)
-
-    def gradient(self, x: Point) -> np.ndarray:
-        """The log-likelihood's first derivatives.
-
-        Parameters
-        ----------
-        x
-            The parameters' values, `(parameters,)`.
-
-        Returns
-        -------
-        numpy.ndarray
-            `(parameters,)`.
-        """
-        return self._objective(self._vector(x), 1).gradient
-
-    def value_and_gradient(self, x: Point) -> tuple[float, np.ndarray]:
-        """The log-likelihood and its gradient, from one pass over the data.
-
-        Parameters
-        ----------
-        x
-            The parameters' values, `(parameters,)`.
-
-        Returns
-        -------
-        tuple of float and numpy.ndarray
-            `value(x)` and `gradient(x)`.
-        """
-        sums = self._objective(self._vector(x), 1)
-        return float(sums.value), sums.gradient
-
-    def hessian(self, x: Point) -> np.ndarray:
-        """The log-likelihood's second derivatives.
-
-        Parameters
-        ----------
-        x
-            The parameters' values, `(parameters,)`.
-
-        Returns
-        -------
-        numpy.ndarray
-            `(parameters, parameters)`.
-        """
-        return self._objective(self._vector(x), 2).hessian
-
-    def contributions(self, x: Point) -> np.ndarray:
-        """The log-likelihood of each case, or of each person in a panel mixture.
-
-        Parameters
-        ----------
-        x
-            The parameters' values, `(parameters,)`.
-
-        Returns
-        -------
-        numpy.ndarray
-            `(cases,)` or `(people,)`, in order of first appearance.
-        """
-        return self._objective.by_unit(self._vector(x), 0)[1][0]
-
-    def scores(self, x: Point) -> np.ndarray:
-        """The gradient of each contribution.
-
-        Parameters
-        ----------
-        x
-            The parameters' values, `(parameters,)`.
-
-        Returns
-        -------
-        numpy.ndarray
-            `(cases, parameters)` or `(people, parameters)`.
-        """
-        return self._objective.by_unit(self._vector(x), 1)[1][1:].T
-
-    def _vector(self, x: Point) -> np.ndarray:
-        parameters = self._objective.structure.parameters
-        if isinstance(x, Mapping) or (isinstance(x, pd.Series) and not isinstance(x.index, pd.RangeIndex)):
-            vector = vector_from(x, parameters, "x")
-        else:
-            try:
-                vector = np.array(x, dtype=np.float64)
-            except (TypeError, ValueError):
-                raise SpecificationError("x must be a vector of numbers, in the order of `names`.") from None
-        if vector.shape != (len(parameters),):
-            raise SpecificationError(
-                f"x has shape {vector.shape}, but there are {len(parameters)} parameters."
-            )
-        check_range(vector, self._objective.structure, "x", closed=False)
-        return vector
