@@ -134,3 +134,9 @@ def normal_reach(alpha: float) -> float:
             f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}."
         )
     return float(-ndtri(alpha / 2))
+
+
+def delta_errors(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The standard error of each figure whose gradient is a row of `slopes`; NaN for one with no variance."""
+    variances = (slopes @ covariance * slopes).sum(axis=-1)
+    return np.sqrt(np.where(variances > 0, variances, np.nan))

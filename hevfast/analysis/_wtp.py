@@ -15,7 +15,7 @@ from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._follow import check_used, follow, made_from, model_columns, no_slope, setting
 from hevfast.analysis._predictor import Evaluator, Predictor, find_column, product_index
 from hevfast.analysis._random_tastes import TasteRatio, Tastes, taste_draws
-from hevfast.analysis._uncertainty import COLUMNS, Uncertainty
+from hevfast.analysis._uncertainty import COLUMNS, Uncertainty, delta_errors
 from hevfast.data._edit import known_alternatives
 from hevfast.data._layout import Assign, Layout
 from hevfast.data._source import find_name
@@ -282,9 +282,9 @@ def distances_from_zero(utility: MarginalUtility, loadings: np.ndarray, precisio
     covariance = np.pad(precision.covariance, (0, 1))
     for column, copies in enumerate(structure.copies):
         own = np.append(copies, -1)[utility.coefficients]
-        variance = (loadings @ covariance[np.ix_(own, own)] * loadings).sum(axis=1)
-        known = variance > 0
-        distances[known, column] = sizes[known, column] / np.sqrt(variance[known])
+        errors = delta_errors(loadings, covariance[np.ix_(own, own)])
+        known = errors > 0
+        distances[known, column] = sizes[known, column] / errors[known]
     return distances
 
 

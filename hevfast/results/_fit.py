@@ -22,7 +22,7 @@ from hevfast.analysis._measures import (
     square_figures,
 )
 from hevfast.analysis._predictor import Evaluator
-from hevfast.analysis._uncertainty import Uncertainty, normal_reach
+from hevfast.analysis._uncertainty import Uncertainty, delta_errors, normal_reach
 from hevfast.data._choice_data import Sample
 from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
@@ -154,8 +154,7 @@ class Fit(Application):
     def error_along(self, slopes: np.ndarray) -> float:
         """The error of a figure with this gradient; NaN if nothing that it depends on was estimated."""
         used = np.flatnonzero(slopes)
-        variance = slopes[used] @ self.covariance()[np.ix_(used, used)] @ slopes[used]
-        return float(np.sqrt(variance)) if variance > 0 else np.nan
+        return float(delta_errors(slopes[used], self.covariance()[np.ix_(used, used)]))
 
     def covariance(self, kind: str | None = None) -> np.ndarray:
         """For the delta method: 0 for what is fixed or on a bound, and NaN for what is not identified."""
