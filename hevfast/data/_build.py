@@ -9,7 +9,6 @@ import numpy as np
 from hevfast._errors import DataError, listing
 from hevfast.data import _edit
 from hevfast.data._destinations import destination_table
-from hevfast.data._edit import apply_factors
 from hevfast.data._layout import ROLES, Add, Assign, Drop, Layout
 from hevfast.data._long import long_table
 from hevfast.data._sampling import sample_alternatives
@@ -41,15 +40,11 @@ def prediction_layout(source: Source, fitted: Layout) -> Layout:
     return replace(fitted, where=None, sample=None, importance=None, **absent)
 
 
-def _has(source: Source, name: str | None) -> bool:
-    return name is not None and source.find(name) is not None
-
-
 def prediction_table(source: Source, layout: Layout) -> Table:
     """A table in which every case of the frame can be predicted, after the layout's steps."""
     table = _with_readable_choices(source, layout)
     if layout.factors and table.choices is not None:
-        table = apply_factors(table, dict(layout.factors))
+        table = _edit.apply_factors(table, dict(layout.factors))
     elif layout.factors:
         table = table.noting("", FACTORS_UNUSED)
     try:
@@ -66,6 +61,28 @@ def prediction_table(source: Source, layout: Layout) -> Table:
     table = _edit.select_alternatives(table, [*layout.alternatives, *unknown])
     check_something_available(table)
     return table
+
+
+def replay(table: Table, step: Assign | Drop | Add) -> Table:
+    """A change that the fitted data had, made so that every case can still be predicted."""
+    if isinstance(step, Assign):
+        return _edit.assign(table, *step, lenient=True)
+    if isinstance(step, Drop):
+        kept = np.array([label not in step.alternatives for label in table.alternatives])
+        if table.choices is not None and not kept[table.choices.chosen].all():
+            table = _without_choices(
+                table, f"Some cases chose {listing(step.alternatives)}, which the fit left out"
+            )
+        return _edit.select_alternatives(table, [table.alternatives[j] for j in np.flatnonzero(kept)])
+    if step.label in table.alternatives or step.like not in table.alternatives:
+        return table
+    return _edit.add_alternative(
+        table, step.label, step.like, dict(step.attributes), step.available, lenient=True
+    )
+
+
+def _has(source: Source, name: str | None) -> bool:
+    return name is not None and source.find(name) is not None
 
 
 def _with_readable_choices(source: Source, layout: Layout) -> Table:
@@ -86,21 +103,3 @@ def _with_readable_choices(source: Source, layout: Layout) -> Table:
 
 def _without_choices(table: Table, reason: str) -> Table:
     return replace(table, choices=None).noting("", f"The choices are not used. {reason.split('. ')[0]}")
-
-
-def replay(table: Table, step: Assign | Drop | Add) -> Table:
-    """A change that the fitted data had, made so that every case can still be predicted."""
-    if isinstance(step, Assign):
-        return _edit.assign(table, *step, lenient=True)
-    if isinstance(step, Drop):
-        kept = np.array([label not in step.alternatives for label in table.alternatives])
-        if table.choices is not None and not kept[table.choices.chosen].all():
-            table = _without_choices(
-                table, f"Some cases chose {listing(step.alternatives)}, which the fit left out"
-            )
-        return _edit.select_alternatives(table, [table.alternatives[j] for j in np.flatnonzero(kept)])
-    if step.label in table.alternatives or step.like not in table.alternatives:
-        return table
-    return _edit.add_alternative(
-        table, step.label, step.like, dict(step.attributes), step.available, lenient=True
-    )

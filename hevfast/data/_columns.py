@@ -12,14 +12,49 @@ import numpy as np
 
 from hevfast._errors import DataError
 from hevfast._limits import MAX_COLUMN_DEPTH
-from hevfast.data._keys import sort_labels
+from hevfast.data._keys import code_table, sort_labels
 from hevfast.data._source import Source, find_name, no_such_column
 from hevfast.expressions import Expression, Labels, Value
 from hevfast.expressions._values import as_float, spelled_numbers
 
 Selection = slice | np.ndarray
-
 Fetch = Callable[[], Value]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Columns by name. `alt` and `choice` are the names of those two, if they are among them."""
+
+    by_name: Mapping[str, Column] = field(default_factory=dict)
+    loose: bool = False
+    alt: str | None = None
+    choice: str | None = None
+
+    def find(self, name: str) -> str | None:
+        return find_name(name, self.by_name, self.loose)
+
+    def __getitem__(self, name: str) -> Column:
+        found = self.find(name)
+        if found is None:
+            raise no_such_column(name, self.by_name)
+        return self.by_name[found]
+
+    def with_column(self, name: str, column: Column) -> Columns:
+        if _depth(column) > MAX_COLUMN_DEPTH:
+            raise DataError(
+                f"Column {name!r} rests on too many earlier changes. Make them in one expression, "
+                "pass a list as alt=, or change the frame itself."
+            )
+        return replace(self, by_name={**self.by_name, self.find(name) or name: column})
+
+    def compute(self, expression: Expression) -> Column:
+        return Computed(expression, {name: self[name] for name in expression.columns})
+
+    def renumbered(self, earlier: np.ndarray, alternatives: Sequence) -> Columns:
+        by_name = {name: _renumber(column, earlier) for name, column in self.by_name.items()}
+        if self.alt is not None:
+            by_name[self.alt] = label_column(alternatives)
+        return replace(self, by_name=by_name)
 
 
 @dataclass(frozen=True)
@@ -46,62 +81,6 @@ class Cells:
 
     def alternatives(self, count: int) -> np.ndarray:
         return np.arange(count)[None, :] if self.codes is None else self.codes
-
-
-def numbers_of(value: Value) -> np.ndarray:
-    """The array inside a value: the numbers themselves, or the codes of labels."""
-    return value.codes if isinstance(value, Labels) else value
-
-
-def rearrange(value: Value, function: Callable[[np.ndarray], np.ndarray]) -> Value:
-    return Labels(function(value.codes), value.levels) if isinstance(value, Labels) else function(value)
-
-
-def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    # `take` is the quicker, but would first copy the whole of a strided array.
-    return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
-
-
-def along_rows(matrix: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """`np.take_along_axis(matrix, slots, 1)`, by the quicker flat route where there is one."""
-    if not (matrix.flags.c_contiguous and matrix.size):
-        return np.take_along_axis(matrix, slots, 1)
-    return matrix.reshape(-1).take(slots + np.arange(0, matrix.size, matrix.shape[1])[:, None])
-
-
-def pick(matrix: np.ndarray, cases: Selection, codes: np.ndarray | None) -> np.ndarray:
-    """Cells of a matrix of cases by alternatives; a view where that is possible."""
-    if codes is None:
-        return matrix[cases] if isinstance(cases, slice) else gather(matrix, cases)
-    if codes.shape == (1, 1):
-        return matrix[cases, codes[0, 0]][:, None]
-    if isinstance(cases, slice):
-        block = matrix[cases]
-        return block.take(codes[0], axis=1) if len(codes) == 1 else along_rows(block, codes)
-    return matrix[cases[:, None], codes]
-
-
-def common_levels(name: str, values: Sequence[Value]) -> tuple[list[np.ndarray], tuple | None]:
-    """Arrays that can be mixed, and their shared levels if they are text."""
-    texts = [value for value in values if isinstance(value, Labels)]
-    if not texts:
-        return [numbers_of(value) for value in values], None
-    is_mixed = any(not isinstance(value, Labels) and not np.isnan(value).all() for value in values)
-    if is_mixed and all(spelled_numbers(text.levels) is not None and text.codes.ndim for text in texts):
-        return [as_float(value) for value in values], None
-    levels = tuple(texts[0].levels)
-    if any(not set(text.levels) <= set(levels) for text in texts):
-        levels = tuple(sort_labels({level for text in texts for level in text.levels}))
-    position = {level: i for i, level in enumerate(levels)}
-    arrays = []
-    for value in values:
-        if isinstance(value, Labels):
-            arrays.append(np.array([*(position[x] for x in value.levels), -1], np.int32)[value.codes])
-        elif np.isnan(value).all():
-            arrays.append(np.full(value.shape, -1, np.int32))
-        else:
-            raise DataError(f"Column {name!r} would hold text for some alternatives and numbers for others.")
-    return arrays, levels
 
 
 class Column(ABC):
@@ -173,7 +152,7 @@ class ByRow(Column):
     def at(self, cells: Cells) -> Value:
         rows = cells.rows
         assert rows is not None
-        return rearrange(self.fetch(), lambda array: gather(array, rows))
+        return rearrange(self.fetch(), lambda array: _gather(array, rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,10 +240,6 @@ class Derived(Column):
     def _parents(self) -> Iterable[Column | None]: ...
 
 
-def _depth(column: Column | None) -> int:
-    return column.depth if isinstance(column, Derived) else 0
-
-
 @dataclass(frozen=True, eq=False)
 class Renumbered(Derived):
     """A column made when alternative j was numbered `earlier[j]`."""
@@ -279,12 +254,6 @@ class Renumbered(Derived):
 
     def _parents(self) -> Iterable[Column | None]:
         return (self.column,)
-
-
-def _renumber(column: Column, earlier: np.ndarray) -> Column:
-    if isinstance(column, Renumbered):
-        return Renumbered(column.column, column.earlier[earlier])
-    return column if isinstance(column, ByCase | ByRow | Unusable) else Renumbered(column, earlier)
 
 
 @dataclass(frozen=True, eq=False)
@@ -324,47 +293,74 @@ class Patched(Derived):
         return (self.new, self.old)
 
 
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """Columns by name. `alt` and `choice` are the names of those two, if they are among them."""
-
-    by_name: Mapping[str, Column] = field(default_factory=dict)
-    loose: bool = False
-    alt: str | None = None
-    choice: str | None = None
-
-    def find(self, name: str) -> str | None:
-        return find_name(name, self.by_name, self.loose)
-
-    def __getitem__(self, name: str) -> Column:
-        found = self.find(name)
-        if found is None:
-            raise no_such_column(name, self.by_name)
-        return self.by_name[found]
-
-    def with_column(self, name: str, column: Column) -> Columns:
-        if _depth(column) > MAX_COLUMN_DEPTH:
-            raise DataError(
-                f"Column {name!r} rests on too many earlier changes. Make them in one expression, "
-                "pass a list as alt=, or change the frame itself."
-            )
-        return replace(self, by_name={**self.by_name, self.find(name) or name: column})
-
-    def compute(self, expression: Expression) -> Column:
-        return Computed(expression, {name: self[name] for name in expression.columns})
-
-    def renumbered(self, earlier: np.ndarray, alternatives: Sequence) -> Columns:
-        by_name = {name: _renumber(column, earlier) for name, column in self.by_name.items()}
-        if self.alt is not None:
-            by_name[self.alt] = label_column(alternatives)
-        return replace(self, by_name=by_name)
-
-
 def label_column(alternatives: Sequence) -> Column:
     """The column whose value is the alternative's own label."""
     if all(isinstance(label, int | float) for label in alternatives):
         return ByAlternative(Given(np.array(alternatives)))
     levels = sort_labels(alternatives)
-    position = {level: i for i, level in enumerate(levels)}
-    codes = np.array([position[label] for label in alternatives], np.int32)
-    return ByAlternative(Given(Labels(codes, tuple(levels))))
+    return ByAlternative(Given(Labels(code_table(alternatives, levels)[:-1], tuple(levels))))
+
+
+def numbers_of(value: Value) -> np.ndarray:
+    """The array inside a value: the numbers themselves, or the codes of labels."""
+    return value.codes if isinstance(value, Labels) else value
+
+
+def rearrange(value: Value, function: Callable[[np.ndarray], np.ndarray]) -> Value:
+    return Labels(function(value.codes), value.levels) if isinstance(value, Labels) else function(value)
+
+
+def common_levels(name: str, values: Sequence[Value]) -> tuple[list[np.ndarray], tuple | None]:
+    """Arrays that can be mixed, and their shared levels if they are text."""
+    texts = [value for value in values if isinstance(value, Labels)]
+    if not texts:
+        return [numbers_of(value) for value in values], None
+    is_mixed = any(not isinstance(value, Labels) and not np.isnan(value).all() for value in values)
+    if is_mixed and all(spelled_numbers(text.levels) is not None and text.codes.ndim for text in texts):
+        return [as_float(value) for value in values], None
+    levels = tuple(texts[0].levels)
+    if any(not set(text.levels) <= set(levels) for text in texts):
+        levels = tuple(sort_labels({level for text in texts for level in text.levels}))
+    arrays = []
+    for value in values:
+        if isinstance(value, Labels):
+            arrays.append(code_table(value.levels, levels)[value.codes])
+        elif np.isnan(value).all():
+            arrays.append(np.full(value.shape, -1, np.int32))
+        else:
+            raise DataError(f"Column {name!r} would hold text for some alternatives and numbers for others.")
+    return arrays, levels
+
+
+def pick(matrix: np.ndarray, cases: Selection, codes: np.ndarray | None) -> np.ndarray:
+    """Cells of a matrix of cases by alternatives; a view where that is possible."""
+    if codes is None:
+        return matrix[cases] if isinstance(cases, slice) else _gather(matrix, cases)
+    if codes.shape == (1, 1):
+        return matrix[cases, codes[0, 0]][:, None]
+    if isinstance(cases, slice):
+        block = matrix[cases]
+        return block.take(codes[0], axis=1) if len(codes) == 1 else along_rows(block, codes)
+    return matrix[cases[:, None], codes]
+
+
+def along_rows(matrix: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """`np.take_along_axis(matrix, slots, 1)`, by the quicker flat route where there is one."""
+    if not (matrix.flags.c_contiguous and matrix.size):
+        return np.take_along_axis(matrix, slots, 1)
+    return matrix.reshape(-1).take(slots + np.arange(0, matrix.size, matrix.shape[1])[:, None])
+
+
+def _gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    # `take` is the quicker, but would first copy the whole of a strided array.
+    return array.take(rows, axis=0) if array.flags.c_contiguous else array[rows]
+
+
+def _depth(column: Column | None) -> int:
+    return column.depth if isinstance(column, Derived) else 0
+
+
+def _renumber(column: Column, earlier: np.ndarray) -> Column:
+    if isinstance(column, Renumbered):
+        return Renumbered(column.column, column.earlier[earlier])
+    return column if isinstance(column, ByCase | ByRow | Unusable) else Renumbered(column, earlier)

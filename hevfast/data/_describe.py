@@ -20,63 +20,9 @@ from hevfast.data._layout import Assign, Layout
 from hevfast.data._table import DOUBT, Note, Table
 from hevfast.expressions import Labels, parse
 
-_MARK = "hevfast_assigned"
-_COUNTS = "hevfast_counts"
-
-
-@dataclass(frozen=True)
-class Moments:
-    """By alternative: the number of values, their weight, their mean, and squares about that mean."""
-
-    count: np.ndarray
-    weight: np.ndarray
-    mean: np.ndarray
-    squares: np.ndarray
-
-    def __add__(self, other: Moments) -> Moments:
-        weight = self.weight + other.weight
-        share, gap = _ratio(other.weight, weight, 0.0), other.mean - self.mean
-        squares = self.squares + other.squares + gap**2 * self.weight * share
-        return Moments(self.count + other.count, weight, self.mean + gap * share, squares)
-
-
-@dataclass(frozen=True)
-class Description:
-    """`totals` has rows for availability and, given choices, for plain and weighted choices."""
-
-    totals: np.ndarray
-    moments: dict[str, Moments]
-
-    def __add__(self, other: Description) -> Description:
-        moments = {name: mine + other.moments[name] for name, mine in self.moments.items()}
-        return Description(self.totals + other.totals, moments)
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
-    return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
-
-
-def has_choices(table: Table) -> bool:
-    return table.choices is not None
-
-
-def note_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
-    counts: Counter = Counter()
-    for notes in parts:
-        counts.update(notes)
-    return tuple(
-        f"{_counted(count, noun)} {rest}." if noun else f"{rest.rstrip('.')}."
-        for (noun, rest), count in counts.items()
-        if noun != DOUBT and count
-    )
-
-
-def doubt_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(rest for notes in parts for noun, rest in notes if noun == DOUBT))
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+# What `to_frame` notes among a frame's `attrs`.
+_ASSIGNED_ATTR = "hevfast_assigned"
+_COUNTS_ATTR = "hevfast_counts"
 
 
 def overview(layout: Layout, n_cases: int, columns: Sequence[str], chose: bool, notes: Sequence[str]) -> str:
@@ -94,6 +40,25 @@ def overview(layout: Layout, n_cases: int, columns: Sequence[str], chose: bool, 
     return "\n  ".join(filter(None, lines))
 
 
+def note_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
+    counts: Counter = Counter()
+    for notes in parts:
+        counts.update(notes)
+    return tuple(
+        f"{_counted(count, noun)} {rest}." if noun else f"{rest.rstrip('.')}."
+        for (noun, rest), count in counts.items()
+        if noun != DOUBT and count
+    )
+
+
+def doubt_sentences(parts: Iterable[Mapping[Note, int]]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(rest for notes in parts for noun, rest in notes if noun == DOUBT))
+
+
+def has_choices(table: Table) -> bool:
+    return table.choices is not None
+
+
 def numeric_columns(table: Table, layout: Layout) -> list[str]:
     """The readable columns of numbers, without ids, choices, roles and the members of attributes."""
     members = {member for _, columns in layout.attributes for member in columns if member is not None}
@@ -109,7 +74,7 @@ def numeric_columns(table: Table, layout: Layout) -> list[str]:
     return names
 
 
-def describe_table(table: Table, names: Sequence[str]) -> Description:
+def describe_table(table: Table, names: Sequence[str]) -> _Description:
     for name in names:
         if table.is_text(name):
             raise DataError(f"Column {name!r} holds labels, which have no mean.")
@@ -119,7 +84,7 @@ def describe_table(table: Table, names: Sequence[str]) -> Description:
         copies = copies * table.choices.tally().sum(axis=1)
     weights = copies if table.weights is None else copies * table.weights
     available = np.zeros(size)
-    moments = dict.fromkeys(names, Moments(*np.zeros((4, size))))
+    moments = dict.fromkeys(names, _Moments(*np.zeros((4, size))))
     for grid in table.scan():
         rows, slots = np.nonzero(grid.mask())
         codes, cases = grid.alternatives()[rows, slots], rows + grid.span.start
@@ -130,22 +95,13 @@ def describe_table(table: Table, names: Sequence[str]) -> Description:
             used = np.isfinite(values) & (amounts > 0)
             moments[name] += _moments(size, codes[used], values[used], counts[used], amounts[used])
     chosen = [] if table.choices is None else [chosen_totals(table, False), chosen_totals(table)]
-    return Description(np.array([available, *chosen]), moments)
-
-
-def _moments(
-    size: int, codes: np.ndarray, values: np.ndarray, counts: np.ndarray, weights: np.ndarray
-) -> Moments:
-    weight = np.bincount(codes, weights, size)
-    mean = _ratio(np.bincount(codes, weights * values, size), weight, 0.0)
-    squares = np.bincount(codes, weights * (values - mean[codes]) ** 2, size)
-    return Moments(np.bincount(codes, counts, size), weight, mean, squares)
+    return _Description(np.array([available, *chosen]), moments)
 
 
 def description_frame(
-    parts: Iterable[Description], alternatives: Sequence[Any], weighted: bool
+    parts: Iterable[_Description], alternatives: Sequence[Any], weighted: bool
 ) -> pd.DataFrame:
-    whole = reduce(Description.__add__, parts)
+    whole = reduce(_Description.__add__, parts)
     columns: dict[str, np.ndarray] = {"available": whole.totals[0].astype(np.int64)}
     if len(whole.totals) > 1:
         columns["chosen"] = whole.totals[1].astype(np.int64)
@@ -158,15 +114,9 @@ def description_frame(
     return pd.DataFrame(columns, index=label_index(alternatives).rename("alternative"))
 
 
-def _free_name(name: str, taken: Container[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
 def long_frame(table: Table, layout: Layout) -> pd.DataFrame:
     """A row for each available alternative of each case."""
-    cases, cells, offset = _cells(table)
+    cases, cells, offset = _available_cells(table)
     codes = cells.alternatives(len(table.alternatives))[:, 0]
     store = table.store
     case = (layout.case and store.find(layout.case)) or _free_name("case", store.by_name)
@@ -205,7 +155,86 @@ def long_frame(table: Table, layout: Layout) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _cells(table: Table) -> tuple[np.ndarray, Cells, np.ndarray | None]:
+def mark_assigned(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+    """Note on an exported frame the changes that it holds and that would be wrong if made again."""
+    if changes := _unrepeatable(layout):
+        frame.attrs[_ASSIGNED_ATTR] = changes
+    return frame
+
+
+def mark_counts(frame: pd.DataFrame, name: str) -> None:
+    """Note on an exported frame that a column is known to hold counts."""
+    frame.attrs[_COUNTS_ATTR] = _checksum(frame[name])
+
+
+def as_exported(frame: object, layout: Layout) -> Layout:
+    """The layout with what `to_frame` noted on the frame."""
+    if not isinstance(frame, pd.DataFrame) or layout.kind != "long" or not frame.attrs:
+        return layout
+    layout = replace(layout, held=tuple(frame.attrs.get(_ASSIGNED_ATTR, ())))
+    # pandas keeps the note when the column is changed, so the values must vouch for it.
+    if layout.outcome is None and _COUNTS_ATTR in frame.attrs and layout.choice in frame:
+        column = frame[layout.choice]
+        if column.ndim == 1 and column.dtype == np.int64 and frame.attrs[_COUNTS_ATTR] == _checksum(column):
+            layout = replace(layout, outcome="counts")
+    return layout
+
+
+def warn_if_assigned_twice(frame: object, fitted: Layout) -> None:
+    held = frame.attrs.get(_ASSIGNED_ATTR, ()) if isinstance(frame, pd.DataFrame) else ()
+    if twice := [change for change in _unrepeatable(fitted) if change in held]:
+        warn(
+            f"This frame comes from to_frame() and already holds {listing(twice)}, which the fit now applies "
+            "a second time. Pass the original frame, or build ChoiceData from this one."
+        )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+@dataclass(frozen=True)
+class _Description:
+    """`totals` has rows for availability and, given choices, for plain and weighted choices."""
+
+    totals: np.ndarray
+    moments: dict[str, _Moments]
+
+    def __add__(self, other: _Description) -> _Description:
+        moments = {name: mine + other.moments[name] for name, mine in self.moments.items()}
+        return _Description(self.totals + other.totals, moments)
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """By alternative: the number of values, their weight, their mean, and squares about that mean."""
+
+    count: np.ndarray
+    weight: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+
+    def __add__(self, other: _Moments) -> _Moments:
+        weight = self.weight + other.weight
+        share, gap = _ratio(other.weight, weight, 0.0), other.mean - self.mean
+        squares = self.squares + other.squares + gap**2 * self.weight * share
+        return _Moments(self.count + other.count, weight, self.mean + gap * share, squares)
+
+
+def _moments(
+    size: int, codes: np.ndarray, values: np.ndarray, counts: np.ndarray, weights: np.ndarray
+) -> _Moments:
+    weight = np.bincount(codes, weights, size)
+    mean = _ratio(np.bincount(codes, weights * values, size), weight, 0.0)
+    squares = np.bincount(codes, weights * (values - mean[codes]) ** 2, size)
+    return _Moments(np.bincount(codes, counts, size), weight, mean, squares)
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(top.shape, otherwise), where=bottom > 0)
+
+
+def _available_cells(table: Table) -> tuple[np.ndarray, Cells, np.ndarray | None]:
     """Every available cell as a block of one slot: its case, its place in the tables, and its correction."""
     cases, codes, rows, offsets = [], [], [], []
     for grid in table.scan() if table.n_cases else [table.grid(slice(0, 0))]:
@@ -225,42 +254,14 @@ def _cells(table: Table) -> tuple[np.ndarray, Cells, np.ndarray | None]:
     return every, cells, np.concatenate(offsets) if offsets else None
 
 
-def mark_assigned(frame: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-    """Note on an exported frame the changes that it holds and that would be wrong if made again."""
-    if changes := _unrepeatable(layout):
-        frame.attrs[_MARK] = changes
-    return frame
-
-
-def mark_counts(frame: pd.DataFrame, name: str) -> None:
-    """Note on an exported frame that a column is known to hold counts."""
-    frame.attrs[_COUNTS] = _checksum(frame[name])
-
-
-def as_exported(frame: object, layout: Layout) -> Layout:
-    """The layout with what `to_frame` noted on the frame."""
-    if not isinstance(frame, pd.DataFrame) or layout.kind != "long" or not frame.attrs:
-        return layout
-    layout = replace(layout, held=tuple(frame.attrs.get(_MARK, ())))
-    # pandas keeps the note when the column is changed, so the values must vouch for it.
-    if layout.outcome is None and _COUNTS in frame.attrs and layout.choice in frame:
-        column = frame[layout.choice]
-        if column.ndim == 1 and column.dtype == np.int64 and frame.attrs[_COUNTS] == _checksum(column):
-            layout = replace(layout, outcome="counts")
-    return layout
+def _free_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _checksum(counts: pd.Series) -> int:
     return zlib.crc32(np.sort(counts.to_numpy()).tobytes())
-
-
-def warn_if_assigned_twice(frame: object, fitted: Layout) -> None:
-    held = frame.attrs.get(_MARK, ()) if isinstance(frame, pd.DataFrame) else ()
-    if twice := [change for change in _unrepeatable(fitted) if change in held]:
-        warn(
-            f"This frame comes from to_frame() and already holds {listing(twice)}, which the fit now applies "
-            "a second time. Pass the original frame, or build ChoiceData from this one."
-        )
 
 
 def _unrepeatable(layout: Layout) -> list[str]:

@@ -49,6 +49,36 @@ def read_destinations(
     return Destinations(source, labels, matrices)
 
 
+def destination_table(source: Source, layout: Layout) -> Table:
+    destinations = layout.destinations
+    if destinations is None:
+        raise DataError(
+            "A saved fit holds neither the table of alternatives nor the pair matrices. "
+            "Build the data with ChoiceData.from_tables()."
+        )
+    table = _with_known_origins(case_table(source, layout), source, destinations, layout.missing == "drop")
+    added: dict[str, Column] = {
+        name: ByAlternative(Stored(destinations.source, name)) for name in destinations.source.names
+    }
+    alt = "alt" if layout.alt is None else destinations.source.resolve(layout.alt)
+    added[alt] = label_column(table.alternatives)
+    by_name = dict(table.store.by_name)
+    pairs = {
+        name: _pair(name, matrix, table, source, layout) for name, matrix in destinations.matrices.items()
+    }
+    for name, column in (*added.items(), *pairs.items()):
+        clash = Unusable(
+            f"More than one of the choosers, alternatives and pairs has a column {name!r}; rename one."
+        )
+        by_name[name] = clash if name in by_name else column
+    loose = source.loose or destinations.source.loose
+    store = replace(
+        table.store, by_name=by_name, loose=loose, alt=alt if by_name[alt] is added[alt] else None
+    )
+    table = replace(table, store=store)
+    return table if layout.available is None else restrict(table, layout.available, layout.missing == "drop")
+
+
 def _matrix(name: str, given: Any, origin: str | None, labels: tuple[Any, ...]) -> Matrix:
     row_labels = columns = None
     try:
@@ -85,36 +115,6 @@ def _matrix(name: str, given: Any, origin: str | None, labels: tuple[Any, ...]) 
             f"but has shape {values.shape}."
         )
     return Matrix(values, origin, row_labels, columns)
-
-
-def destination_table(source: Source, layout: Layout) -> Table:
-    destinations = layout.destinations
-    if destinations is None:
-        raise DataError(
-            "A saved fit holds neither the table of alternatives nor the pair matrices. "
-            "Build the data with ChoiceData.from_tables()."
-        )
-    table = _with_known_origins(case_table(source, layout), source, destinations, layout.missing == "drop")
-    added: dict[str, Column] = {
-        name: ByAlternative(Stored(destinations.source, name)) for name in destinations.source.names
-    }
-    alt = "alt" if layout.alt is None else destinations.source.resolve(layout.alt)
-    added[alt] = label_column(table.alternatives)
-    by_name = dict(table.store.by_name)
-    pairs = {
-        name: _pair(name, matrix, table, source, layout) for name, matrix in destinations.matrices.items()
-    }
-    for name, column in (*added.items(), *pairs.items()):
-        clash = Unusable(
-            f"More than one of the choosers, alternatives and pairs has a column {name!r}; rename one."
-        )
-        by_name[name] = clash if name in by_name else column
-    loose = source.loose or destinations.source.loose
-    store = replace(
-        table.store, by_name=by_name, loose=loose, alt=alt if by_name[alt] is added[alt] else None
-    )
-    table = replace(table, store=store)
-    return table if layout.available is None else restrict(table, layout.available, layout.missing == "drop")
 
 
 def _with_known_origins(table: Table, source: Source, destinations: Destinations, drop: bool) -> Table:

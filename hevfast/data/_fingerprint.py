@@ -20,6 +20,20 @@ from hevfast.data._table import Table
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
+def fingerprint(parts: Parts[Table]) -> str:
+    """A digest of the cases: their labels, choice sets, choices, weights and frequencies.
+
+    Where the labels' type or unit makes a difference, a second digest follows, of the labels as they are held.
+    """
+    digests = (f"{sum(of_parts) % 2**64:016x}" for of_parts in zip(*parts.map(_digests), strict=True))
+    return " ".join(dict.fromkeys(digests))
+
+
+def same_cases(one: str, other: str) -> bool:
+    """Whether two fingerprints are of the same data."""
+    return not set(one.split()).isdisjoint(other.split())
+
+
 def label_hashes(labels: pd.Index, by_value: bool = True) -> np.ndarray:
     """64 bits for each label. A whole number hashes alike as an integer and as a float.
 
@@ -42,6 +56,30 @@ def label_hashes(labels: pd.Index, by_value: bool = True) -> np.ndarray:
 def mix(bits: np.ndarray) -> np.ndarray:
     """Scrambles 64-bit integers, one to one: SplitMix64 (Steele, Lea and Flood, 2014)."""
     return _stir(bits + np.uint64(0x9E3779B97F4A7C15))
+
+
+def _digests(table: Table) -> tuple[int, int]:
+    by_value, as_held = label_hashes(table.cases), label_hashes(table.cases, False)
+    first = _digest(table, by_value.copy())
+    return first, first if np.array_equal(by_value, as_held) else _digest(table, as_held)
+
+
+def _digest(table: Table, cases: np.ndarray) -> int:
+    alternatives = _text_hashes([str(label) for label in table.alternatives])
+    for grid in table.scan():
+        offered = (alternatives[grid.alternatives()] * grid.mask()).sum(axis=1, dtype=np.uint64)
+        cases[grid.case(0) : grid.case(-1) + 1] += offered
+    if table.choices is None:
+        return int(mix(cases).sum())
+    choices = mix(
+        mix(cases)[:, None].repeat(table.choices.chosen.shape[1], 1).ravel()
+        + alternatives[table.choices.chosen].ravel()
+    )
+    weights = np.ones(1) if table.choices.weights is None else table.choices.weights.ravel()
+    # Single precision forgives the rounding of weights that were computed in another order.
+    choices = mix(choices + weights.astype(np.float32).view(np.uint32))
+    counts = table.choices.tally() * (1 if table.frequency is None else table.frequency[:, None])
+    return int((choices * counts.ravel().astype(np.uint64)).sum())
 
 
 def _stir(bits: np.ndarray) -> np.ndarray:
@@ -115,41 +153,3 @@ def _time_texts(times: np.ndarray, by_value: bool) -> list[str]:
         return np.datetime_as_string(times).tolist()
     unit = np.datetime_data(times.dtype)[0]
     return [f"{count} {_UNITS.get(unit, unit)}"[:21] for count in times.view(np.int64).tolist()]
-
-
-def fingerprint(parts: Parts[Table]) -> str:
-    """A digest of the cases: their labels, choice sets, choices, weights and frequencies.
-
-    Where the labels' type or unit makes a difference, a second digest follows, of the labels as they are held.
-    """
-    digests = (f"{sum(of_parts) % 2**64:016x}" for of_parts in zip(*parts.map(_digests), strict=True))
-    return " ".join(dict.fromkeys(digests))
-
-
-def same_cases(one: str, other: str) -> bool:
-    """Whether two fingerprints are of the same data."""
-    return not set(one.split()).isdisjoint(other.split())
-
-
-def _digests(table: Table) -> tuple[int, int]:
-    by_value, as_held = label_hashes(table.cases), label_hashes(table.cases, False)
-    first = _digest(table, by_value.copy())
-    return first, first if np.array_equal(by_value, as_held) else _digest(table, as_held)
-
-
-def _digest(table: Table, cases: np.ndarray) -> int:
-    alternatives = _text_hashes([str(label) for label in table.alternatives])
-    for grid in table.scan():
-        offered = (alternatives[grid.alternatives()] * grid.mask()).sum(axis=1, dtype=np.uint64)
-        cases[grid.case(0) : grid.case(-1) + 1] += offered
-    if table.choices is None:
-        return int(mix(cases).sum())
-    choices = mix(
-        mix(cases)[:, None].repeat(table.choices.chosen.shape[1], 1).ravel()
-        + alternatives[table.choices.chosen].ravel()
-    )
-    weights = np.ones(1) if table.choices.weights is None else table.choices.weights.ravel()
-    # Single precision forgives the rounding of weights that were computed in another order.
-    choices = mix(choices + weights.astype(np.float32).view(np.uint32))
-    counts = table.choices.tally() * (1 if table.frequency is None else table.frequency[:, None])
-    return int((choices * counts.ravel().astype(np.uint64)).sum())

@@ -14,6 +14,8 @@ import pandas as pd
 from hevfast._native._rows import code_dense
 from hevfast.expressions._values import number_in, spelling
 
+TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+
 # Direct addressing pays while its table is at most this many times the number of values.
 _DIRECT_SPAN = 4
 # Long columns are walked in blocks of this many rows. Temporaries then stay in cache and reuse
@@ -59,55 +61,8 @@ class Keys:
     def label(self, row: int) -> Any:
         return self.label_list(self.array[row : row + 1])[0]
 
-
-def index_type(size: int) -> type[np.signedinteger]:
-    """The narrowest integer, of 32 and 64 bits, that can point into `size` things."""
-    return np.int32 if size < 2**31 else np.int64
-
-
-def count_of(marks: np.ndarray) -> int:
-    return int(np.count_nonzero(marks))
-
-
-def blocks(size: int, multiple: int = 1) -> Iterator[slice]:
-    """Consecutive slices that cover `size` rows, each as long as some multiple of `multiple`."""
-    step = max(1, _BLOCK_ROWS // multiple) * multiple
-    return (slice(start, min(start + step, size)) for start in range(0, size, step))
-
-
-def all_distinct(keys: np.ndarray) -> bool:
-    if (keys[1:] > keys[:-1]).all():
-        return True
-    # NumPy's vectorised sort is several times quicker than hashing.
-    in_order = np.sort(keys)
-    return bool((in_order[1:] != in_order[:-1]).all())
-
-
-@dataclass(frozen=True)
-class _Dense:
-    """Integer keys from `low` to below `low + span`: few enough to index a table directly."""
-
-    keys: np.ndarray
-    low: int
-    span: int
-
-    @staticmethod
-    def of(keys: np.ndarray) -> _Dense | None:
-        if keys.dtype.kind not in "iub" or not len(keys):
-            return None
-        low, high = int(keys.min()), int(keys.max())
-        fits = high - low < _DIRECT_SPAN * len(keys) + 1024 and high < 2**63
-        return _Dense(keys, low, high - low + 1) if fits else None
-
-    def offsets(self, rows: slice | np.ndarray) -> np.ndarray:
-        offsets = self.keys[rows].astype(np.intp, copy=False)
-        return offsets - self.low if self.low else offsets
-
-    def look_up(self, table: np.ndarray) -> np.ndarray:
-        found = np.empty(len(self.keys), table.dtype)
-        for rows in blocks(len(found)):
-            table.take(self.offsets(rows), out=found[rows], mode="clip")
-        return found
+    def has_label(self, row: int) -> bool:
+        return self.take(np.array([row])).missing() is None
 
 
 def factorize(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,51 +105,12 @@ def recode(keys: np.ndarray, position_of: Callable[[np.ndarray], np.ndarray]) ->
     return dense.look_up(table)
 
 
-def plain(label: Any) -> Any:
-    """A label without NumPy's scalar wrapper."""
-    return label.item() if isinstance(label, np.generic) else label
-
-
-def as_level(label: Any) -> Any:
-    """A whole number names the same level whether its column holds integers or floats."""
-    label = plain(label)
-    return int(label) if isinstance(label, float) and label.is_integer() else label
-
-
-def sort_labels(labels: Iterable[Any]) -> list[Any]:
-    """Labels in their natural order; where kinds are mixed, numbers come before the rest."""
-    labels = list(labels)
-    try:
-        return sorted(labels)
-    except TypeError:
-        return sorted(labels, key=lambda x: (0, x, "") if isinstance(x, int | float) else (1, 0, str(x)))
-
-
-def label_index(labels: Sequence[Any]) -> pd.Index:
-    return pd.Index(labels, tupleize_cols=False)
-
-
-TRUTH = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
-
-
-def _as_number(text: str) -> float | None:
-    for number in (int, float):
-        try:
-            return number(text)
-        except ValueError:
-            continue
-    return None
-
-
-def _loose_forms(label: Any, is_known: bool) -> list[Any]:
-    """The forms under which a label matches another. Text meets a number, but "007" never meets "7"."""
-    if not isinstance(label, str):
-        return [("number" if is_known else "text", label)]
-    number = _as_number(label)
-    return [
-        label.strip().casefold(),
-        *([] if number is None else [("text" if is_known else "number", number)]),
-    ]
+def all_distinct(keys: np.ndarray) -> bool:
+    if (keys[1:] > keys[:-1]).all():
+        return True
+    # NumPy's vectorised sort is several times quicker than hashing.
+    in_order = np.sort(keys)
+    return bool((in_order[1:] != in_order[:-1]).all())
 
 
 def match_labels(found: Sequence[Any], known: Sequence[Any]) -> np.ndarray:
@@ -236,6 +152,98 @@ def level_positions(found: tuple[Any, ...], known: tuple[Any, ...]) -> np.ndarra
                 as_number = -1 if number is None else forms.get((not isinstance(label, str), number), -1)
                 positions[i] = forms.get(_level_form(label), as_number)
     return np.array([*positions, -1], np.intp)
+
+
+def code_table(levels: Iterable[Any], among: Sequence[Any]) -> np.ndarray:
+    """Turns codes into `levels` to codes `among` others that include them. Its last entry keeps -1 missing."""
+    position = {level: i for i, level in enumerate(among)}
+    return np.array([*(position[level] for level in levels), -1], np.int32)
+
+
+def sort_labels(labels: Iterable[Any]) -> list[Any]:
+    """Labels in their natural order; where kinds are mixed, numbers come before the rest."""
+    labels = list(labels)
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=lambda x: (0, x, "") if isinstance(x, int | float) else (1, 0, str(x)))
+
+
+def label_index(labels: Sequence[Any]) -> pd.Index:
+    return pd.Index(labels, tupleize_cols=False)
+
+
+def plain(label: Any) -> Any:
+    """A label without NumPy's scalar wrapper."""
+    return label.item() if isinstance(label, np.generic) else label
+
+
+def as_level(label: Any) -> Any:
+    """A whole number names the same level whether its column holds integers or floats."""
+    label = plain(label)
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def blocks(size: int, multiple: int = 1) -> Iterator[slice]:
+    """Consecutive slices that cover `size` rows, each as long as some multiple of `multiple`."""
+    step = max(1, _BLOCK_ROWS // multiple) * multiple
+    return (slice(start, min(start + step, size)) for start in range(0, size, step))
+
+
+def index_type(size: int) -> type[np.signedinteger]:
+    """The narrowest integer, of 32 and 64 bits, that can point into `size` things."""
+    return np.int32 if size < 2**31 else np.int64
+
+
+def count_of(marks: np.ndarray) -> int:
+    return int(np.count_nonzero(marks))
+
+
+@dataclass(frozen=True)
+class _Dense:
+    """Integer keys from `low` to below `low + span`: few enough to index a table directly."""
+
+    keys: np.ndarray
+    low: int
+    span: int
+
+    @staticmethod
+    def of(keys: np.ndarray) -> _Dense | None:
+        if keys.dtype.kind not in "iub" or not len(keys):
+            return None
+        low, high = int(keys.min()), int(keys.max())
+        fits = high - low < _DIRECT_SPAN * len(keys) + 1024 and high < 2**63
+        return _Dense(keys, low, high - low + 1) if fits else None
+
+    def offsets(self, rows: slice | np.ndarray) -> np.ndarray:
+        offsets = self.keys[rows].astype(np.intp, copy=False)
+        return offsets - self.low if self.low else offsets
+
+    def look_up(self, table: np.ndarray) -> np.ndarray:
+        found = np.empty(len(self.keys), table.dtype)
+        for rows in blocks(len(found)):
+            table.take(self.offsets(rows), out=found[rows], mode="clip")
+        return found
+
+
+def _loose_forms(label: Any, is_known: bool) -> list[Any]:
+    """The forms under which a label matches another. Text meets a number, but "007" never meets "7"."""
+    if not isinstance(label, str):
+        return [("number" if is_known else "text", label)]
+    number = _as_number(label)
+    return [
+        label.strip().casefold(),
+        *([] if number is None else [("text" if is_known else "number", number)]),
+    ]
+
+
+def _as_number(text: str) -> float | None:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return None
 
 
 def _level_form(label: Any) -> str:

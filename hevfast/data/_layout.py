@@ -16,69 +16,35 @@ from hevfast.data._keys import Keys, all_distinct
 from hevfast.data._source import Source
 
 ROLES = ("weights", "frequency", "panel", "cluster")
-OUTCOMES = ("single", "counts")
+_OUTCOMES = ("single", "counts")
 
-
-class Assign(NamedTuple):
-    column: str
-    expression: str
-    alternatives: tuple[Any, ...] | None
-
-
-class Drop(NamedTuple):
-    alternatives: tuple[Any, ...]
-
-
-class Add(NamedTuple):
-    label: Any
-    like: Any
-    attributes: tuple[tuple[str, str], ...]
-    available: str | None
-
-
-@dataclass(frozen=True, eq=False)
-class Matrix:
-    """Values for pairs. Its rows are choosers, or with `origin` the zones named in that column.
-
-    `row_labels` is None where rows go by position; `columns` is each alternative's column,
-    or None where those go by position.
-    """
-
-    values: np.ndarray
-    origin: str | None
-    row_labels: pd.Index | None
-    columns: np.ndarray | None
-
-
-@dataclass(frozen=True, eq=False)
-class Destinations:
-    """What `from_tables` is given besides the choosers, and the choosers' ids if they have any.
-
-    A matrix is None if its rows cannot be matched to the choosers at hand.
-    """
-
-    source: Source
-    labels: tuple[Any, ...]
-    matrices: Mapping[str, Matrix | None]
-    chooser_ids: Keys | None = None
-
-    def origins(self) -> list[str]:
-        """The choosers' columns of zones."""
-        return [matrix.origin for matrix in self.matrices.values() if matrix and matrix.origin]
-
-    def for_others(self, case: str | None, has_case: bool) -> Destinations:
-        """The same for another frame of choosers, whose rows in a matrix only their ids can tell."""
-        ids = self.chooser_ids
-        usable = has_case and ids is not None and ids.missing() is None and all_distinct(ids.array)
-        matrices = dict(self.matrices)
-        for name, matrix in self.matrices.items():
-            if matrix is None or matrix.origin is not None:
-                continue
-            if matrix.row_labels is None and usable and ids is not None:
-                matrices[name] = replace(matrix, row_labels=ids.labels(ids.array))
-            elif matrix.row_labels is None or (case is not None and not has_case):
-                matrices[name] = None
-        return replace(self, matrices=matrices)
+# The shape of each entry of a saved layout, as `_fits` reads it.
+_LABEL = str | int | float
+_NAME = str | None
+_SHAPES: dict[str, Any] = {
+    **dict.fromkeys(("kind", "missing"), str),
+    **dict.fromkeys(("case", "alt", "choice", "available", "where", "importance", *ROLES), _NAME),
+    "outcome": _NAME,
+    "probes": [(int, int, int)],
+    "alternatives": [_LABEL],
+    "listed": [_LABEL],
+    "codes": [_LABEL],
+    "read_options": dict,
+    "available_columns": [_NAME],
+    "attributes": [(str, [_NAME])],
+    "sample": int | None,
+    "seed": int,
+    "factors": [(_LABEL, int | float)],
+    "steps": [
+        {
+            "any": [
+                ("assign", str, str, {"any": [type(None), [_LABEL]]}),
+                ("drop", [_LABEL]),
+                ("add", _LABEL, _LABEL, [(str, str)], _NAME),
+            ]
+        }
+    ],
+}
 
 
 @dataclass(frozen=True)
@@ -147,8 +113,8 @@ class Layout:
             raise DataError(f"{self.kind!r} is not a layout of data.")
         if self.missing not in ("raise", "drop"):
             raise DataError(f'missing must be "raise" or "drop", not {self.missing!r}.')
-        if self.outcome is not None and not (isinstance(self.outcome, str) and self.outcome in OUTCOMES):
-            raise DataError(f"There is no outcome {self.outcome!r}. {suggest(self.outcome, OUTCOMES)}")
+        if self.outcome is not None and not (isinstance(self.outcome, str) and self.outcome in _OUTCOMES):
+            raise DataError(f"There is no outcome {self.outcome!r}. {suggest(self.outcome, _OUTCOMES)}")
         if not isinstance(self.read_options, Mapping):
             raise DataError(
                 f"read must map the file reader's options to values, but is {self.read_options!r}."
@@ -223,6 +189,71 @@ class Layout:
         return layout
 
 
+class Assign(NamedTuple):
+    column: str
+    expression: str
+    alternatives: tuple[Any, ...] | None
+
+
+class Drop(NamedTuple):
+    alternatives: tuple[Any, ...]
+
+
+class Add(NamedTuple):
+    label: Any
+    like: Any
+    attributes: tuple[tuple[str, str], ...]
+    available: str | None
+
+
+_STEPS: dict[str, Any] = {"assign": Assign, "drop": Drop, "add": Add}
+
+
+@dataclass(frozen=True, eq=False)
+class Destinations:
+    """What `from_tables` is given besides the choosers, and the choosers' ids if they have any.
+
+    A matrix is None if its rows cannot be matched to the choosers at hand.
+    """
+
+    source: Source
+    labels: tuple[Any, ...]
+    matrices: Mapping[str, Matrix | None]
+    chooser_ids: Keys | None = None
+
+    def origins(self) -> list[str]:
+        """The choosers' columns of zones."""
+        return [matrix.origin for matrix in self.matrices.values() if matrix and matrix.origin]
+
+    def for_others(self, case: str | None, has_case: bool) -> Destinations:
+        """The same for another frame of choosers, whose rows in a matrix only their ids can tell."""
+        ids = self.chooser_ids
+        usable = has_case and ids is not None and ids.missing() is None and all_distinct(ids.array)
+        matrices = dict(self.matrices)
+        for name, matrix in self.matrices.items():
+            if matrix is None or matrix.origin is not None:
+                continue
+            if matrix.row_labels is None and usable and ids is not None:
+                matrices[name] = replace(matrix, row_labels=ids.labels(ids.array))
+            elif matrix.row_labels is None or (case is not None and not has_case):
+                matrices[name] = None
+        return replace(self, matrices=matrices)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Values for pairs. Its rows are choosers, or with `origin` the zones named in that column.
+
+    `row_labels` is None where rows go by position; `columns` is each alternative's column,
+    or None where those go by position.
+    """
+
+    values: np.ndarray
+    origin: str | None
+    row_labels: pd.Index | None
+    columns: np.ndarray | None
+
+
 def new_layout(kind: str, unknown: Mapping[str, Any], read: Mapping[str, Any] | None, **named: Any) -> Layout:
     """A layout from a constructor's arguments."""
     for name in unknown:
@@ -252,32 +283,3 @@ def _fits(value: Any, shape: Any) -> bool:
     if isinstance(shape, dict):
         return any(_fits(value, option) for option in shape["any"])
     return value == shape if isinstance(shape, str) else isinstance(value, shape)
-
-
-_STEPS: dict[str, Any] = {"assign": Assign, "drop": Drop, "add": Add}
-_LABEL = str | int | float
-_NAME = str | None
-_SHAPES: dict[str, Any] = {
-    **dict.fromkeys(("kind", "missing"), str),
-    **dict.fromkeys(("case", "alt", "choice", "available", "where", "importance", *ROLES), _NAME),
-    "outcome": _NAME,
-    "probes": [(int, int, int)],
-    "alternatives": [_LABEL],
-    "listed": [_LABEL],
-    "codes": [_LABEL],
-    "read_options": dict,
-    "available_columns": [_NAME],
-    "attributes": [(str, [_NAME])],
-    "sample": int | None,
-    "seed": int,
-    "factors": [(_LABEL, int | float)],
-    "steps": [
-        {
-            "any": [
-                ("assign", str, str, {"any": [type(None), [_LABEL]]}),
-                ("drop", [_LABEL]),
-                ("add", _LABEL, _LABEL, [(str, str)], _NAME),
-            ]
-        }
-    ],
-}

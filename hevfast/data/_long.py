@@ -26,11 +26,13 @@ from hevfast.data._keys import (
 from hevfast.data._layout import Layout
 from hevfast.data._meaning import counts_note
 from hevfast.data._screen import (
-    DROP_HINT,
     as_available,
     as_numbers,
+    filter_notes,
     filter_rows,
     incomplete_rows,
+    lost_choice_error,
+    lost_choice_notes,
     narrow,
     read_availability,
     read_roles,
@@ -42,177 +44,13 @@ from hevfast.data._table import (
     Note,
     Table,
     check_amounts,
-    filter_notes,
-    others,
+    in_all,
     pack_choices,
     with_roles,
 )
 
 # A matrix of cases by alternatives is kept while it has at most this many cells for each row.
 _MATRIX_CELLS_PER_ROW = 3
-
-
-@dataclass(frozen=True)
-class Arrangement:
-    """Rows by case and alternative.
-
-    For rectangular data the codes are None, and `alternatives` is in the order of a case's rows.
-    `in_order` is the order that the user will see, and `earlier` points from it into `alternatives`.
-    """
-
-    cases: pd.Index
-    alternatives: tuple[Any, ...]
-    sets: Sets
-    in_order: tuple[Any, ...]
-    earlier: np.ndarray
-    case_codes: np.ndarray | None = None
-    alt_codes: np.ndarray | None = None
-
-    def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The case and the alternative of each of some rows."""
-        if self.case_codes is not None and self.alt_codes is not None:
-            return self.case_codes.take(rows), self.alt_codes.take(rows)
-        cases = rows // len(self.alternatives)
-        return cases, rows - cases * len(self.alternatives)
-
-
-def arrange(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]) -> Arrangement:
-    """Arrange rows among the `listed` alternatives, followed by any others that occur."""
-    return _rectangular(case, alt, available, listed) or _ragged(case, alt, available, listed)
-
-
-def _order_alternatives(alt: Keys, found: np.ndarray, listed: Sequence[Any]) -> tuple[tuple, np.ndarray]:
-    """All alternatives in order, and the position among them of each key in `found`."""
-    labels = alt.label_list(found)
-    positions = match_labels(labels, listed) if listed else np.full(len(labels), -1, np.int32)
-    new = {labels[i]: i for i in np.flatnonzero(positions < 0).tolist()}
-    added = sorted(new, key=lambda label: found[new[label]]) if alt.ordered else sort_labels(new)
-    positions[[new[label] for label in added]] = len(listed) + np.arange(len(added))
-    return (*listed, *added), positions
-
-
-def _stride(ids: np.ndarray) -> int:
-    """The number of leading rows that share an id."""
-    length = 64
-    while True:
-        differs = ids[:length] != ids[0]
-        if differs.any():
-            return int(differs.argmax())
-        if length >= len(ids):
-            return len(ids)
-        length *= 16
-
-
-def _is_plain(column: np.ndarray) -> bool:
-    return column.dtype == np.int64 and column.flags.c_contiguous and column.flags.aligned
-
-
-def _is_periodic(column: np.ndarray, stride: int) -> bool:
-    """Whether each row equals the one `stride` rows before."""
-    if _is_plain(column):
-        return repeats(column, stride, 0)
-    earlier, later = column[:-stride], column[stride:]
-    return all((earlier[rows] == later[rows]).all() for rows in blocks(len(later)))
-
-
-def _case_labels(case: Keys, stride: int) -> pd.Index | None:
-    """The cases, if each has `stride` consecutive rows and no others."""
-    ids, count = case.array, len(case.array) // stride
-    numbered = case.levels is None and _is_plain(ids) and int(ids[-1]) - int(ids[0]) == count - 1
-    if numbered and ids[-1] < 2**62 and repeats(ids, stride, 1):
-        return pd.RangeIndex(int(ids[0]), int(ids[-1]) + 1)
-    heads = np.empty(count, ids.dtype)
-    for rows in blocks(len(ids), stride):
-        block = ids[rows]
-        changes = block[1:] != block[:-1]
-        changes[stride - 1 :: stride] = False
-        if changes.any():
-            return None
-        heads[rows.start // stride : rows.stop // stride] = block[::stride]
-    return case.labels(heads) if all_distinct(heads) else None
-
-
-def _rectangular(
-    case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]
-) -> Arrangement | None:
-    size = len(case.array)
-    stride = _stride(case.array) if size else 0
-    first_labels = alt.array[:stride]
-    if not stride or size % stride or not all_distinct(first_labels) or not _is_periodic(alt.array, stride):
-        return None
-    cases = _case_labels(case, stride)
-    if cases is None:
-        return None
-    in_order, positions = _order_alternatives(alt, first_labels, listed)
-    earlier = np.full(len(in_order), -1)
-    earlier[positions] = np.arange(stride)
-    # Among far more listed alternatives, these few are better kept as lists.
-    if np.count_nonzero(earlier >= 0) < stride or len(in_order) > _MATRIX_CELLS_PER_ROW * stride:
-        return None
-    sets = MatrixSets(
-        len(cases), stride, None if available is None else unless_all(available.reshape(-1, stride))
-    )
-    return Arrangement(cases, tuple(in_order[j] for j in positions), sets, in_order, earlier)
-
-
-def _ragged(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]) -> Arrangement:
-    alternatives: tuple[Any, ...] = ()
-
-    def position_of(found: np.ndarray) -> np.ndarray:
-        nonlocal alternatives
-        alternatives, positions = _order_alternatives(alt, found, listed)
-        return positions
-
-    alt_codes = recode(alt.array, position_of)
-    case_codes, ids = factorize(case.array)
-    shape = (len(ids), len(alternatives))
-    as_sets = _as_matrix if shape[0] * shape[1] <= _MATRIX_CELLS_PER_ROW * len(case_codes) else _as_lists
-    sets = as_sets(case_codes, alt_codes, available, shape)
-    if sets is None:
-        repeats = pd.Index(case_codes.astype(np.int64) * shape[1] + alt_codes).duplicated()
-        row = int(repeats.argmax())
-        raise DataError(
-            f"Case {show(case.label(row))} has a duplicate row for alternative {show(alt.label(row))}; "
-            f"{np.count_nonzero(repeats):,} of the rows repeat another. Remove the copies, or name as case= "
-            "a column that differs for each choice situation."
-        )
-    return Arrangement(
-        case.labels(ids), alternatives, sets, alternatives, np.arange(shape[1]), case_codes, alt_codes
-    )
-
-
-def _as_matrix(
-    cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
-) -> Sets | None:
-    """Sets, or None if two rows share a cell."""
-    rows: np.ndarray = np.full(shape, -1, index_type(len(cases)))
-    place_rows(np.ascontiguousarray(cases, rows.dtype), codes, rows)
-    present = rows >= 0
-    if np.count_nonzero(present) < len(cases):
-        return None
-    if available is not None:
-        present &= available[rows]
-    return MatrixSets(*shape, unless_all(present), rows)
-
-
-def _as_lists(
-    cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
-) -> Sets | None:
-    """Sets, or None if two rows share a cell."""
-    from scipy.sparse import coo_array
-
-    # This conversion is a counting sort by case. Rows count from 1, so that 0 can mean unavailable.
-    numbers: np.ndarray = np.arange(1, len(cases) + 1, dtype=index_type(len(cases) + 1))
-    if available is not None:
-        numbers *= available
-    matrix = coo_array((numbers, (cases, codes.astype(cases.dtype))), shape=shape).tocsr()
-    if matrix.nnz < len(cases):
-        return None
-    if available is not None:
-        matrix.eliminate_zeros()
-    return ListSets(
-        *shape, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data - 1
-    )
 
 
 def long_table(source: Source, layout: Layout) -> Table:
@@ -222,7 +60,8 @@ def long_table(source: Source, layout: Layout) -> Table:
     available = None
     if "available" in fields:
         available = as_available(rows.names["available"], fields["available"].array, rows.place)
-    arrangement = arrange(fields["case"], fields["alt"], available, layout.listed)
+    case, alt, listed = fields["case"], fields["alt"], layout.listed
+    arrangement = _rectangular(case, alt, available, listed) or _ragged(case, alt, available, listed)
     table = Table(
         arrangement.alternatives,
         arrangement.cases.rename(layout.case),
@@ -237,7 +76,9 @@ def long_table(source: Source, layout: Layout) -> Table:
             table, arrangement, rows.names["choice"], fields["choice"].array, layout.outcome, source.is_whole
         )
     roles = {
-        role: replace(fields[role], array=table.per_case(name, _column(Given(fields[role].array), stride)))
+        role: replace(
+            fields[role], array=table.per_case(name, _long_column(Given(fields[role].array), stride))
+        )
         for role, name in layout.roles().items()
     }
     table = with_roles(table, layout.roles(), roles)
@@ -245,15 +86,15 @@ def long_table(source: Source, layout: Layout) -> Table:
     sets = table.sets
     if rows.kept is not None:
         sets, stride = _point_into(sets, rows.kept.astype(index_type(source.n_rows))), None
-    alt = source.resolve(rows.names["alt"])
-    by_name = {name: _column(Stored(source, name), stride) for name in source.names}
-    by_name[alt] = label_column(table.alternatives)
+    alt_name = source.resolve(rows.names["alt"])
+    by_name = {name: _long_column(Stored(source, name), stride) for name in source.names}
+    by_name[alt_name] = label_column(table.alternatives)
     choice = None if layout.choice is None else source.resolve(layout.choice)
-    table = replace(table, sets=sets, store=Columns(by_name, source.loose, alt, choice))
+    table = replace(table, sets=sets, store=Columns(by_name, source.loose, alt_name, choice))
     return table.with_alternatives(arrangement.in_order, arrangement.earlier)
 
 
-def _column(fetch: Fetch, stride: int | None) -> Column:
+def _long_column(fetch: Fetch, stride: int | None) -> Column:
     return ByRow(fetch) if stride is None else Rectangular(fetch, stride)
 
 
@@ -295,9 +136,9 @@ class _Rows:
             self._account_for_choices(case.array[removed])
 
     def place(self, row: int) -> str:
-        case = self.fields["case"].take(np.array([row]))
-        if case.missing() is None:
-            return f"case {show(case.label(0))}"
+        case = self.fields["case"]
+        if case.has_label(row):
+            return f"case {show(case.label(row))}"
         return f"data row {(row if self.kept is None else self.kept[row]) + 1}"
 
     def _remove(self, gone: np.ndarray, noun: str, reason: str, count: int) -> None:
@@ -331,15 +172,16 @@ class _Rows:
         hit = np.isin(ids, losers)
         if not hit.any():
             return
-        where = self._layout.where
+        where = str(self._layout.where)
+        lost_all, lost_some = lost_choice_notes(where)
         still_choose = np.unique(ids[hit & (self.fields["choice"].array > 0)])
         if len(still_choose):
-            self.notes["case", f"lost some choices to the filter {where!r}"] = len(still_choose)
+            self.notes["case", lost_some] = len(still_choose)
         orphans = hit & ~np.isin(ids, still_choose)
         count = len(np.unique(ids[orphans]))
         if count and self._layout.missing != "drop":
-            raise lost_choice_error(str(where), self.place(int(orphans.argmax())), count)
-        self._remove(orphans, "case", lost_choice_note(str(where)), count)
+            raise lost_choice_error(where, self.place(int(orphans.argmax())), count)
+        self._remove(orphans, "case", lost_all, count)
 
 
 def _filtered_out(case: Keys, kept: np.ndarray | None) -> tuple[int, int]:
@@ -366,47 +208,167 @@ def _runs(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ids[starts], np.diff(starts, append=len(ids))
 
 
-def lost_choice_error(where: str, case: str, count: int) -> DataError:
-    also = f" In all, {count:,} cases are like this." if count > 1 else ""
-    return DataError(
-        f"The filter {where!r} removes the chosen alternative of {case} but keeps others.{also} "
-        f"Use drop_alternatives() to remove an alternative with the cases that chose it, {DROP_HINT}."
+@dataclass(frozen=True)
+class _Arrangement:
+    """Rows by case and alternative.
+
+    For rectangular data the codes are None, and `alternatives` is in the order of a case's rows.
+    `in_order` is the order that the user will see, and `earlier` points from it into `alternatives`.
+    """
+
+    cases: pd.Index
+    alternatives: tuple[Any, ...]
+    sets: Sets
+    in_order: tuple[Any, ...]
+    earlier: np.ndarray
+    case_codes: np.ndarray | None = None
+    alt_codes: np.ndarray | None = None
+
+    def locate(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The case and the alternative of each of some rows."""
+        if self.case_codes is not None and self.alt_codes is not None:
+            return self.case_codes.take(rows), self.alt_codes.take(rows)
+        cases = rows // len(self.alternatives)
+        return cases, rows - cases * len(self.alternatives)
+
+
+def _rectangular(
+    case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]
+) -> _Arrangement | None:
+    """The arrangement, if every case has the same consecutive rows in the same order."""
+    size = len(case.array)
+    stride = _stride(case.array) if size else 0
+    first_labels = alt.array[:stride]
+    if not stride or size % stride or not all_distinct(first_labels) or not _is_periodic(alt.array, stride):
+        return None
+    cases = _case_labels(case, stride)
+    if cases is None:
+        return None
+    in_order, positions = _order_alternatives(alt, first_labels, listed)
+    earlier = np.full(len(in_order), -1)
+    earlier[positions] = np.arange(stride)
+    # Among far more listed alternatives, these few are better kept as lists.
+    if np.count_nonzero(earlier >= 0) < stride or len(in_order) > _MATRIX_CELLS_PER_ROW * stride:
+        return None
+    sets = MatrixSets(
+        len(cases), stride, None if available is None else unless_all(available.reshape(-1, stride))
+    )
+    return _Arrangement(cases, tuple(in_order[j] for j in positions), sets, in_order, earlier)
+
+
+def _stride(ids: np.ndarray) -> int:
+    """The number of leading rows that share an id."""
+    length = 64
+    while True:
+        differs = ids[:length] != ids[0]
+        if differs.any():
+            return int(differs.argmax())
+        if length >= len(ids):
+            return len(ids)
+        length *= 16
+
+
+def _is_periodic(column: np.ndarray, stride: int) -> bool:
+    """Whether each row equals the one `stride` rows before."""
+    if _is_native_int64(column):
+        return repeats(column, stride, 0)
+    earlier, later = column[:-stride], column[stride:]
+    return all((earlier[rows] == later[rows]).all() for rows in blocks(len(later)))
+
+
+def _case_labels(case: Keys, stride: int) -> pd.Index | None:
+    """The cases, if each has `stride` consecutive rows and no others."""
+    ids, count = case.array, len(case.array) // stride
+    numbered = case.levels is None and _is_native_int64(ids) and int(ids[-1]) - int(ids[0]) == count - 1
+    if numbered and ids[-1] < 2**62 and repeats(ids, stride, 1):
+        return pd.RangeIndex(int(ids[0]), int(ids[-1]) + 1)
+    heads = np.empty(count, ids.dtype)
+    for rows in blocks(len(ids), stride):
+        block = ids[rows]
+        changes = block[1:] != block[:-1]
+        changes[stride - 1 :: stride] = False
+        if changes.any():
+            return None
+        heads[rows.start // stride : rows.stop // stride] = block[::stride]
+    return case.labels(heads) if all_distinct(heads) else None
+
+
+def _is_native_int64(column: np.ndarray) -> bool:
+    return column.dtype == np.int64 and column.flags.c_contiguous and column.flags.aligned
+
+
+def _ragged(case: Keys, alt: Keys, available: np.ndarray | None, listed: Sequence[Any]) -> _Arrangement:
+    alternatives: tuple[Any, ...] = ()
+
+    def position_of(found: np.ndarray) -> np.ndarray:
+        nonlocal alternatives
+        alternatives, positions = _order_alternatives(alt, found, listed)
+        return positions
+
+    alt_codes = recode(alt.array, position_of)
+    case_codes, ids = factorize(case.array)
+    shape = (len(ids), len(alternatives))
+    as_sets = _as_matrix if shape[0] * shape[1] <= _MATRIX_CELLS_PER_ROW * len(case_codes) else _as_lists
+    sets = as_sets(case_codes, alt_codes, available, shape)
+    if sets is None:
+        copies = pd.Index(case_codes.astype(np.int64) * shape[1] + alt_codes).duplicated()
+        row = int(copies.argmax())
+        raise DataError(
+            f"Case {show(case.label(row))} has a duplicate row for alternative {show(alt.label(row))}; "
+            f"{np.count_nonzero(copies):,} of the rows repeat another. Remove the copies, or name as case= "
+            "a column that differs for each choice situation."
+        )
+    return _Arrangement(
+        case.labels(ids), alternatives, sets, alternatives, np.arange(shape[1]), case_codes, alt_codes
     )
 
 
-def lost_choice_note(where: str) -> str:
-    return f"dropped because the filter {where!r} removed the chosen alternative"
+def _as_matrix(
+    cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
+) -> Sets | None:
+    """Sets, or None if two rows share a cell."""
+    rows: np.ndarray = np.full(shape, -1, index_type(len(cases)))
+    place_rows(np.ascontiguousarray(cases, rows.dtype), codes, rows)
+    present = rows >= 0
+    if np.count_nonzero(present) < len(cases):
+        return None
+    if available is not None:
+        present &= available[rows]
+    return MatrixSets(*shape, unless_all(present), rows)
 
 
-def _ones(block: np.ndarray) -> np.ndarray | None:
-    """Where some numbers are 1, or None unless the rest are 0."""
-    if block.dtype == bool:
-        return block
-    if block.dtype.kind in "iu":
-        return block == 1 if np.bitwise_or.reduce(block) in (0, 1) else None
-    ones = block == 1
-    return ones if (ones | (block == 0)).all() else None
+def _as_lists(
+    cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
+) -> Sets | None:
+    """Sets, or None if two rows share a cell."""
+    from scipy.sparse import coo_array
+
+    # This conversion is a counting sort by case. Rows count from 1, so that 0 can mean unavailable.
+    numbers: np.ndarray = np.arange(1, len(cases) + 1, dtype=index_type(len(cases) + 1))
+    if available is not None:
+        numbers *= available
+    matrix = coo_array((numbers, (cases, codes.astype(cases.dtype))), shape=shape).tocsr()
+    if matrix.nnz < len(cases):
+        return None
+    if available is not None:
+        matrix.eliminate_zeros()
+    return ListSets(
+        *shape, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data - 1
+    )
 
 
-def _single_choices(arrangement: Arrangement, column: np.ndarray) -> np.ndarray | None:
-    """The chosen alternatives in the usual event that each case has one 1 and otherwise zeros."""
-    is_tidy, stride = arrangement.case_codes is None, len(arrangement.alternatives)
-    if is_tidy and column.dtype == np.int64 and column.flags.c_contiguous:
-        return tidy_choices(column, stride)
-    chosen = np.full(len(arrangement.cases), -1, np.int32)
-    n_marked = 0
-    for rows in blocks(len(column)):
-        ones = _ones(column[rows])
-        if ones is None:
-            return None
-        cases, alternatives = arrangement.locate(np.flatnonzero(ones) + rows.start)
-        chosen[cases] = alternatives
-        n_marked += len(cases)
-    return chosen if n_marked == len(chosen) and chosen.min(initial=0) >= 0 else None
+def _order_alternatives(alt: Keys, found: np.ndarray, listed: Sequence[Any]) -> tuple[tuple, np.ndarray]:
+    """All alternatives in order, and the position among them of each key in `found`."""
+    labels = alt.label_list(found)
+    positions = match_labels(labels, listed) if listed else np.full(len(labels), -1, np.int32)
+    new = {labels[i]: i for i in np.flatnonzero(positions < 0).tolist()}
+    added = sorted(new, key=lambda label: found[new[label]]) if alt.ordered else sort_labels(new)
+    positions[[new[label] for label in added]] = len(listed) + np.arange(len(added))
+    return (*listed, *added), positions
 
 
 def _with_choices(
-    table: Table, arrangement: Arrangement, name: str, column: np.ndarray, outcome: str | None, doubt: bool
+    table: Table, arrangement: _Arrangement, name: str, column: np.ndarray, outcome: str | None, warns: bool
 ) -> Table:
     chosen = _single_choices(arrangement, column)
     if chosen is not None:
@@ -422,8 +384,9 @@ def _with_choices(
         rule = '0 or 1 under outcome="single"' if outcome else "0 or 1, or counts in whole numbers from 0 up"
         raise DataError(
             f"Choices must be {rule}, but column {name!r} has {show(counts[first])} for case "
-            f"{table.case_name(cases[first])}.{others(np.bincount(cases[odd]))} Recode it as 1 for the chosen "
-            "row and 0 for the others. If that is a code for a missing answer, leave such cases out with where=."
+            f"{table.case_name(cases[first])}.{in_all(len(np.unique(cases[odd])))} Recode it as 1 for the "
+            "chosen row and 0 for the others. If that is a code for a missing answer, leave such cases out with "
+            "where=."
         )
     if not single:
         check_amounts("Counts of choices", name, counts, True, lambda i: table.case_name(cases[i]))
@@ -431,7 +394,7 @@ def _with_choices(
     if not per_case.all():
         raise DataError(
             f"Case {table.case_name(int(per_case.argmin()))} has no chosen alternative in column {name!r}."
-            f"{others(per_case == 0)} Mark its choice, or leave such cases out with where=."
+            f"{in_all(count_of(per_case == 0))} Mark its choice, or leave such cases out with where=."
         )
     choices = pack_choices(table.n_cases, cases, chosen, counts)
     if choices.counts is None:
@@ -449,14 +412,40 @@ def _with_choices(
         )
     if single and outcome != "counts":
         case = table.case_name(int((per_case > 1).argmax()))
-        several = (
-            f"Case {case} has more than one chosen alternative in column {name!r}.{others(per_case > 1)}"
-        )
+        also = in_all(count_of(per_case > 1))
+        several = f"Case {case} has more than one chosen alternative in column {name!r}.{also}"
         if column.dtype == bool or outcome == "single":
             raise DataError(f'{several} Mark one, or give counts of choices with outcome="counts".')
-        if doubt:
+        if warns:
             warn(f"{several} They are read as counts of choices.")
     return replace(table, choices=choices).noting(*counts_note(name))
+
+
+def _single_choices(arrangement: _Arrangement, column: np.ndarray) -> np.ndarray | None:
+    """The chosen alternatives in the usual event that each case has one 1 and otherwise zeros."""
+    is_tidy, stride = arrangement.case_codes is None, len(arrangement.alternatives)
+    if is_tidy and column.dtype == np.int64 and column.flags.c_contiguous:
+        return tidy_choices(column, stride)
+    chosen = np.full(len(arrangement.cases), -1, np.int32)
+    n_marked = 0
+    for rows in blocks(len(column)):
+        ones = _ones(column[rows])
+        if ones is None:
+            return None
+        cases, alternatives = arrangement.locate(np.flatnonzero(ones) + rows.start)
+        chosen[cases] = alternatives
+        n_marked += len(cases)
+    return chosen if n_marked == len(chosen) and chosen.min(initial=0) >= 0 else None
+
+
+def _ones(block: np.ndarray) -> np.ndarray | None:
+    """Where some numbers are 1, or None unless the rest are 0."""
+    if block.dtype == bool:
+        return block
+    if block.dtype.kind in "iu":
+        return block == 1 if np.bitwise_or.reduce(block) in (0, 1) else None
+    ones = block == 1
+    return ones if (ones | (block == 0)).all() else None
 
 
 def _looks_like_labels(table: Table, counts: np.ndarray) -> bool:

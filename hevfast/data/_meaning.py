@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from hevfast.data._layout import Assign, Layout
 from hevfast.data._parts import Parts
 from hevfast.data._source import Source
 from hevfast.data._table import DOUBT, Note, Table
+from hevfast.data.io._cells import FEW_LEVELS, MOST_CATEGORIES, twin_key
 from hevfast.data.io._options import as_names
 from hevfast.expressions import Expression, Labels, Value, parse
 from hevfast.expressions._values import MISSING, is_number, number_in, spelled_numbers, spelling
@@ -31,42 +31,12 @@ _TIME = re.compile(
 )
 _WRITTEN_NUMBER = re.compile(r"[-+]?\d[\d.,' \xa0]*")
 _WITH_UNIT = re.compile(r"([$€£¥₹]|[A-Z]{3} )? ?-?\d[\d.,]* ?(\D{1,8})?")
-# With more distinct values than these, a column holds measurements or ids rather than categories.
-_FEW_LEVELS = 10
-_MOST_CATEGORIES = 200
-
-# The labels that each of some expressions can take, or None for one that gives numbers.
-Survey = list[tuple[Any, ...] | None]
 
 # What surveys write for "refused" or "don't know". Negative codes are refused outright.
-MISSING_CODES = (9, 66, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 8888, 9997, 9998, 9999, 99999, 999999)
+_MISSING_CODES = (9, 66, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 8888, 9997, 9998, 9999, 99999, 999999)
 # A weight or frequency must be this many times all the others to be taken for such a code.
-_APART = 8
+_CODE_RATIO = 8
 _READ_AS_COUNTS = "is read as counts of choices"
-
-
-def levels_in_table(table: Table, expression: Expression) -> tuple[Any, ...] | None:
-    """The labels that an expression has in the table's source, filtered out or not; None for numbers."""
-    return _levels(expression, table.grid(slice(0, 1), compact=True).values)
-
-
-def _levels(expression: Expression, lookup: Callable[[str], Value]) -> tuple[Any, ...] | None:
-    value = expression.evaluate(lookup)
-    return value.levels if isinstance(value, Labels) else None
-
-
-def are_measurements(levels: tuple[Any, ...]) -> bool:
-    """Whether text spells so many numbers, fractions among them, that it can hardly be a category."""
-    if len(levels) <= _MOST_CATEGORIES or all(map(is_number, levels)):
-        return False
-    numbers = spelled_numbers(levels)
-    return numbers is not None and bool((np.modf(numbers)[0] ** 2 > 0).any())
-
-
-def with_doubts(table: Table, doubts: Iterable[str]) -> Table:
-    for doubt in doubts:
-        table = table.noting(DOUBT, doubt)
-    return table
 
 
 def layout_doubts(sources: Parts[Any], tables: Parts[Table], layout: Layout) -> list[str]:
@@ -75,8 +45,8 @@ def layout_doubts(sources: Parts[Any], tables: Parts[Table], layout: Layout) -> 
     The filter is judged on the `sources`, which still hold the rows that it removed.
     """
     conditions = [layout.available, *layout.available_columns]
-    on_rows = _parsed([layout.where, *(() if layout.kind == "tables" else conditions)])
-    on_cells = _parsed([layout.available, layout.importance] if layout.kind == "tables" else [])
+    on_rows = _parse_all([layout.where, *(() if layout.kind == "tables" else conditions)])
+    on_cells = _parse_all([layout.available, layout.importance] if layout.kind == "tables" else [])
     doubts = [*_label_doubts(sources, layout, on_rows), *_label_doubts(tables, layout, on_cells)]
     names = [*layout.fixed_columns(), *layout.label_columns(), *(x for e in on_rows for x in e.columns)]
     noted = sources.first(_source_doubts, names)
@@ -92,12 +62,6 @@ def layout_doubts(sources: Parts[Any], tables: Parts[Table], layout: Layout) -> 
     return doubts
 
 
-def _gaps_among_groups(table: Table, role: str) -> list[str] | None:
-    """Ids such as NA, each of which would make one person or cluster of many. None if the ids are no text."""
-    labels = getattr(table, role).labels
-    return labels[labels.isin(_GAPS)].tolist() if labels.dtype.kind in "OU" else None
-
-
 def expression_doubts(
     tables: Parts[Table],
     layout: Layout,
@@ -108,9 +72,11 @@ def expression_doubts(
 
     def was_known(subject: Expression, label: Any, _: Sequence[Any]) -> bool:
         name = subject.column or subject.text
-        return not _absent([label], [x for key in (name, f"C({name})") for x in (known or {}).get(key, ())])
+        return not _absent_labels(
+            [label], [x for key in (name, f"C({name})") for x in (known or {}).get(key, ())]
+        )
 
-    expressions = _parsed(texts)
+    expressions = _parse_all(texts)
     doubts = [*reading_doubts(tables, expressions), *_label_doubts(tables, layout, expressions, was_known)]
     warn(*doubts)
     return doubts
@@ -130,7 +96,7 @@ def transfer_doubts(
     """
 
     def is_innocent(subject: Expression, label: Any, levels: Sequence[Any]) -> bool:
-        if _outline(str(label)) in {_outline(str(level)) for level in levels}:
+        if twin_key(str(label)) in {twin_key(str(level)) for level in levels}:
             return False
         try:
             before = (
@@ -140,11 +106,11 @@ def transfer_doubts(
             )
         except DataError:  # Its files or its cluster are gone.
             return True
-        return not before or not _absent(levels, [*before, *layout.alternatives])
+        return not before or not _absent_labels(levels, [*before, *layout.alternatives])
 
     assigned = [step.expression for step in layout.steps if isinstance(step, Assign)]
-    conditions = _parsed([layout.available, *layout.available_columns])
-    repeated = [*expressions, *_parsed(assigned), *conditions]
+    conditions = _parse_all([layout.available, *layout.available_columns])
+    repeated = [*expressions, *_parse_all(assigned), *conditions]
     return [*reading_doubts(tables, conditions), *_label_doubts(tables, layout, repeated, is_innocent)]
 
 
@@ -152,148 +118,6 @@ def reading_doubts(tables: Parts[Table], expressions: Sequence[Expression]) -> l
     """The reader's guesses about the columns that these expressions rest on."""
     names = list(dict.fromkeys(name for expression in expressions for name in expression.columns))
     return tables.first(_table_doubts, names) if names else []
-
-
-def _source_doubts(source: Source, names: Sequence[str]) -> list[str]:
-    if not source.doubts:
-        return []
-    return [doubt for name in names for doubt in source.doubts.get(source.find(name) or name, ())]
-
-
-def _table_doubts(table: Table, names: Sequence[str]) -> list[str]:
-    origins = (origin for name in names if table.store.find(name) for origin in table.store[name].origins())
-    return [doubt for origin in origins for doubt in _source_doubts(origin.source, [origin.name])]
-
-
-def _parsed(texts: Iterable[str | None]) -> list[Expression]:
-    """The expressions. Availability may also be the name of a column, which need not parse."""
-    expressions = []
-    for text in dict.fromkeys(texts):
-        try:
-            expressions += [] if text is None else [parse(text)]
-        except SpecificationError:
-            continue
-    return expressions
-
-
-def _survey(part: Source | Table, subjects: Sequence[Expression]) -> Survey:
-    lookup = part.values if isinstance(part, Source) else part.grid(slice(0, 1), compact=True).values
-    found: Survey = []
-    for subject in subjects:
-        try:
-            found.append(_levels(subject, lookup))
-        except DataError:  # Whoever evaluates it in earnest explains.
-            found.append(None)
-    return found
-
-
-def _label_doubts(
-    parts: Parts[Any],
-    layout: Layout,
-    expressions: Sequence[Expression],
-    is_innocent: Callable[[Expression, Any, Sequence[Any]], bool] | None = None,
-) -> Iterator[str]:
-    """Sentences on comparisons that may not pick the rows that were meant, over the whole sample."""
-    tests: dict[Expression, dict[Any, None]] = {}
-    for subject, labels in (test for expression in expressions for test in expression.tests):
-        tests.setdefault(subject, {}).update(dict.fromkeys(labels))
-    first = parts.first(_survey, list(tests)) if tests else []
-    subjects = [subject for subject, levels in zip(tests, first, strict=True) if levels is not None]
-    surveys = list(parts.map(_survey, subjects)) if subjects else []
-    for position, subject in enumerate(subjects):
-        name, named = subject.column or subject.text, list(tests[subject])
-        levels = list(dict.fromkeys(level for survey in surveys for level in survey[position] or ()))
-        # A model may still mention an alternative that was dropped.
-        dropped = layout.listed if name.casefold() == (layout.alt or "alt").casefold() else ()
-        for label in _absent(named, [*levels, *dropped]):
-            if is_innocent and is_innocent(subject, label, levels):
-                continue
-            yield (
-                f"{name!r} is compared with {show(label)}, which never occurs in it. "
-                f"{suggest(label, sort_labels(levels))} Correct the label, or leave it out."
-            )
-        words = [label for label in named if isinstance(label, str)]
-        yield from _twin_doubts(name, levels, layout, words)
-        gaps = [level for level in levels if _is_gap(level) and level not in words]
-        if gaps and any(parts.map(_occurs, subject, gaps)):
-            yield from _gap_doubts(name, gaps, layout)
-
-
-def _absent(labels: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
-    """The labels that == would match with no level."""
-    words = set(map(spelling, levels))
-    by_number = all(map(is_number, levels))
-    numbers = set(map(number_in, levels)) - {None} if by_number or any(map(is_number, labels)) else set()
-    return [
-        label
-        for label in labels
-        if not (number_in(label) in numbers if by_number or is_number(label) else spelling(label) in words)
-    ]
-
-
-def _occurs(part: Source | Table, subject: Expression, labels: Sequence[Any]) -> bool:
-    """Whether some row of a source, or some available cell of a table, has one of these labels."""
-
-    def marks(lookup: Callable[[str], Value]) -> np.ndarray:
-        value = subject.evaluate(lookup)
-        if not isinstance(value, Labels):
-            return np.asarray(False)
-        return np.isin(value.codes, [code for code, level in enumerate(value.levels) if level in labels])
-
-    if isinstance(part, Source):
-        return bool(marks(part.values).any())
-    return any((marks(grid.values) & grid.mask()).any() for grid in part.scan())
-
-
-def _is_gap(label: Any) -> bool:
-    return isinstance(label, str) and label.strip() in _GAPS
-
-
-def _is_confirmed(name: str, layout: Layout) -> bool:
-    """Whether the user has said that a column, or those that make up an attribute, hold text as typed."""
-    confirmed = {x.casefold() for x in as_names(layout.read_options.get("text"))}
-    members = [member.casefold() for member in dict(layout.attributes).get(name, ()) if member]
-    return name.casefold() in confirmed or (bool(members) and confirmed.issuperset(members))
-
-
-def _confirmation(name: str, layout: Layout) -> str:
-    members = [member for member in dict(layout.attributes).get(name, ()) if member]
-    return f"read={{'text': {members or [name]!r}}}"
-
-
-def _gap_doubts(name: str, levels: Sequence[Any], layout: Layout, remedy: str = "") -> Iterator[str]:
-    gaps = [level for level in levels if _is_gap(level)]
-    if gaps and not _is_confirmed(name, layout):
-        remedy = remedy or f"give read={{'missing': {gaps!r}}}"
-        yield (
-            f"{name!r} holds {gaps[0]!r}, which is taken for a label. If it stands for a missing value, "
-            f"{remedy}; if not, confirm it with {_confirmation(name, layout)}."
-        )
-
-
-def _twin_doubts(
-    name: str, levels: Sequence[Any], layout: Layout, only: Sequence[str] | None = None
-) -> Iterator[str]:
-    """A sentence on two labels that differ only in letter case or spaces; with `only`, if it names one."""
-    if (only is None and len(levels) > _MOST_CATEGORIES) or only == [] or _is_confirmed(name, layout):
-        return
-    wanted = None if only is None else set(map(_outline, only))
-    twins: dict[str, dict[str, Any]] = {}
-    for level in levels:
-        if isinstance(level, str) and (key := _outline(level)) and (wanted is None or key in wanted):
-            twins.setdefault(key, {})[spelling(level)] = level
-    for alike in twins.values():
-        if len(alike) > 1 and not set(alike.values()) <= set(only or ()):
-            one, other, *_ = alike.values()
-            yield (
-                f"Two labels of {name!r} are nearly alike, but are kept apart: {one!r} and {other!r}. "
-                f"Spell them the same, or confirm both with {_confirmation(name, layout)}."
-            )
-            return
-
-
-def _outline(label: str) -> str:
-    return unicodedata.normalize("NFKC", label).strip().casefold().rstrip(".")
 
 
 def category_doubts(name: str, levels: Sequence[Any], layout: Layout, asked: bool) -> Iterator[str]:
@@ -305,37 +129,29 @@ def category_doubts(name: str, levels: Sequence[Any], layout: Layout, asked: boo
         yield f"{name!r} gets a dummy for each value, as it {likeness}; if it is a category, write C({name})."
 
 
-def _likeness(name: str, levels: Sequence[Any]) -> str | None:
-    """How some levels look like quantities, and what to do if they are."""
-    present = [level for level in levels if str(level).strip() not in MISSING and not _is_gap(level)]
-    # Categories that are stored as numbers were made categories on purpose.
-    if not present or all(map(is_number, levels)):
-        return None
-    texts = [str(level).strip() for level in present]
-    numbers = [text for text in texts if _WRITTEN_NUMBER.fullmatch(text) or _is_spelled(text)]
-    words = sorted(set(texts).difference(numbers))
-    if all(map(_is_spelled, texts)):
-        return f"holds numbers as text, such as {texts[0]!r}. If they are quantities, write I({name} * 1)"
-    if all(map(_TIME.fullmatch, texts)):
-        return f"holds dates or times, such as {texts[0]!r}. If they are quantities, convert them to numbers"
-    # A few numbers beside a range, as in 1, 2 and 3+, are an ordinary category.
-    has_ranges = any(re.search(r"\d", word) for word in words)
-    mostly = len(numbers) > len(words) and (len(numbers) > _FEW_LEVELS or not has_ranges)
-    if mostly or (len(texts) > _FEW_LEVELS and _share_a_unit(texts)):
-        return (
-            f"looks like numbers but holds text such as {(words or texts)[0]!r}. If they are quantities, "
-            "convert them, or name the codes for a missing value in read={'missing': [...]}"
-        )
-    return None
+def with_doubts(table: Table, doubts: Iterable[str]) -> Table:
+    for doubt in doubts:
+        table = table.noting(DOUBT, doubt)
+    return table
 
 
-def _is_spelled(text: str) -> bool:
-    return spelling(text) not in ("true", "false") and number_in(text) is not None
+def levels_in_table(table: Table, expression: Expression) -> tuple[Any, ...] | None:
+    """The labels that an expression has in the table's source, filtered out or not; None for numbers."""
+    return _expression_levels(expression, table.grid(slice(0, 1), compact=True).values)
 
 
-def _share_a_unit(texts: Sequence[str]) -> bool:
-    units = {match and match.groups() for match in map(_WITH_UNIT.fullmatch, texts)}
-    return len(units) == 1 and None not in units
+def are_measurements(levels: tuple[Any, ...]) -> bool:
+    """Whether text spells so many numbers, fractions among them, that it can hardly be a category."""
+    if len(levels) <= MOST_CATEGORIES or all(map(is_number, levels)):
+        return False
+    numbers = spelled_numbers(levels)
+    return numbers is not None and bool((np.modf(numbers)[0] ** 2 > 0).any())
+
+
+def has_counts(table: Table) -> bool:
+    """Whether some case makes more than one choice."""
+    counts = None if table.choices is None else table.choices.counts
+    return counts is not None and bool((counts.sum(axis=1) != 1).any())
 
 
 def counts_note(name: str) -> Note:
@@ -347,12 +163,6 @@ def tells_of_counts(sentences: Iterable[str]) -> bool:
     return any(sentence.endswith(f"{_READ_AS_COUNTS}.") for sentence in sentences)
 
 
-def has_counts(table: Table) -> bool:
-    """Whether some case makes more than one choice."""
-    counts = None if table.choices is None else table.choices.counts
-    return counts is not None and bool((counts.sum(axis=1) != 1).any())
-
-
 def count_looks(table: Table) -> set[str | int]:
     """What the cases with several choices look like: a word for each pattern, and each missing code itself."""
     if table.choices is None or table.choices.counts is None:
@@ -362,7 +172,7 @@ def count_looks(table: Table) -> set[str | int]:
     marked, ones, twos = ((counts > 0).sum(axis=1), (counts == 1).sum(axis=1), (counts == 2).sum(axis=1))
     ladder = np.maximum(marked[:, None] - np.arange(counts.shape[1]), 0)
     ranked = (marked > 1) & (np.sort(counts, axis=1)[:, ::-1] == ladder).all(axis=1)
-    coded = np.isin(counts, MISSING_CODES)
+    coded = np.isin(counts, _MISSING_CODES)
     pair = (sizes > 1) & (ones + twos == sizes)
     patterns = {
         "1 or 2": pair & (sizes == 2) & (ones == 1),
@@ -413,7 +223,7 @@ def counts_doubt(name: str, parts: Iterable[set[str | int]]) -> tuple[str, ...]:
     if codes:
         causes.append(
             f"It has {' and '.join(map(str, codes))}, which looks like a code for a missing answer, yet "
-            f"weighs as that many choices. Leave such rows out with {_filter(name, codes)}."
+            f"weighs as that many choices. Leave such rows out with {_filter_option(name, codes)}."
         )
     return (
         f"Column {name!r} is taken for counts of choices. {' '.join(causes)} If it does hold counts, say so "
@@ -425,9 +235,9 @@ def largest_amounts(table: Table, role: str) -> tuple[float, set[int]]:
     """The largest weight or frequency that is no missing code, and the codes, unless that dwarfs them."""
     amounts = getattr(table, role)
     largest = 0.0 if amounts is None else float(amounts.max(initial=0))
-    if largest not in MISSING_CODES[1:]:
+    if largest not in _MISSING_CODES[1:]:
         return largest, set()
-    coded = np.isin(amounts, MISSING_CODES[1:])
+    coded = np.isin(amounts, _MISSING_CODES[1:])
     return float(amounts[~coded].max(initial=0)), {int(code) for code in np.unique(amounts[coded])}
 
 
@@ -435,20 +245,203 @@ def code_doubt(role: str, name: str, parts: Iterable[tuple[float, set[int]]]) ->
     """A warning on weights or frequencies that spell a missing code, and are many times all the others."""
     tops, found = zip(*parts, strict=True)
     largest = max(tops)
-    codes = sorted(code for code in set().union(*found) if code > _APART * largest > 0)
+    codes = sorted(code for code in set().union(*found) if code > _CODE_RATIO * largest > 0)
     if not codes:
         return ()
     return (
         f"Column {name!r}, given as {role}=, has {' and '.join(map(str, codes))} where its other values reach only "
         f"{largest:g}. If that is a code for a missing value, those cases swamp the others: leave them out with "
-        f"{_filter(name, codes)}.",
+        f"{_filter_option(name, codes)}.",
     )
+
+
+def _parse_all(texts: Iterable[str | None]) -> list[Expression]:
+    """The expressions. Availability may also be the name of a column, which need not parse."""
+    expressions = []
+    for text in dict.fromkeys(texts):
+        try:
+            expressions += [] if text is None else [parse(text)]
+        except SpecificationError:
+            continue
+    return expressions
+
+
+def _source_doubts(source: Source, names: Sequence[str]) -> list[str]:
+    if not source.doubts:
+        return []
+    return [doubt for name in names for doubt in source.doubts.get(source.find(name) or name, ())]
+
+
+def _table_doubts(table: Table, names: Sequence[str]) -> list[str]:
+    origins = (origin for name in names if table.store.find(name) for origin in table.store[name].origins())
+    return [doubt for origin in origins for doubt in _source_doubts(origin.source, [origin.name])]
+
+
+def _label_doubts(
+    parts: Parts[Any],
+    layout: Layout,
+    expressions: Sequence[Expression],
+    is_innocent: Callable[[Expression, Any, Sequence[Any]], bool] | None = None,
+) -> Iterator[str]:
+    """Sentences on comparisons that may not pick the rows that were meant, over the whole sample."""
+    tests: dict[Expression, dict[Any, None]] = {}
+    for subject, labels in (test for expression in expressions for test in expression.tests):
+        tests.setdefault(subject, {}).update(dict.fromkeys(labels))
+    first = parts.first(_survey, list(tests)) if tests else []
+    subjects = [subject for subject, levels in zip(tests, first, strict=True) if levels is not None]
+    surveys = list(parts.map(_survey, subjects)) if subjects else []
+    for position, subject in enumerate(subjects):
+        name, named = subject.column or subject.text, list(tests[subject])
+        levels = list(dict.fromkeys(level for survey in surveys for level in survey[position] or ()))
+        # A model may still mention an alternative that was dropped.
+        dropped = layout.listed if name.casefold() == (layout.alt or "alt").casefold() else ()
+        for label in _absent_labels(named, [*levels, *dropped]):
+            if is_innocent and is_innocent(subject, label, levels):
+                continue
+            yield (
+                f"{name!r} is compared with {show(label)}, which never occurs in it. "
+                f"{suggest(label, sort_labels(levels))} Correct the label, or leave it out."
+            )
+        words = [label for label in named if isinstance(label, str)]
+        yield from _twin_doubts(name, levels, layout, words)
+        gaps = [level for level in levels if _is_gap(level) and level not in words]
+        if gaps and any(parts.map(_occurs, subject, gaps)):
+            yield from _gap_doubts(name, gaps, layout)
+
+
+def _survey(part: Source | Table, subjects: Sequence[Expression]) -> list[tuple[Any, ...] | None]:
+    """The labels that each of some expressions can take, or None for one that gives numbers."""
+    lookup = part.values if isinstance(part, Source) else part.grid(slice(0, 1), compact=True).values
+    found = []
+    for subject in subjects:
+        try:
+            found.append(_expression_levels(subject, lookup))
+        except DataError:  # Whoever evaluates it in earnest explains.
+            found.append(None)
+    return found
+
+
+def _expression_levels(expression: Expression, lookup: Callable[[str], Value]) -> tuple[Any, ...] | None:
+    value = expression.evaluate(lookup)
+    return value.levels if isinstance(value, Labels) else None
+
+
+def _absent_labels(labels: Sequence[Any], levels: Sequence[Any]) -> list[Any]:
+    """The labels that == would match with no level."""
+    words = set(map(spelling, levels))
+    by_number = all(map(is_number, levels))
+    numbers = set(map(number_in, levels)) - {None} if by_number or any(map(is_number, labels)) else set()
+    return [
+        label
+        for label in labels
+        if not (number_in(label) in numbers if by_number or is_number(label) else spelling(label) in words)
+    ]
+
+
+def _occurs(part: Source | Table, subject: Expression, labels: Sequence[Any]) -> bool:
+    """Whether some row of a source, or some available cell of a table, has one of these labels."""
+
+    def marks(lookup: Callable[[str], Value]) -> np.ndarray:
+        value = subject.evaluate(lookup)
+        if not isinstance(value, Labels):
+            return np.asarray(False)
+        return np.isin(value.codes, [code for code, level in enumerate(value.levels) if level in labels])
+
+    if isinstance(part, Source):
+        return bool(marks(part.values).any())
+    return any((marks(grid.values) & grid.mask()).any() for grid in part.scan())
+
+
+def _gap_doubts(name: str, levels: Sequence[Any], layout: Layout, remedy: str = "") -> Iterator[str]:
+    gaps = [level for level in levels if _is_gap(level)]
+    if gaps and not _is_confirmed(name, layout):
+        remedy = remedy or f"give read={{'missing': {gaps!r}}}"
+        yield (
+            f"{name!r} holds {gaps[0]!r}, which is taken for a label. If it stands for a missing value, "
+            f"{remedy}; if not, confirm it with {_confirmation(name, layout)}."
+        )
+
+
+def _gaps_among_groups(table: Table, role: str) -> list[str] | None:
+    """Ids such as NA, each of which would make one person or cluster of many. None if the ids are no text."""
+    labels = getattr(table, role).labels
+    return labels[labels.isin(_GAPS)].tolist() if labels.dtype.kind in "OU" else None
+
+
+def _is_gap(label: Any) -> bool:
+    return isinstance(label, str) and label.strip() in _GAPS
+
+
+def _twin_doubts(
+    name: str, levels: Sequence[Any], layout: Layout, only: Sequence[str] | None = None
+) -> Iterator[str]:
+    """A sentence on two labels that differ only in letter case or spaces; with `only`, if it names one."""
+    if (only is None and len(levels) > MOST_CATEGORIES) or only == [] or _is_confirmed(name, layout):
+        return
+    wanted = None if only is None else set(map(twin_key, only))
+    twins: dict[str, dict[str, Any]] = {}
+    for level in levels:
+        if isinstance(level, str) and (key := twin_key(level)) and (wanted is None or key in wanted):
+            twins.setdefault(key, {})[spelling(level)] = level
+    for alike in twins.values():
+        if len(alike) > 1 and not set(alike.values()) <= set(only or ()):
+            one, other, *_ = alike.values()
+            yield (
+                f"Two labels of {name!r} are nearly alike, but are kept apart: {one!r} and {other!r}. "
+                f"Spell them the same, or confirm both with {_confirmation(name, layout)}."
+            )
+            return
+
+
+def _is_confirmed(name: str, layout: Layout) -> bool:
+    """Whether the user has said that a column, or those that make up an attribute, hold text as typed."""
+    confirmed = {x.casefold() for x in as_names(layout.read_options.get("text"))}
+    members = [member.casefold() for member in dict(layout.attributes).get(name, ()) if member]
+    return name.casefold() in confirmed or (bool(members) and confirmed.issuperset(members))
+
+
+def _confirmation(name: str, layout: Layout) -> str:
+    members = [member for member in dict(layout.attributes).get(name, ()) if member]
+    return f"read={{'text': {members or [name]!r}}}"
+
+
+def _likeness(name: str, levels: Sequence[Any]) -> str | None:
+    """How some levels look like quantities, and what to do if they are."""
+    present = [level for level in levels if str(level).strip() not in MISSING and not _is_gap(level)]
+    # Categories that are stored as numbers were made categories on purpose.
+    if not present or all(map(is_number, levels)):
+        return None
+    texts = [str(level).strip() for level in present]
+    numbers = [text for text in texts if _WRITTEN_NUMBER.fullmatch(text) or _is_spelled(text)]
+    words = sorted(set(texts).difference(numbers))
+    if all(map(_is_spelled, texts)):
+        return f"holds numbers as text, such as {texts[0]!r}. If they are quantities, write I({name} * 1)"
+    if all(map(_TIME.fullmatch, texts)):
+        return f"holds dates or times, such as {texts[0]!r}. If they are quantities, convert them to numbers"
+    # A few numbers beside a range, as in 1, 2 and 3+, are an ordinary category.
+    has_ranges = any(re.search(r"\d", word) for word in words)
+    mostly = len(numbers) > len(words) and (len(numbers) > FEW_LEVELS or not has_ranges)
+    if mostly or (len(texts) > FEW_LEVELS and _share_a_unit(texts)):
+        return (
+            f"looks like numbers but holds text such as {(words or texts)[0]!r}. If they are quantities, "
+            "convert them, or name the codes for a missing value in read={'missing': [...]}"
+        )
+    return None
+
+
+def _is_spelled(text: str) -> bool:
+    return spelling(text) not in ("true", "false") and number_in(text) is not None
+
+
+def _share_a_unit(texts: Sequence[str]) -> bool:
+    units = {match and match.groups() for match in map(_WITH_UNIT.fullmatch, texts)}
+    return len(units) == 1 and None not in units
+
+
+def _filter_option(name: str, codes: Iterable[int]) -> str:
+    condition = " and ".join(f"{_quoted(name)} != {code}" for code in codes)
+    return f'where="{condition}"'
 
 
 def _quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
-
-
-def _filter(name: str, codes: Iterable[int]) -> str:
-    condition = " and ".join(f"{_quoted(name)} != {code}" for code in codes)
-    return f'where="{condition}"'

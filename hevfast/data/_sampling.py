@@ -14,8 +14,8 @@ from hevfast.data._table import Grid, Table
 from hevfast.expressions import Labels, parse
 
 # The sampled cells of a block: each one's case within it, its alternative, and its correction.
-_Cells = tuple[np.ndarray, np.ndarray, np.ndarray | None]
-_SAMPLED = (
+_Drawn = tuple[np.ndarray, np.ndarray, np.ndarray | None]
+_SAMPLED_NOTE = (
     "",
     "Alternatives are sampled: a fit's log-likelihood, its benchmarks and the measures made from them are "
     "those of the sampled sets. Predictions use every alternative",
@@ -62,18 +62,18 @@ def sample_alternatives(table: Table, size: int, importance: str | None, seed: i
         np.concatenate(all_codes),
         offset=None if column is None else np.concatenate(offsets),
     )
-    return replace(table, sets=sets, full_sets=table.sets).noting(*_SAMPLED)
+    return replace(table, sets=sets, full_sets=table.sets).noting(*_SAMPLED_NOTE)
 
 
 def with_full_sets(table: Table) -> Table:
     """The table as it would be without sampling."""
     if table.full_sets is None:
         return table
-    notes = {note: count for note, count in table.notes.items() if note != _SAMPLED}
+    notes = {note: count for note, count in table.notes.items() if note != _SAMPLED_NOTE}
     return replace(table, sets=table.full_sets, full_sets=None, notes=notes)
 
 
-def _uniform(grid: Grid, chosen: np.ndarray, size: int, rng: np.random.Generator) -> _Cells:
+def _uniform(grid: Grid, chosen: np.ndarray, size: int, rng: np.random.Generator) -> _Drawn:
     """The available alternatives with the smallest random keys, of which the chosen one has the least."""
     size = min(size, grid.shape[1])
     if grid.available is None and 8 * size <= grid.shape[1]:
@@ -117,7 +117,7 @@ def _importance(table: Table, grid: Grid, column: Column, text: str) -> np.ndarr
     return weights if grid.available is None else np.where(grid.available, weights, 0.0)
 
 
-def _by_importance(weights: np.ndarray, chosen: np.ndarray, size: int, rng: np.random.Generator) -> _Cells:
+def _by_importance(weights: np.ndarray, chosen: np.ndarray, size: int, rng: np.random.Generator) -> _Drawn:
     n_cases, n_alternatives = len(chosen), weights.shape[1]
     weights = weights / weights.max(axis=1, keepdims=True)
     cumulative = np.cumsum(weights, axis=1)

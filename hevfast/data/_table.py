@@ -21,106 +21,17 @@ from hevfast.data._columns import (
     numbers_of,
     rearrange,
 )
-from hevfast.data._keys import Keys, factorize
+from hevfast.data._keys import Keys, count_of, factorize
 from hevfast.data._sets import Sets, Slots, starts_of
 from hevfast.expressions import Labels, Value
 
 # Checks walk a table in blocks of about this many cells, so that their temporaries stay in cache.
-SCAN_CELLS = 1 << 16
+_SCAN_CELLS = 1 << 16
 
 # A noun to be counted, and the rest of its sentence. A remark that counts nothing has no noun.
 Note = tuple[str, str]
 # In place of a noun: the sentence is a guess about the data that can change a number, so a fit warns of it.
 DOUBT = "?"
-
-
-@dataclass(frozen=True, eq=False)
-class Choices:
-    """The choices of n cases.
-
-    Attributes
-    ----------
-    chosen
-        Positions of alternatives, int32 (n, R). Spare slots repeat the first, with a count of 0.
-    counts
-        How often each was chosen, (n, R), or None if every case makes one choice and R is 1.
-    weights
-        The sampling weight of each choice, (n, R), or None.
-    """
-
-    chosen: np.ndarray
-    counts: np.ndarray | None = None
-    weights: np.ndarray | None = None
-
-    def take(self, cases: np.ndarray) -> Choices:
-        counts, weights = (None if array is None else array[cases] for array in (self.counts, self.weights))
-        return Choices(self.chosen[cases], counts, weights)
-
-    def tally(self) -> np.ndarray:
-        """`counts`, with ones in place of None."""
-        return np.ones(self.chosen.shape) if self.counts is None else self.counts
-
-    def case_weights(self) -> np.ndarray | None:
-        """The mean weight of each case's choices."""
-        if self.weights is None or self.counts is None:
-            return None if self.weights is None else self.weights[:, 0]
-        return (self.weights * self.counts).sum(axis=1) / self.counts.sum(axis=1)
-
-    def keep(self, slots: np.ndarray) -> Choices:
-        """Only the marked choices, of which every case has at least one."""
-        cases, _ = where = np.nonzero(slots)
-        weights = None if self.weights is None else self.weights[where]
-        return pack_choices(len(slots), cases, self.chosen[where], self.tally()[where], weights)
-
-
-def pack_choices(
-    n_cases: int, cases: np.ndarray, chosen: np.ndarray, counts: np.ndarray, weights: np.ndarray | None = None
-) -> Choices:
-    """Choices from a list of them, in which every case appears."""
-    if len(cases) == n_cases:
-        slots: np.ndarray | int = 0
-        width = 1
-    else:
-        order = np.lexsort((chosen, cases))
-        sizes = np.bincount(cases, minlength=n_cases)
-        slots = np.empty(len(cases), np.intp)
-        slots[order] = np.arange(len(cases)) - np.repeat(starts_of(sizes)[:-1], sizes)
-        width = int(sizes.max())
-
-    def spread(values: np.ndarray, dtype: type) -> np.ndarray:
-        matrix: np.ndarray = np.zeros((n_cases, width), dtype)
-        matrix[cases, slots] = values
-        return matrix
-
-    packed = spread(chosen, np.int32)
-    packed_weights = None if weights is None else spread(weights, np.float64)
-    if width == 1 and (counts == 1).all():
-        return Choices(packed, None, packed_weights)
-    packed_counts = spread(counts, np.float64)
-    used = packed_counts > 0
-    if packed_weights is not None:
-        packed_weights = np.where(used, packed_weights, packed_weights[:, :1])
-    return Choices(np.where(used, packed, packed[:, :1]), packed_counts, packed_weights)
-
-
-@dataclass(frozen=True, eq=False)
-class Groups:
-    """The person or cluster of each case: `codes` run from 0 without gaps, and point into `labels`."""
-
-    codes: np.ndarray
-    labels: pd.Index
-
-    def take(self, cases: np.ndarray) -> Groups:
-        codes, kept = factorize(self.codes[cases])
-        return Groups(codes, self.labels.take(kept))
-
-
-def filter_notes(text: str, n_cases: int, n_rows: int = 0) -> dict[Note, int]:
-    """What a filter removed. A count of 0 is not shown, but keeps the order the same in every part."""
-    return {
-        ("case", f"removed by the filter {text!r}"): int(n_cases),
-        ("row", f"removed within cases by the filter {text!r}"): int(n_rows),
-    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +90,7 @@ class Table:
 
     def scan(self) -> Iterator[Grid]:
         """All cases in small consecutive blocks, in whichever form is cheapest."""
-        step = max(1, SCAN_CELLS // max(1, self.sets.own_width))
+        step = max(1, _SCAN_CELLS // max(1, self.sets.own_width))
         for start in range(0, self.n_cases, step):
             cases = slice(start, min(start + step, self.n_cases))
             yield Grid(self, cases, self.sets.own_block(cases))
@@ -389,27 +300,85 @@ class Grid:
         return int(differs.argmax()) // width if differs.any() else None
 
 
-def others(faults: np.ndarray) -> str:
-    """A sentence that counts the cases with a fault, if there is more than the one named."""
-    count = np.count_nonzero(faults)
-    return f" In all, {count:,} cases are like this." if count > 1 else ""
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The choices of n cases.
+
+    Attributes
+    ----------
+    chosen
+        Positions of alternatives, int32 (n, R). Spare slots repeat the first, with a count of 0.
+    counts
+        How often each was chosen, (n, R), or None if every case makes one choice and R is 1.
+    weights
+        The sampling weight of each choice, (n, R), or None.
+    """
+
+    chosen: np.ndarray
+    counts: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+    def take(self, cases: np.ndarray) -> Choices:
+        counts, weights = (None if array is None else array[cases] for array in (self.counts, self.weights))
+        return Choices(self.chosen[cases], counts, weights)
+
+    def tally(self) -> np.ndarray:
+        """`counts`, with ones in place of None."""
+        return np.ones(self.chosen.shape) if self.counts is None else self.counts
+
+    def case_weights(self) -> np.ndarray | None:
+        """The mean weight of each case's choices."""
+        if self.weights is None or self.counts is None:
+            return None if self.weights is None else self.weights[:, 0]
+        return (self.weights * self.counts).sum(axis=1) / self.counts.sum(axis=1)
+
+    def keep(self, slots: np.ndarray) -> Choices:
+        """Only the marked choices, of which every case has at least one."""
+        cases, _ = where = np.nonzero(slots)
+        weights = None if self.weights is None else self.weights[where]
+        return pack_choices(len(slots), cases, self.chosen[where], self.tally()[where], weights)
 
 
-def check_amounts(what: str, name: str, amounts: np.ndarray, whole: bool, case: Callable[[int], str]) -> None:
-    """Refuse negative and infinite amounts, and fractions if they must be `whole`."""
-    faults = amounts < 0
-    if amounts.dtype.kind == "f":
-        faults |= ~np.isfinite(amounts)
-        if whole:
-            faults |= amounts != np.floor(amounts)
-    if faults.any():
-        first = int(faults.argmax())
-        rule = "whole numbers from 0 up" if whole else "finite and not negative"
-        hint = " Fractions belong in weights=." if whole and 0 < amounts[first] < np.inf else ""
-        raise DataError(
-            f"{what} must be {rule}, but column {name!r} has {show(amounts[first])} for case "
-            f"{case(first)}.{hint}"
-        )
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The person or cluster of each case: `codes` run from 0 without gaps, and point into `labels`."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+    def take(self, cases: np.ndarray) -> Groups:
+        codes, kept = factorize(self.codes[cases])
+        return Groups(codes, self.labels.take(kept))
+
+
+def pack_choices(
+    n_cases: int, cases: np.ndarray, chosen: np.ndarray, counts: np.ndarray, weights: np.ndarray | None = None
+) -> Choices:
+    """Choices from a list of them, in which every case appears."""
+    if len(cases) == n_cases:
+        slots: np.ndarray | int = 0
+        width = 1
+    else:
+        order = np.lexsort((chosen, cases))
+        sizes = np.bincount(cases, minlength=n_cases)
+        slots = np.empty(len(cases), np.intp)
+        slots[order] = np.arange(len(cases)) - np.repeat(starts_of(sizes)[:-1], sizes)
+        width = int(sizes.max())
+
+    def spread(values: np.ndarray, dtype: type) -> np.ndarray:
+        matrix: np.ndarray = np.zeros((n_cases, width), dtype)
+        matrix[cases, slots] = values
+        return matrix
+
+    packed = spread(chosen, np.int32)
+    packed_weights = None if weights is None else spread(weights, np.float64)
+    if width == 1 and (counts == 1).all():
+        return Choices(packed, None, packed_weights)
+    packed_counts = spread(counts, np.float64)
+    used = packed_counts > 0
+    if packed_weights is not None:
+        packed_weights = np.where(used, packed_weights, packed_weights[:, :1])
+    return Choices(np.where(used, packed, packed[:, :1]), packed_counts, packed_weights)
 
 
 def with_roles(table: Table, names: Mapping[str, str], roles: Mapping[str, Keys]) -> Table:
@@ -447,7 +416,7 @@ def check_chosen_available(table: Table) -> None:
         alternative = table.alternatives[table.choices.chosen[case, available[case].argmin()]]
         raise DataError(
             f"Case {table.case_name(case)} chose {show(alternative)}, "
-            f"which is unavailable to it.{others(faults)} "
+            f"which is unavailable to it.{in_all(count_of(faults))} "
             "Correct the availability or the choice, or leave such cases out with where=."
         )
 
@@ -456,6 +425,28 @@ def check_something_available(table: Table) -> None:
     if table.sets.has_empty():
         empty = table.sets.sizes == 0
         raise DataError(
-            f"Case {table.case_name(int(empty.argmax()))} has no available alternative.{others(empty)} "
+            f"Case {table.case_name(int(empty.argmax()))} has no available alternative.{in_all(count_of(empty))} "
             "Correct the availability, or leave such cases out with where=."
         )
+
+
+def check_amounts(what: str, name: str, amounts: np.ndarray, whole: bool, case: Callable[[int], str]) -> None:
+    """Refuse negative and infinite amounts, and fractions if they must be `whole`."""
+    faults = amounts < 0
+    if amounts.dtype.kind == "f":
+        faults |= ~np.isfinite(amounts)
+        if whole:
+            faults |= amounts != np.floor(amounts)
+    if faults.any():
+        first = int(faults.argmax())
+        rule = "whole numbers from 0 up" if whole else "finite and not negative"
+        hint = " Fractions belong in weights=." if whole and 0 < amounts[first] < np.inf else ""
+        raise DataError(
+            f"{what} must be {rule}, but column {name!r} has {show(amounts[first])} for case "
+            f"{case(first)}.{hint}"
+        )
+
+
+def in_all(count: int) -> str:
+    """A sentence that counts the cases with a fault, if there is more than the one named."""
+    return f" In all, {count:,} cases are like this." if count > 1 else ""

@@ -10,10 +10,11 @@ import numpy as np
 
 from hevfast._errors import DataError, listing, show, suggest
 from hevfast.data._columns import ByCase, Column, Columns, Stacked, Stored, Unusable, label_column
-from hevfast.data._keys import TRUTH, Keys, all_distinct, match_labels, plain, recode
+from hevfast.data._keys import TRUTH, Keys, all_distinct, count_of, match_labels, plain, recode
 from hevfast.data._layout import Layout
 from hevfast.data._screen import (
     as_available,
+    filter_notes,
     filter_rows,
     incomplete_rows,
     narrow,
@@ -22,62 +23,8 @@ from hevfast.data._screen import (
 )
 from hevfast.data._sets import MatrixSets, unless_all
 from hevfast.data._source import Source, no_such_column
-from hevfast.data._table import Choices, Note, Table, filter_notes, others, with_roles
+from hevfast.data._table import Choices, Note, Table, in_all, with_roles
 from hevfast.expressions import parse
-
-
-def split_alternatives(alternatives: Iterable[Any] | Mapping[Any, Any]) -> tuple[tuple, tuple]:
-    """The codes of a list of alternatives, or of a mapping from codes to names, and their names."""
-    if isinstance(alternatives, str | set | frozenset) or not isinstance(alternatives, Iterable):
-        raise DataError(f"alternatives must be a list, or map codes to names, but is {alternatives!r}.")
-    codes = tuple(map(plain, alternatives))
-    names = tuple(map(plain, alternatives.values())) if isinstance(alternatives, Mapping) else codes
-    if not names:
-        raise DataError("alternatives is empty; list the alternatives among which cases choose.")
-    seen = set()
-    for name in names:
-        if not isinstance(name, str | int | float) or name != name:
-            raise DataError(f"An alternative's label must be text or a number, but one is {name!r}.")
-        if name in seen:
-            raise DataError(f"Alternative {show(name)} is listed twice.")
-        seen.add(name)
-    return codes, names
-
-
-def _columns_by_alternative(
-    source: Source, what: str, given: str | Mapping[Any, str], codes: Sequence[Any], names: Sequence[Any]
-) -> tuple[str | None, ...]:
-    """A column or None for each alternative, from a pattern or a mapping by name or by code."""
-    if isinstance(given, str):
-        if "{alt}" not in given:
-            raise DataError(f"The pattern {given!r} for {what} must contain {{alt}}.")
-        by_name, by_code = ([given.replace("{alt}", str(x)) for x in labels] for labels in (names, codes))
-        n_by_name, n_by_code = (
-            sum(source.find(x) is not None for x in found) for found in (by_name, by_code)
-        )
-        columns = by_name if n_by_name >= n_by_code else by_code
-        for column in columns:
-            if source.find(column) is None:
-                raise DataError(
-                    f"{no_such_column(column, source.names)} The pattern {given!r} needs a column for every "
-                    f"alternative; to leave some out, give {what} as {{alternative: column}}."
-                )
-        return tuple(columns)
-    if not isinstance(given, Mapping) or not all(isinstance(column, str) for column in given.values()):
-        raise DataError(
-            f"Give {what} as a pattern with {{alt}}, or as {{alternative: column}}, not {given!r}."
-        )
-    keys = list(given)
-    positions = max(
-        match_labels(keys, names), match_labels(keys, codes), key=lambda found: (found >= 0).sum()
-    )
-    if (positions < 0).any():
-        key = keys[positions.argmin()]
-        raise DataError(f"In {what}, {show(key)} is not an alternative. {suggest(key, names)}")
-    by_position = dict(zip(positions.tolist(), given.values(), strict=True))
-    if len(by_position) < len(keys):
-        raise DataError(f"In {what}, an alternative is named twice among {listing(keys)}.")
-    return tuple(by_position.get(j) for j in range(len(names)))
 
 
 def wide_layout(
@@ -104,6 +51,24 @@ def wide_layout(
     )
 
 
+def split_alternatives(alternatives: Iterable[Any] | Mapping[Any, Any]) -> tuple[tuple, tuple]:
+    """The codes of a list of alternatives, or of a mapping from codes to names, and their names."""
+    if isinstance(alternatives, str | set | frozenset) or not isinstance(alternatives, Iterable):
+        raise DataError(f"alternatives must be a list, or map codes to names, but is {alternatives!r}.")
+    codes = tuple(map(plain, alternatives))
+    names = tuple(map(plain, alternatives.values())) if isinstance(alternatives, Mapping) else codes
+    if not names:
+        raise DataError("alternatives is empty; list the alternatives among which cases choose.")
+    seen = set()
+    for name in names:
+        if not isinstance(name, str | int | float) or name != name:
+            raise DataError(f"An alternative's label must be text or a number, but one is {name!r}.")
+        if name in seen:
+            raise DataError(f"Alternative {show(name)} is listed twice.")
+        seen.add(name)
+    return codes, names
+
+
 def wide_table(source: Source, layout: Layout) -> Table:
     table = case_table(source, layout)
     by_name = dict(table.store.by_name)
@@ -113,24 +78,6 @@ def wide_table(source: Source, layout: Layout) -> Table:
         return replace(table, store=replace(table.store, by_name=by_name))
     by_name["alt"] = label_column(table.alternatives)
     return replace(table, store=replace(table.store, by_name=by_name, alt="alt"))
-
-
-def _member(source: Source, name: str) -> Column:
-    if source.find(name) is None:
-        return Unusable(str(no_such_column(name, source.names)))
-    return ByCase(Stored(source, name))
-
-
-def _check_filter(source: Source, layout: Layout) -> None:
-    by_alternative = {name for name, _ in layout.attributes}
-    if layout.destinations is not None:
-        by_alternative = {*layout.destinations.source.names, *layout.destinations.matrices}
-    for name in () if layout.where is None else parse(layout.where).columns:
-        if (name in by_alternative or name == "alt") and source.find(name) is None:
-            raise DataError(
-                f"where= filters whole cases here, but {name!r} differs by alternative. "
-                "Use available=, or call where() on the data once it is built."
-            )
 
 
 def case_table(source: Source, layout: Layout) -> Table:
@@ -147,7 +94,7 @@ def case_table(source: Source, layout: Layout) -> Table:
     }
 
     def place(row: int) -> str:
-        if "case" in fields and fields["case"].take(np.array([row])).missing() is None:
+        if "case" in fields and fields["case"].has_label(row):
             return f"case {show(fields['case'].label(row))}"
         position = row if rows is None else int(rows[row])
         if "case" in fields:
@@ -194,6 +141,60 @@ def case_table(source: Source, layout: Layout) -> Table:
     return with_roles(table, names, {role: fields[role] for role in layout.roles()})
 
 
+def _columns_by_alternative(
+    source: Source, what: str, given: str | Mapping[Any, str], codes: Sequence[Any], names: Sequence[Any]
+) -> tuple[str | None, ...]:
+    """A column or None for each alternative, from a pattern or a mapping by name or by code."""
+    if isinstance(given, str):
+        if "{alt}" not in given:
+            raise DataError(f"The pattern {given!r} for {what} must contain {{alt}}.")
+        by_name, by_code = ([given.replace("{alt}", str(x)) for x in labels] for labels in (names, codes))
+        n_by_name, n_by_code = (
+            sum(source.find(x) is not None for x in found) for found in (by_name, by_code)
+        )
+        columns = by_name if n_by_name >= n_by_code else by_code
+        for column in columns:
+            if source.find(column) is None:
+                raise DataError(
+                    f"{no_such_column(column, source.names)} The pattern {given!r} needs a column for every "
+                    f"alternative; to leave some out, give {what} as {{alternative: column}}."
+                )
+        return tuple(columns)
+    if not isinstance(given, Mapping) or not all(isinstance(column, str) for column in given.values()):
+        raise DataError(
+            f"Give {what} as a pattern with {{alt}}, or as {{alternative: column}}, not {given!r}."
+        )
+    keys = list(given)
+    positions = max(
+        match_labels(keys, names), match_labels(keys, codes), key=lambda found: (found >= 0).sum()
+    )
+    if (positions < 0).any():
+        key = keys[positions.argmin()]
+        raise DataError(f"In {what}, {show(key)} is not an alternative. {suggest(key, names)}")
+    by_position = dict(zip(positions.tolist(), given.values(), strict=True))
+    if len(by_position) < len(keys):
+        raise DataError(f"In {what}, an alternative is named twice among {listing(keys)}.")
+    return tuple(by_position.get(j) for j in range(len(names)))
+
+
+def _member(source: Source, name: str) -> Column:
+    if source.find(name) is None:
+        return Unusable(str(no_such_column(name, source.names)))
+    return ByCase(Stored(source, name))
+
+
+def _check_filter(source: Source, layout: Layout) -> None:
+    by_alternative = {name for name, _ in layout.attributes}
+    if layout.destinations is not None:
+        by_alternative = {*layout.destinations.source.names, *layout.destinations.matrices}
+    for name in () if layout.where is None else parse(layout.where).columns:
+        if (name in by_alternative or name == "alt") and source.find(name) is None:
+            raise DataError(
+                f"where= filters whole cases here, but {name!r} differs by alternative. "
+                "Use available=, or call where() on the data once it is built."
+            )
+
+
 def _choices(table: Table, column: Keys, layout: Layout) -> Choices:
     codes = layout.codes or layout.listed
 
@@ -211,8 +212,7 @@ def _choices(table: Table, column: Keys, layout: Layout) -> Choices:
         case = int(chosen.argmin())
         raise DataError(
             f"Case {table.case_name(case)} has {show(column.label(case))} in column {layout.choice!r}, "
-            "which is "
-            f"none of the alternatives {listing(codes)}.{others(chosen < 0)} List it, "
+            f"which is none of the alternatives {listing(codes)}.{in_all(count_of(chosen < 0))} List it, "
             "or leave such cases out with where=."
         )
     return Choices(chosen.astype(np.int32)[:, None])

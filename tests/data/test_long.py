@@ -36,7 +36,7 @@ LABELS = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(_keys, "_BLOCK_ROWS", 32)
-    monkeypatch.setattr(_table, "SCAN_CELLS", 32)
+    monkeypatch.setattr(_table, "_SCAN_CELLS", 32)
 
 
 @pytest.mark.parametrize("labels", LABELS)

@@ -43,7 +43,8 @@ def cluster():
 
 @pytest.fixture
 def client(cluster):
-    with distributed.Client(cluster) as own:
+    # A client that is closed within its `with` stays Dask's scheduler, and later tests would ask for it.
+    with dask.config.set(scheduler=None), distributed.Client(cluster) as own:
         own.wait_for_workers(2)
         yield own
 

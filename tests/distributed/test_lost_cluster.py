@@ -93,7 +93,7 @@ def test_data_that_the_client_dropped_must_be_built_again(client, how):
 
 
 def test_a_cluster_without_workers_is_not_waited_for_for_ever(client, monkeypatch):
-    monkeypatch.setattr("hevfast.data.distributed._dask.PATIENCE", 0.5)
+    monkeypatch.setattr("hevfast.data.distributed._dask._PATIENCE", 0.5)
     data = spread()
     lose_workers(client, replace=False)
     with pytest.raises(hf.DataError, match="has had no worker"):

@@ -83,7 +83,7 @@ def test_ids_may_be_integers_in_one_part_and_floats_in_another(in_parts):
 
 
 def test_one_word_among_very_many_numbers_makes_text_of_every_part(in_parts, monkeypatch):
-    monkeypatch.setattr("hevfast.data.distributed._chunks.MOST_LABELS", 40)
+    monkeypatch.setattr("hevfast.data.distributed._chunks._MOST_LABELS", 40)
     frame = sample(n=150).assign(x=lambda rows: rows["cost"].round(4).astype(str))
     frame.loc[frame.index[-1], "x"] = "free"
     with pytest.raises(hf.HevfastError, match="free"):

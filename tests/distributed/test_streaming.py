@@ -53,8 +53,8 @@ def test_rows_may_come_in_any_order(streamed, name):
 
 
 def test_a_shuffle_in_two_steps_and_a_search_for_repeats_in_rounds(streamed, monkeypatch):
-    monkeypatch.setattr("hevfast.data.distributed._assemble.MOST_PIECES", 2)
-    monkeypatch.setattr("hevfast.data.distributed._assemble.HASHES_AT_ONCE", 2000)
+    monkeypatch.setattr("hevfast.data.distributed._assemble._MOST_PIECES", 2)
+    monkeypatch.setattr("hevfast.data.distributed._assemble._HASHES_AT_ONCE", 2000)
     assert_same_answers(hf.MNL(UTILITY).fit(streamed(shuffled(sample()), 5, **ROLES)), fitted())
 
 
@@ -87,7 +87,7 @@ def test_only_large_files_are_streamed_unasked(small_parts, tmp_path, monkeypatc
         data = from_long(frame, **ROLES)
         assert isinstance(data._sample.parts, MemoryParts)
         assert_same_answers(hf.MNL(UTILITY).fit(data), fitted())
-    monkeypatch.setattr("hevfast.data.distributed._open.LARGE_CELLS", 1000)
+    monkeypatch.setattr("hevfast.data.distributed._open._LARGE_CELLS", 1000)
     assert len(from_long(folder)._sample.parts) == 4
     assert isinstance(from_long(folder, stream=False)._sample.parts, MemoryParts)
 
@@ -142,7 +142,7 @@ def test_filters_gaps_and_edits_may_empty_a_part(streamed):
 
 
 def test_a_fit_is_applied_to_files(small_parts, tmp_path, monkeypatch):
-    monkeypatch.setattr("hevfast.data.distributed._open.LARGE_CELLS", 1000)
+    monkeypatch.setattr("hevfast.data.distributed._open._LARGE_CELLS", 1000)
     fit, frame = fitted("hev"), sample("hev").drop(columns=["choice", "copies"])
     folder = write(cut(frame), tmp_path)
     assert len(read_like(fit._fit.layout, folder)._sample.parts) == 4

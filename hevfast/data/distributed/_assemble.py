@@ -16,33 +16,19 @@ from hevfast._errors import DataError, warn
 from hevfast.data._build import build_table, prediction_table
 from hevfast.data._edit import select_alternatives
 from hevfast.data._fingerprint import label_hashes
-from hevfast.data._keys import Keys, all_distinct, factorize, sort_labels
+from hevfast.data._keys import all_distinct, factorize, sort_labels
 from hevfast.data._layout import Layout
 from hevfast.data._source import Source
 from hevfast.data._table import Note, Table
 from hevfast.data.distributed._chunks import Chunk, FrameChunk
 from hevfast.data.distributed._outside import Job, OutsideParts, itself
 
-Builder = Callable[[Source, Layout], Table]
+_Builder = Callable[[Source, Layout], Table]
 
 # The most hashes of ids that are compared at once.
-HASHES_AT_ONCE = 1 << 23
+_HASHES_AT_ONCE = 1 << 23
 # With more chunks than this, a shuffle takes two steps, which need far fewer pieces than one.
-MOST_PIECES = 24
-
-
-class Crossed(DataError):
-    """Neither people nor clusters lie within the other."""
-
-
-class _Facts(NamedTuple):
-    """What the client needs to know of a table. `largest_count` is 0 unless it has counts of choices."""
-
-    n_cases: int
-    alternatives: tuple[Any, ...]
-    notes: Mapping[Note, int]
-    has_choices: bool
-    largest_count: float
+_MOST_PIECES = 24
 
 
 def fitting_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[OutsideParts[Table], Layout]:
@@ -51,7 +37,7 @@ def fitting_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[Outside
     facts = list(tables.map(_facts))
     _warn_of_counts(facts, layout)
     alternatives = _all_alternatives(layout.listed, facts, chunks, layout)
-    return _in_step(tables, facts, alternatives, {}), replace(
+    return _aligned(tables, facts, alternatives, {}), replace(
         layout, alternatives=alternatives, listed=alternatives
     )
 
@@ -61,7 +47,7 @@ def prediction_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[Outs
     chunks = _with_whole_cases(chunks, layout)
     try:
         tables = _with_whole_groups(chunks, prediction_table, layout)
-    except Crossed:
+    except _CrossedGroups:
         layout = replace(layout, cluster=None)
         tables = _with_whole_groups(chunks, prediction_table, layout)
     facts, remarks = list(tables.map(_facts)), {}
@@ -74,34 +60,40 @@ def prediction_tables(chunks: OutsideParts[Chunk], layout: Layout) -> tuple[Outs
     _warn_of_counts(facts, layout)
     alternatives = _all_alternatives(layout.alternatives, facts, chunks, layout)
     factors = layout.factors if layout.choice is not None or layout.weights is not None else ()
-    return _in_step(tables, facts, alternatives, remarks), replace(
+    return _aligned(tables, facts, alternatives, remarks), replace(
         layout, alternatives=alternatives, factors=factors
     )
 
 
+class _CrossedGroups(DataError):
+    """Neither people nor clusters lie within the other."""
+
+
 def _with_whole_cases(chunks: OutsideParts[Chunk], layout: Layout) -> OutsideParts[Chunk]:
     """People and clusters whose rows are consecutive come out whole too."""
-    chunks = mend(chunks, [name for name in (layout.case, layout.panel, layout.cluster) if name is not None])
-    if layout.case is not None and is_scattered(chunks.derive(_case_labels, layout.case)):
-        return shuffle(chunks, _route_by_case, layout.case)
+    chunks = _recut(
+        chunks, [name for name in (layout.case, layout.panel, layout.cluster) if name is not None]
+    )
+    if layout.case is not None and _is_scattered(chunks.derive(_case_labels, layout.case)):
+        return _shuffle(chunks, _route_by_case, layout.case)
     return chunks
 
 
-def _with_whole_groups(chunks: OutsideParts[Chunk], build: Builder, layout: Layout) -> OutsideParts[Table]:
+def _with_whole_groups(chunks: OutsideParts[Chunk], build: _Builder, layout: Layout) -> OutsideParts[Table]:
     roles = [role for role in ("cluster", "panel") if role in layout.roles()]
     for outer in (None, *roles):
-        moved = chunks if outer is None else shuffle(chunks, _route_by_group, build, layout, outer)
-        tables = moved.keep(_built, build, layout)
-        if not any(is_scattered(tables.derive(_group_labels, role)) for role in roles if role != outer):
+        moved = chunks if outer is None else _shuffle(chunks, _route_by_group, build, layout, outer)
+        tables = moved.keep(_build_part, build, layout)
+        if not any(_is_scattered(tables.derive(_group_labels, role)) for role in roles if role != outer):
             return tables
-    raise Crossed(
+    raise _CrossedGroups(
         f"The people in {layout.panel!r} and the clusters in {layout.cluster!r} cross each other, so the data "
         "cannot be cut into parts that keep both whole. Leave out panel=, which only mixtures need; or "
         "cluster by person, or by groups of whole people; or read the data into memory."
     )
 
 
-def _built(chunk: Chunk, build: Builder, layout: Layout) -> Table:
+def _build_part(chunk: Chunk, build: _Builder, layout: Layout) -> Table:
     try:
         return build(chunk, layout)
     except DataError as error:
@@ -112,7 +104,7 @@ def _built(chunk: Chunk, build: Builder, layout: Layout) -> Table:
 
 
 def _case_labels(chunk: Chunk, case: str) -> pd.Index:
-    return coded_labels(chunk, case)[1]
+    return _coded_labels(chunk, case)[1]
 
 
 def _group_labels(table: Table, role: str) -> pd.Index:
@@ -120,23 +112,45 @@ def _group_labels(table: Table, role: str) -> pd.Index:
 
 
 def _route_by_case(chunk: Chunk, case: str) -> np.ndarray:
-    codes, labels = coded_labels(chunk, case)
+    codes, labels = _coded_labels(chunk, case)
     return np.append(label_hashes(labels), np.uint64(0))[codes]
 
 
-def _route_by_group(chunk: Chunk, build: Builder, layout: Layout, role: str) -> np.ndarray:
+def _route_by_group(chunk: Chunk, build: _Builder, layout: Layout, role: str) -> np.ndarray:
     """All of a case's rows follow its person or cluster, even those that lack one or fail the filter."""
-    table = _built(chunk, build, layout)
+    table = _build_part(chunk, build, layout)
     groups = getattr(table, role)
     of_cases = label_hashes(groups.labels)[groups.codes]
     if layout.case is None:
         route = label_hashes(pd.RangeIndex(chunk.n_rows))
         route[slice(None) if table.case_rows is None else table.case_rows] = of_cases
         return route
-    codes, labels = coded_labels(chunk, layout.case)
+    codes, labels = _coded_labels(chunk, layout.case)
     route = np.append(label_hashes(labels), np.uint64(0))
     route[labels.get_indexer(table.cases)] = of_cases
     return route[codes]
+
+
+def _coded_labels(chunk: Chunk, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among a column's distinct labels, or -1 where it is missing, and those labels."""
+    keys = chunk.keys(name)
+    missing = keys.missing()
+    if missing is None:
+        codes, found = factorize(keys.array)
+    else:
+        codes = np.full(chunk.n_rows, -1)
+        codes[~missing], found = factorize(keys.array[~missing])
+    return codes, keys.labels(found)
+
+
+class _Facts(NamedTuple):
+    """What the client needs to know of a table. `largest_count` is 0 unless it has counts of choices."""
+
+    n_cases: int
+    alternatives: tuple[Any, ...]
+    notes: Mapping[Note, int]
+    has_choices: bool
+    largest_count: float
 
 
 def _facts(table: Table) -> _Facts:
@@ -171,7 +185,7 @@ def _categories(chunk: Chunk, name: str) -> list[Any]:
     return keys.levels.tolist() if keys.ordered and keys.levels is not None else []
 
 
-def _in_step(
+def _aligned(
     tables: OutsideParts[Table], facts: Sequence[_Facts], alternatives: tuple, remarks: Mapping[Note, int]
 ) -> OutsideParts[Table]:
     """The tables that have cases, over all the alternatives. The first takes over the others' notes."""
@@ -189,16 +203,7 @@ def _noting(tables: list[Table], notes: Mapping[Note, int]) -> Table:
     return tables[0].with_notes(notes)
 
 
-class _Ends(NamedTuple):
-    """A chunk's first and last ids, and how many leading rows are chained to the first by some id."""
-
-    n_rows: int
-    head: int
-    first: list[Any]
-    last: list[Any]
-
-
-def mend(chunks: OutsideParts[Chunk], ids: Sequence[str]) -> OutsideParts[Chunk]:
+def _recut(chunks: OutsideParts[Chunk], ids: Sequence[str]) -> OutsideParts[Chunk]:
     """The same rows in the same order, cut only where all these columns change. Empty chunks go."""
     cuts: list[Job] = []
     groups: list[list[int]] = []
@@ -221,6 +226,15 @@ def mend(chunks: OutsideParts[Chunk], ids: Sequence[str]) -> OutsideParts[Chunk]
     return chunks.combine(_cut, cuts).combine(_join, [(group, ()) for group in groups])
 
 
+class _Ends(NamedTuple):
+    """A chunk's first and last ids, and how many leading rows are chained to the first by some id."""
+
+    n_rows: int
+    head: int
+    first: list[Any]
+    last: list[Any]
+
+
 def _ends(chunk: Chunk, ids: Sequence[str]) -> _Ends:
     columns = [chunk.keys(name) for name in ids]
     if not chunk.n_rows:
@@ -228,12 +242,11 @@ def _ends(chunk: Chunk, ids: Sequence[str]) -> _Ends:
     breaks = np.ones(chunk.n_rows, bool)
     for keys in columns:
         breaks[:-1] &= keys.array[1:] != keys.array[:-1]
-    first, last = ([_label(keys, row) for keys in columns] for row in (0, chunk.n_rows - 1))
+    first, last = (
+        [keys.label(row) if keys.has_label(row) else None for keys in columns]
+        for row in (0, chunk.n_rows - 1)
+    )
     return _Ends(chunk.n_rows, int(breaks.argmax()) + 1, first, last)
-
-
-def _label(keys: Keys, row: int) -> Any:
-    return keys.label(row) if keys.take(np.array([row])).missing() is None else None
 
 
 def _cut(chunks: list[Chunk], start: int, stop: int) -> Chunk:
@@ -244,19 +257,7 @@ def _join(chunks: list[Chunk]) -> Chunk:
     return chunks[0].followed_by(chunks[1:])
 
 
-def coded_labels(chunk: Chunk, name: str) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position among a column's distinct labels, or -1 where it is missing, and those labels."""
-    keys = chunk.keys(name)
-    missing = keys.missing()
-    if missing is None:
-        codes, found = factorize(keys.array)
-    else:
-        codes = np.full(chunk.n_rows, -1)
-        codes[~missing], found = factorize(keys.array[~missing])
-    return codes, keys.labels(found)
-
-
-def is_scattered(labels: OutsideParts[pd.Index]) -> bool:
+def _is_scattered(labels: OutsideParts[pd.Index]) -> bool:
     """Whether some label is in two parts. Each part lists its own once, and they stay where they are."""
     if len(labels) == 1:
         return False
@@ -266,13 +267,13 @@ def is_scattered(labels: OutsideParts[pd.Index]) -> bool:
             return False
     except TypeError:
         pass
-    n_parts, n_rounds = len(labels), math.ceil(sum(extent[0] for extent in extents) / HASHES_AT_ONCE)
+    n_parts, n_rounds = len(labels), math.ceil(sum(extent[0] for extent in extents) / _HASHES_AT_ONCE)
     edges = [turn * 2**64 // n_rounds for turn in range(n_rounds + 1)]
     pieces = labels.keep(_sorted_hashes).combine(
-        _between, [([part], bounds) for bounds in pairwise(edges) for part in range(n_parts)]
+        _hashes_between, [([part], bounds) for bounds in pairwise(edges) for part in range(n_parts)]
     )
     rounds = [(range(turn * n_parts, (turn + 1) * n_parts), ()) for turn in range(n_rounds)]
-    return any(pieces.combine(_repeats, rounds).map(itself))
+    return any(pieces.combine(_has_repeats, rounds).map(itself))
 
 
 def _extent(labels: pd.Index) -> tuple[int, Any, Any]:
@@ -286,15 +287,29 @@ def _sorted_hashes(labels: pd.Index) -> np.ndarray:
     return np.unique(label_hashes(labels))
 
 
-def _between(parts: list[np.ndarray], low: int, high: int) -> np.ndarray:
+def _hashes_between(parts: list[np.ndarray], low: int, high: int) -> np.ndarray:
     hashes = parts[0]
     return hashes[
         hashes.searchsorted(np.uint64(low)) : hashes.searchsorted(np.uint64(high - 1), "right")
     ].copy()
 
 
-def _repeats(pieces: list[np.ndarray]) -> bool:
+def _has_repeats(pieces: list[np.ndarray]) -> bool:
     return not all_distinct(np.concatenate(pieces))
+
+
+def _shuffle(
+    chunks: OutsideParts[Chunk], route: Callable[..., np.ndarray], *args: Any
+) -> OutsideParts[Chunk]:
+    """Chunks in which all rows with the same `route(chunk, *args)`, a hash, are together and in order."""
+    n_chunks = len(chunks)
+    width = n_chunks if n_chunks <= _MOST_PIECES else math.isqrt(n_chunks - 1) + 1
+    neighbours = [range(start, min(start + width, n_chunks)) for start in range(0, n_chunks, width)]
+    routed = _exchange(chunks.keep(_with_route, route, args), neighbours, 1, width)
+    if len(neighbours) > 1:
+        alike = [range(start, len(routed), width) for start in range(width)]
+        routed = _exchange(routed, alike, width, len(neighbours))
+    return routed.derive(_as_chunk)
 
 
 class _Routed(NamedTuple):
@@ -304,16 +319,8 @@ class _Routed(NamedTuple):
     route: np.ndarray
 
 
-def shuffle(chunks: OutsideParts[Chunk], route: Callable[..., np.ndarray], *args: Any) -> OutsideParts[Chunk]:
-    """Chunks in which all rows with the same `route(chunk, *args)`, a hash, are together and in order."""
-    n_chunks = len(chunks)
-    width = n_chunks if n_chunks <= MOST_PIECES else math.isqrt(n_chunks - 1) + 1
-    neighbours = [range(start, min(start + width, n_chunks)) for start in range(0, n_chunks, width)]
-    routed = _exchange(chunks.keep(_routed, route, args), neighbours, 1, width)
-    if len(neighbours) > 1:
-        alike = [range(start, len(routed), width) for start in range(width)]
-        routed = _exchange(routed, alike, width, len(neighbours))
-    return routed.derive(_as_chunk)
+def _with_route(chunk: Chunk, route: Callable[..., np.ndarray], args: tuple[Any, ...]) -> _Routed:
+    return _Routed(chunk.in_memory(), (route(chunk, *args) >> np.uint64(32)).astype(np.uint32))
 
 
 def _exchange(
@@ -327,10 +334,6 @@ def _exchange(
             joins.append((range(len(pieces), len(pieces) + len(group)), ()))
             pieces += [([part], (divisor, ways, way)) for part in group]
     return routed.combine(_piece, pieces).combine(_join_routed, joins).keep(itself)
-
-
-def _routed(chunk: Chunk, route: Callable[..., np.ndarray], args: tuple[Any, ...]) -> _Routed:
-    return _Routed(chunk.in_memory(), (route(chunk, *args) >> np.uint64(32)).astype(np.uint32))
 
 
 def _piece(parts: list[_Routed], divisor: int, ways: int, way: int) -> _Routed:

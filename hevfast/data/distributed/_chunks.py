@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from hevfast.data._keys import Keys, label_index, sort_labels
-from hevfast.data._source import Declared, PandasSource, Source, pandas_keys, pandas_values, without_labels
-from hevfast.data.io._cells import Interpreter, TypedCells
+from hevfast.data._source import Declared, PandasSource, Source, pandas_keys, pandas_numbers, without_labels
+from hevfast.data.io._cells import Interpreter, RawCells
 from hevfast.data.io._options import Findings, Options
 from hevfast.expressions import Value
 
 # Of a column with more labels than this, only some of each look are shared among the chunks.
-MOST_LABELS = 1 << 12
+_MOST_LABELS = 1 << 12
 _MOST_TRUTHS = 64
 _NUMBER = r"\s*[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*"
 
@@ -84,7 +84,7 @@ class Chunk(Source):
     def _keys(self, name: str) -> Keys:
         keys = pandas_keys(name, self.column(name))
         if (levels := self.whole.levels(name)) is not None:
-            keys = _among(keys, levels)
+            keys = _coded_among(keys, levels)
         if self.loose and not keys.ordered and name.casefold() not in self.declared.spared:
             keys = without_labels(keys, _gaps_among_truths(name, keys.levels))
         if name in self.whole.floats and keys.levels is None:
@@ -94,7 +94,7 @@ class Chunk(Source):
         return keys
 
     def _numbers(self, name: str) -> Value | None:
-        return pandas_values(name, self.column(name)) if self.whole.levels(name) is None else None
+        return pandas_numbers(name, self.column(name)) if self.whole.levels(name) is None else None
 
 
 class FrameChunk(Chunk, PandasSource):
@@ -130,31 +130,6 @@ class FrameChunk(Chunk, PandasSource):
         return FrameChunk(_concatenate(frames, whole), self.loose, whole)
 
 
-def _gaps_among_truths(name: str, labels: pd.Index | None) -> list[str]:
-    """The words, such as NA beside yes and no, that are missing when a file is read by `read_table`."""
-    if labels is None or len(labels) > _MOST_TRUTHS or labels.inferred_type != "string":
-        return []
-    interpreter = Interpreter(Options(), str, Findings("", deferred=True))
-    return labels[pd.isna(interpreter.as_words(TypedCells.of(name, "any", labels.tolist())))].tolist()
-
-
-def _among(keys: Keys, whole: Levels) -> Keys:
-    """The same labels, coded among the whole column's."""
-    if keys.levels is None:
-        # A chunk in which the column is all missing may hold it as floats.
-        codes, found = pd.factorize(keys.array)
-        keys = Keys(codes, pd.Index(found))
-    assert keys.levels is not None
-    if keys.levels.equals(whole.labels):
-        return replace(keys, ordered=whole.ordered)
-    positions = whole.labels.get_indexer(keys.levels)
-    new = np.flatnonzero(positions < 0)
-    positions[new] = len(whole.labels) + np.arange(len(new))
-    labels = whole.labels.append(keys.levels.take(new)) if len(new) else whole.labels
-    table = np.append(positions, -1).astype(np.min_scalar_type(-1 - len(labels)))
-    return Keys(table[keys.array], labels, whole.ordered)
-
-
 def levels_in(name: str, column: pd.Series | pd.Index) -> Levels | None:
     """The labels in some rows of a column; None if they have none."""
     if column.dtype.kind in "biufc":
@@ -184,16 +159,72 @@ def merged_levels(parts: Iterable[Levels | None], are_ids: bool) -> Levels | Non
     return merged
 
 
+def _coded_among(keys: Keys, whole: Levels) -> Keys:
+    """The same labels, coded among the whole column's."""
+    if keys.levels is None:
+        # A chunk in which the column is all missing may hold it as floats.
+        codes, found = pd.factorize(keys.array)
+        keys = Keys(codes, pd.Index(found))
+    assert keys.levels is not None
+    if keys.levels.equals(whole.labels):
+        return replace(keys, ordered=whole.ordered)
+    positions = whole.labels.get_indexer(keys.levels)
+    new = np.flatnonzero(positions < 0)
+    positions[new] = len(whole.labels) + np.arange(len(new))
+    labels = whole.labels.append(keys.levels.take(new)) if len(new) else whole.labels
+    table = np.append(positions, -1).astype(np.min_scalar_type(-1 - len(labels)))
+    return Keys(table[keys.array], labels, whole.ordered)
+
+
+def _gaps_among_truths(name: str, labels: pd.Index | None) -> list[str]:
+    """The words, such as NA beside yes and no, that are missing when a file is read by `read_table`."""
+    if labels is None or len(labels) > _MOST_TRUTHS or labels.inferred_type != "string":
+        return []
+    interpreter = Interpreter(Options(), str, Findings("", deferred=True))
+    return labels[pd.isna(interpreter.as_words(RawCells.of(name, "any", labels.tolist())))].tolist()
+
+
+def _concatenate(frames: Sequence[pd.DataFrame], whole: Whole) -> pd.DataFrame:
+    """Frames end to end. Categories stay categories, though each frame may know only some."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    if len(frames) == 1:
+        return frames[0]
+    columns = []
+    for position, name in enumerate(frames[0].columns):
+        pieces = [frame.iloc[:, position].reset_index(drop=True) for frame in frames]
+        if str(name) in whole.faults:
+            pieces = [pd.Series(np.zeros(len(piece), bool)) for piece in pieces]
+        elif all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
+            pieces = _with_same_categories(pieces)
+        elif len({piece.dtype for piece in pieces}) > 1 and any(map(_has_long_integers, pieces)):
+            pieces = [piece.astype(object) for piece in pieces]
+        columns.append(pd.concat(pieces, ignore_index=True))
+    joined = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(frames[0].columns, axis=1)
+    return joined.set_axis(frames[0].index.append([frame.index for frame in frames[1:]]))
+
+
+def _with_same_categories(pieces: list[pd.Series]) -> list[pd.Series]:
+    known = [piece.cat.categories for piece in pieces]
+    labels = known[0].append(known[1:]).unique()
+    if all(categories.is_monotonic_increasing for categories in known) and labels.dtype != object:
+        labels = labels.sort_values()
+    return [piece.cat.as_unordered().cat.set_categories(labels) for piece in pieces]
+
+
+def _has_long_integers(column: pd.Series) -> bool:
+    return column.dtype.kind in "iu" and bool((column.abs() >= 2**53).any())
+
+
 def _thinned(levels: Levels) -> Levels:
     """Enough of many labels to show what the column holds: one word among numbers makes it text."""
     labels = levels.labels
-    if len(labels) <= MOST_LABELS:
+    if len(labels) <= _MOST_LABELS:
         return levels
     if isinstance(labels, pd.DatetimeIndex):
         is_usual = labels == labels.normalize()
     else:
         is_usual = np.asarray(labels.astype(str).str.fullmatch(_NUMBER), bool)
-    some = [labels[rows][: MOST_LABELS // 4] for rows in (is_usual, ~is_usual)]
+    some = [labels[rows][: _MOST_LABELS // 4] for rows in (is_usual, ~is_usual)]
     return Levels(some[0].append(some[1]), levels.ordered, False)
 
 
@@ -209,34 +240,3 @@ def _common_order(orders: Sequence[Sequence[Any]]) -> list[Any]:
         return list(sorter.static_order())
     except CycleError:
         return labels
-
-
-def _concatenate(frames: Sequence[pd.DataFrame], whole: Whole) -> pd.DataFrame:
-    """Frames end to end. Categories stay categories, though each frame may know only some."""
-    frames = [frame for frame in frames if len(frame)] or frames[:1]
-    if len(frames) == 1:
-        return frames[0]
-    columns = []
-    for position, name in enumerate(frames[0].columns):
-        pieces = [frame.iloc[:, position].reset_index(drop=True) for frame in frames]
-        if str(name) in whole.faults:
-            pieces = [pd.Series(np.zeros(len(piece), bool)) for piece in pieces]
-        elif all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
-            pieces = _alike(pieces)
-        elif len({piece.dtype for piece in pieces}) > 1 and any(map(_has_long_integers, pieces)):
-            pieces = [piece.astype(object) for piece in pieces]
-        columns.append(pd.concat(pieces, ignore_index=True))
-    joined = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(frames[0].columns, axis=1)
-    return joined.set_axis(frames[0].index.append([frame.index for frame in frames[1:]]))
-
-
-def _alike(pieces: list[pd.Series]) -> list[pd.Series]:
-    known = [piece.cat.categories for piece in pieces]
-    labels = known[0].append(known[1:]).unique()
-    if all(categories.is_monotonic_increasing for categories in known) and labels.dtype != object:
-        labels = labels.sort_values()
-    return [piece.cat.as_unordered().cat.set_categories(labels) for piece in pieces]
-
-
-def _has_long_integers(column: pd.Series) -> bool:
-    return column.dtype.kind in "iu" and bool((column.abs() >= 2**53).any())

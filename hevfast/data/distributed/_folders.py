@@ -17,7 +17,7 @@ from urllib.parse import unquote, urlsplit
 from urllib.request import url2pathname
 
 from hevfast._errors import DataError, HevfastError, listing
-from hevfast.data.io._binary import reading
+from hevfast.data.io._binary import library_errors
 
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _WILDCARD = re.compile(r"[*?[]")
@@ -28,9 +28,16 @@ _SIDE_FILE = re.compile(
     r"|.*\.(crc|md5|sha\d+|ini|lock|md|rst|pdf|docx?|html|png|jpe?g|py|r|ipynb|sh|sql|ya?ml|toml)",
     re.IGNORECASE,
 )
-LOG = "_delta_log"
-
-_SIDE_FOLDERS = {LOG, "_change_data", "_spark_metadata", ".hoodie", ".git", ".ipynb_checkpoints", "__MACOSX"}
+_DELTA_LOG = "_delta_log"
+_SIDE_FOLDERS = {
+    _DELTA_LOG,
+    "_change_data",
+    "_spark_metadata",
+    ".hoodie",
+    ".git",
+    ".ipynb_checkpoints",
+    "__MACOSX",
+}
 _TABLE_FILE = re.compile(r".*\.(parquet|parq|pq|csv|tsv|feather|arrow|orc|avro|dta|sav|xlsx?)(\..*)?", re.I)
 _ICEBERG_VERSION = re.compile(r"(v[0-9]+|[0-9]+-[-0-9a-f]+)(\.gz)?\.metadata\.json")
 _TRANSACTION = re.compile(r"-tid-([0-9]+)-")
@@ -53,17 +60,28 @@ _STALE = (
     "Pass a Delta table's folder; else list the files that the table's own library names."
 )
 
-REMEDY = "Read it with a Delta library and pass the frame, or export it to a new folder as plain Parquet."
+_DELTA_REMEDY = (
+    "Read it with a Delta library and pass the frame, or export it to a new folder as plain Parquet."
+)
 _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(
     r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10})|(\.[-0-9a-fA-F]{36}))?\.(?:parquet|json)"
 )
 _ACTIONS = ("add", "remove", "metaData", "protocol", "sidecar")
 # The features that leave plain files plain. The first two are refused where they are in use.
-_READABLE = {"columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "v2Checkpoint"}
+_READABLE_FEATURES = {
+    "columnMapping",
+    "deletionVectors",
+    "timestampNtz",
+    "typeWidening",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "variantType",
+    "variantShredding",
+}
 
 
-class Found(NamedTuple):
+class FoundFile(NamedTuple):
     """A file, and as text the values that its folders' names or its table's log give to columns.
 
     `declared` is the type of each column of its Delta table.
@@ -72,6 +90,27 @@ class Found(NamedTuple):
     path: str
     constants: Mapping[str, str | None]
     declared: Mapping[str, Any]
+
+
+def find_files(frame: Any, doubt: Callable[[str], None]) -> list[FoundFile]:
+    """The files in order. `doubt` is told of any that is left out and may hold data, or read and may be stale."""
+    is_list = isinstance(frame, list | tuple)
+    names = [os.path.expanduser(os.fsdecode(item)) for item in (frame if is_list else [frame])]
+    if not is_list and os.path.isfile(names[0]):
+        return [FoundFile(os.path.abspath(names[0]), {}, {})]
+    search = _FolderWalk()
+    found: dict[str, FoundFile] = {}
+    for file in (file for name in names for file in search.expand(name)):
+        if (twin := found.setdefault(os.path.realpath(file.path), file)) is not file:
+            also = "" if twin.path == file.path else f", once as {twin.path!r}"
+            raise DataError(f"The file {file.path!r} is named twice{also}. List it once.")
+    for sentence, paths in search.doubts.items():
+        doubt(sentence.format(listing(paths, 3)))
+    if not found:
+        hidden = [path for paths in search.doubts.values() for path in paths]
+        left_out = f" Hidden, unfinished or unlogged files are left out: {listing(hidden, 3)}." * bool(hidden)
+        raise DataError(f"There are no rows in {listing(names, 3)}.{left_out}")
+    return list(found.values())
 
 
 def names_several_files(frame: Any) -> bool:
@@ -84,7 +123,7 @@ def names_several_files(frame: Any) -> bool:
     is_pattern = "://" not in path and not os.path.exists(path) and bool(_WILDCARD.search(path))
     if is_pattern or not os.path.isdir(path):
         return is_pattern
-    return os.path.isdir(os.path.join(path, LOG)) or any(map(is_parquet, _walk(path)))
+    return os.path.isdir(os.path.join(path, _DELTA_LOG)) or any(map(is_parquet, _walk(path)))
 
 
 def is_parquet(path: Any) -> bool:
@@ -100,34 +139,13 @@ def is_parquet(path: Any) -> bool:
         return False
 
 
-def find_files(frame: Any, doubt: Callable[[str], None]) -> list[Found]:
-    """The files in order. `doubt` is told of any that is left out and may hold data, or read and may be stale."""
-    is_list = isinstance(frame, list | tuple)
-    names = [os.path.expanduser(os.fsdecode(item)) for item in (frame if is_list else [frame])]
-    if not is_list and os.path.isfile(names[0]):
-        return [Found(os.path.abspath(names[0]), {}, {})]
-    search = _FolderWalk()
-    found: dict[str, Found] = {}
-    for file in (file for name in names for file in search.expand(name)):
-        if (twin := found.setdefault(os.path.realpath(file.path), file)) is not file:
-            also = "" if twin.path == file.path else f", once as {twin.path!r}"
-            raise DataError(f"The file {file.path!r} is named twice{also}. List it once.")
-    for sentence, paths in search.doubts.items():
-        doubt(sentence.format(listing(paths, 3)))
-    if not found:
-        hidden = [path for paths in search.doubts.values() for path in paths]
-        left_out = f" Hidden, unfinished or unlogged files are left out: {listing(hidden, 3)}." * bool(hidden)
-        raise DataError(f"There are no rows in {listing(names, 3)}.{left_out}")
-    return list(found.values())
-
-
 class _FolderWalk:
     """Remembers each table that it has met, and by sentence the files that are in doubt."""
 
     def __init__(self) -> None:
         self.doubts: dict[str, list[str]] = defaultdict(list)
-        self._table, self._root = cache(delta_table), cache(self._find_root)
-        self._objection, self._replaced = cache(_objection), cache(_replaced)
+        self._table, self._root = cache(_read_delta), cache(self._find_root)
+        self._objection, self._removed = cache(_objection), cache(_databricks_removed)
 
     def _find_root(self, folder: str) -> tuple[str, str] | None:
         """The kind and the folder of the table that a folder lies in."""
@@ -136,7 +154,7 @@ class _FolderWalk:
             return kind, folder
         return None if parent == folder else self._root(parent)
 
-    def expand(self, name: str) -> Iterator[Found]:
+    def expand(self, name: str) -> Iterator[FoundFile]:
         if os.path.isfile(name):
             yield self._listed(os.path.abspath(name))
             return
@@ -157,7 +175,7 @@ class _FolderWalk:
         for kind, root in sorted(filter(None, roots)):
             if kind == "Delta":
                 paths |= self._elsewhere(root, top, is_folder)
-        for path in sorted(paths, key=_natural):
+        for path in sorted(paths, key=_natural_key):
             if file := self._judged(path, top, paths[path], roots):
                 yield file
 
@@ -171,10 +189,10 @@ class _FolderWalk:
 
     def _judged(
         self, path: str, top: str, hidden: bool, roots: Iterable[tuple[str, str] | None]
-    ) -> Found | None:
+    ) -> FoundFile | None:
         for kind, root in filter(None, roots):
             if kind == "Delta" and path in self._table(root).files:
-                return _of_delta(path, root, self._table(root))
+                return _delta_file(path, root, self._table(root))
         *folders, name = Path(path).relative_to(top).parts
         is_side_file = _SIDE_FILE.fullmatch(name) and (name.endswith("_metadata") or not is_parquet(path))
         if is_side_file or _SIDE_FOLDERS.intersection(folders):
@@ -202,45 +220,23 @@ class _FolderWalk:
             )
         pairs = (folder.partition("=") for folder in folders)
         named = {unquote(key): unquote(value) for key, sign, value in pairs if sign and key}
-        return Found(path, {key: None if x in ("", _NO_VALUE) else x for key, x in named.items()}, {})
+        return FoundFile(path, {key: None if x in ("", _NO_VALUE) else x for key, x in named.items()}, {})
 
     def _is_committed(self, path: str, transaction: str) -> bool:
         folder, name = os.path.split(path)
         started, ended = (
             Path(folder, f"_{stage}_{transaction}").exists() for stage in ("started", "committed")
         )
-        return (ended or not started) and name not in self._replaced(folder)
+        return (ended or not started) and name not in self._removed(folder)
 
-    def _listed(self, path: str) -> Found:
+    def _listed(self, path: str) -> FoundFile:
         """A file that the user named is read, for it may be of an earlier version that they want."""
         kind, root = self._root(os.path.dirname(path)) or ("", "")
         if kind == "Delta" and path in self._table(root).files:
-            return _of_delta(path, root, self._table(root))
+            return _delta_file(path, root, self._table(root))
         if kind == "Delta" or (kind and self._objection(kind, root)):
             self.doubts[_STALE].append(path)
-        return Found(path, {}, {})
-
-
-def _of_delta(path: str, root: str, table: DeltaTable) -> Found:
-    if path in table.with_deletions:
-        raise DataError(
-            f"The Delta table {root!r} uses deletion vectors, so {path!r} still holds deleted rows. {REMEDY}"
-        )
-    return Found(path, {name: value or None for name, value in table.files[path].items()}, table.types)
-
-
-def _replaced(folder: str) -> set[str]:
-    """The files that later writes to a Databricks folder have removed, in name only."""
-    names: set[str] = set()
-    for record in Path(folder).glob("_committed_*"):
-        with suppress(OSError, ValueError, AttributeError):
-            names.update(json.loads(record.read_bytes()).get("removed", ()))
-    return names
-
-
-def _is_hidden(name: str) -> bool:
-    """Writers mark their own records with a leading dot or underscore."""
-    return name[0] in "._" and ("=" not in name or name[0] == ".")
+        return FoundFile(path, {}, {})
 
 
 def _walk(folder: str) -> Iterator[str]:
@@ -262,13 +258,27 @@ def _walk(folder: str) -> Iterator[str]:
         yield from (os.path.join(parent, name) for name in names)
 
 
-def _natural(path: str) -> list[Any]:
+def _is_hidden(name: str) -> bool:
+    """Writers mark their own records with a leading dot or underscore."""
+    return name[0] in "._" and ("=" not in name or name[0] == ".")
+
+
+def _natural_key(path: str) -> list[Any]:
     """Puts part.9 before part.10."""
     return [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"([0-9]+)", path))]
 
 
+def _databricks_removed(folder: str) -> set[str]:
+    """The files that later writes to a Databricks folder have removed, in name only."""
+    names: set[str] = set()
+    for record in Path(folder).glob("_committed_*"):
+        with suppress(OSError, ValueError, AttributeError):
+            names.update(json.loads(record.read_bytes()).get("removed", ()))
+    return names
+
+
 def _table_kind(folder: str) -> str | None:
-    for kind, mark in (("Delta", LOG), ("Hudi", ".hoodie"), ("Spark streaming", "_spark_metadata")):
+    for kind, mark in (("Delta", _DELTA_LOG), ("Hudi", ".hoodie"), ("Spark streaming", "_spark_metadata")):
         if os.path.isdir(os.path.join(folder, mark)):
             return kind
     return "Iceberg" if _iceberg_versions(folder) else None
@@ -276,7 +286,9 @@ def _table_kind(folder: str) -> str | None:
 
 def _iceberg_versions(root: str) -> list[str]:
     paths = glob.glob(os.path.join(glob.escape(root), "metadata", "*.metadata.json*"))
-    return sorted((path for path in paths if _ICEBERG_VERSION.match(os.path.basename(path))), key=_natural)
+    return sorted(
+        (path for path in paths if _ICEBERG_VERSION.match(os.path.basename(path))), key=_natural_key
+    )
 
 
 def _objection(kind: str, root: str) -> str | None:
@@ -324,12 +336,9 @@ def _stream_is_plain(root: str, paths: Sequence[str], stored: Sequence[str]) -> 
 _IS_PLAIN = {"Iceberg": _iceberg_is_plain, "Hudi": _hudi_is_plain, "Spark streaming": _stream_is_plain}
 
 
-_READABLE |= {"vacuumProtocolCheck", "variantType", "variantShredding"}
-
-
 @dataclass(frozen=True)
-class DeltaTable:
-    """Its latest version.
+class _DeltaTable:
+    """The latest version of a Delta table.
 
     Attributes
     ----------
@@ -343,41 +352,50 @@ class DeltaTable:
         Delta's name for the type of each column.
     """
 
-    version: int
     files: Mapping[str, Mapping[str, str | None]]
     with_deletions: frozenset[str]
     superseded: frozenset[str]
     types: Mapping[str, Any]
 
 
-def delta_table(root: str) -> DeltaTable:
+def _delta_file(path: str, root: str, table: _DeltaTable) -> FoundFile:
+    if path in table.with_deletions:
+        raise DataError(
+            f"The Delta table {root!r} uses deletion vectors, so {path!r} still holds deleted rows. {_DELTA_REMEDY}"
+        )
+    return FoundFile(path, {name: value or None for name, value in table.files[path].items()}, table.types)
+
+
+def _read_delta(root: str) -> _DeltaTable:
     try:
-        return _replay(root)
+        return _replay_log(root)
     except HevfastError as error:
         raise DataError(f"Cannot read the Delta table {root!r}. {error}") from error.__cause__
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
-        raise DataError(f"The log of the Delta table {root!r} is damaged ({error!r}). {REMEDY}") from error
+        raise DataError(
+            f"The log of the Delta table {root!r} is damaged ({error!r}). {_DELTA_REMEDY}"
+        ) from error
 
 
-def _replay(root: str) -> DeltaTable:
+def _replay_log(root: str) -> _DeltaTable:
     live: dict[str, Any] = {}
     removed: set[str] = set()
     latest: dict[str, Any] = {"metaData": {}, "protocol": {}}
-    version, steps = _steps(os.path.join(root, LOG))
-    for step in steps:
-        actions = [action for path in step for action in _actions(path)]
+    for step in _log_steps(os.path.join(root, _DELTA_LOG)):
+        actions = [action for path in step for action in _log_actions(path)]
         # A step has no order within it, and may remove a file only to add it again.
-        for path in (_located(root, body["path"]) for kind, body in actions if kind == "remove"):
+        for path in (_logged_path(root, body["path"]) for kind, body in actions if kind == "remove"):
             live.pop(path, None)
             removed.add(path)
-        live |= {_located(root, body["path"]): body for kind, body in actions if kind == "add"}
+        live |= {_logged_path(root, body["path"]): body for kind, body in actions if kind == "add"}
         latest |= {kind: body for kind, body in actions if kind in latest}
     _check_features(latest["protocol"], dict(latest["metaData"].get("configuration") or {}))
     if remote := [path for path in live if not os.path.isabs(path)]:
-        raise DataError(f"Its rows are in {listing(remote, 1)}, and only local files are read. {REMEDY}")
+        raise DataError(
+            f"Its rows are in {listing(remote, 1)}, and only local files are read. {_DELTA_REMEDY}"
+        )
     fields = json.loads(latest["metaData"].get("schemaString") or "{}").get("fields", ())
-    return DeltaTable(
-        version,
+    return _DeltaTable(
         {path: dict(body.get("partitionValues") or {}) for path, body in live.items()},
         frozenset(
             path for path, body in live.items() if (body.get("deletionVector") or {}).get("storageType")
@@ -387,8 +405,8 @@ def _replay(root: str) -> DeltaTable:
     )
 
 
-def _steps(log: str) -> tuple[int, list[list[str]]]:
-    """The latest version, and the files of the last whole checkpoint and of each commit after it."""
+def _log_steps(log: str) -> list[list[str]]:
+    """The files of the last whole checkpoint, and of each commit after it."""
     commits: dict[int, str] = {}
     checkpoints: dict[tuple[int, int, str], list[str]] = defaultdict(list)
     for name in sorted(os.listdir(log)):
@@ -397,21 +415,23 @@ def _steps(log: str) -> tuple[int, list[list[str]]]:
         elif match := _CHECKPOINT.fullmatch(name):
             checkpoints[int(match[1]), int(match[2] or 1), match[3] or ""].append(os.path.join(log, name))
     if not commits and not checkpoints:
-        raise DataError(f"Its log is empty. If the folder holds plain Parquet, remove {LOG!r} from it.")
+        raise DataError(
+            f"Its log is empty. If the folder holds plain Parquet, remove {_DELTA_LOG!r} from it."
+        )
     version = max([*commits, *(key[0] for key in checkpoints)])
     start = max((key for key, paths in checkpoints.items() if len(paths) == key[1]), default=None)
     later = range(start[0] + 1 if start else 0, version + 1)
     if (gap := next((number for number in later if number not in commits), None)) is not None:
-        raise DataError(f"Its log lacks version {gap}. Copy the table again, with all of {LOG!r}.")
-    return version, ([checkpoints[start]] if start else []) + [[commits[number]] for number in later]
+        raise DataError(f"Its log lacks version {gap}. Copy the table again, with all of {_DELTA_LOG!r}.")
+    return ([checkpoints[start]] if start else []) + [[commits[number]] for number in later]
 
 
-def _actions(path: str) -> Iterator[tuple[str, Any]]:
+def _log_actions(path: str) -> Iterator[tuple[str, Any]]:
     if path.endswith(".json"):
         with open(path, encoding="utf-8") as file:
             records = [json.loads(line) for line in file if line.strip()]
     else:
-        with reading("Parquet"):
+        with library_errors("Parquet"):
             from pyarrow import parquet
 
             with parquet.ParquetFile(path) as reader:
@@ -421,12 +441,14 @@ def _actions(path: str) -> Iterator[tuple[str, Any]]:
                 records = reader.read(wanted).to_pylist()
     for kind, body in ((kind, record.get(kind)) for record in records for kind in _ACTIONS):
         if body and kind == "sidecar":
-            yield from _actions(_located(os.path.join(os.path.dirname(path), "_sidecars"), body["path"]))
+            yield from _log_actions(
+                _logged_path(os.path.join(os.path.dirname(path), "_sidecars"), body["path"])
+            )
         elif body:
             yield kind, body
 
 
-def _located(root: str, address: str) -> str:
+def _logged_path(root: str, address: str) -> str:
     """The path of a file that the log names. The address of one that is not local stays as it is."""
     parts = urlsplit(address)
     if parts.scheme == "file":
@@ -438,9 +460,13 @@ def _located(root: str, address: str) -> str:
 
 def _check_features(protocol: Mapping[str, Any], settings: Mapping[str, str]) -> None:
     if (needed := protocol.get("minReaderVersion", 1)) > 3:
-        raise DataError(f"It needs version {needed} of the reader protocol, and 3 is supported. {REMEDY}")
+        raise DataError(
+            f"It needs version {needed} of the reader protocol, and 3 is supported. {_DELTA_REMEDY}"
+        )
     features = protocol.get("readerFeatures") or ()
-    if unknown := [name for name in features if name.removesuffix("-preview") not in _READABLE]:
-        raise DataError(f"It uses the feature {listing(unknown)}, which is not supported. {REMEDY}")
+    if unknown := [name for name in features if name.removesuffix("-preview") not in _READABLE_FEATURES]:
+        raise DataError(f"It uses the feature {listing(unknown)}, which is not supported. {_DELTA_REMEDY}")
     if settings.get("delta.columnMapping.mode", "none").lower() != "none":
-        raise DataError(f"It uses column mapping, so its files do not hold its columns' names. {REMEDY}")
+        raise DataError(
+            f"It uses column mapping, so its files do not hold its columns' names. {_DELTA_REMEDY}"
+        )

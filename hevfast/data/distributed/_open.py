@@ -7,10 +7,8 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from hevfast._errors import DataError, listing
-from hevfast.data._source import PandasSource, Source, open_source
+from hevfast.data._source import Declared, PandasSource, Source, open_source
 from hevfast.data.distributed._chunks import Chunk, Whole
 from hevfast.data.distributed._dask import dask_chunks, dask_whole, is_dask_frame
 from hevfast.data.distributed._folders import find_files, is_parquet, names_several_files
@@ -19,7 +17,7 @@ from hevfast.data.distributed._parquet import parquet_chunks, parquet_files, rea
 from hevfast.data.io._options import as_names
 
 # Parquet with more values than this, which take 256 MB as numbers, is streamed unasked.
-LARGE_CELLS = 1 << 25
+_LARGE_CELLS = 1 << 25
 _READ_ANYWHERE = ("missing", "text", "labels")
 
 
@@ -37,28 +35,30 @@ def open_frame(
     if not isinstance(stream, bool | None):
         raise DataError(f"stream must be True, False or None, not {stream!r}.")
     if is_dask_frame(frame):
-        meta = PandasSource(frame._meta).declare(read, labels)
+        declared = Declared.of(read, labels)
         if stream is False:
-            return dask_whole(frame, labels, meta.declared), None
-        return meta, dask_chunks(frame, labels, meta.declared)
-    if not isinstance(frame, str | os.PathLike | list | tuple):
-        if stream:
-            raise DataError(
-                f"stream=True needs Parquet files or a Dask frame, not {type(frame).__name__}. Leave it out."
-            )
-        return open_source(frame, labels, read, strict), None
-    return _open_files(frame, labels, read or {}, stream, strict)
+            return dask_whole(frame, labels, declared), None
+        return PandasSource(frame._meta), dask_chunks(frame, labels, declared)
+    if isinstance(frame, str | os.PathLike | list | tuple):
+        if opened := _open_parquet(frame, labels, read or {}, stream, strict):
+            return opened
+    elif stream:
+        raise DataError(
+            f"stream=True needs Parquet files or a Dask frame, not {type(frame).__name__}. Leave it out."
+        )
+    return open_source(frame, labels, read, strict), None
 
 
-def _open_files(
+def _open_parquet(
     frame: Any, labels: Sequence[str], read: Mapping[str, Any], stream: bool | None, strict: bool
-) -> tuple[Source, OutsideParts[Chunk] | None]:
+) -> tuple[Source, OutsideParts[Chunk] | None] | None:
+    """As `open_frame`, for Parquet that is streamed or in several files. None leaves it to the file reader."""
     must = stream or names_several_files(frame)
     if must and isinstance(frame, list | tuple) and not names_several_files(frame):
         raise DataError("A list must hold the paths of Parquet files.")
     inapplicable = [key for key in read if key not in _READ_ANYWHERE] if strict else []
     if not must and (stream is False or inapplicable or not is_parquet(frame)):
-        return open_source(frame, labels, read, strict), None
+        return None
     if inapplicable:
         raise DataError(
             "read= does not apply to Parquet that is streamed or in several files, but for "
@@ -71,15 +71,13 @@ def _open_files(
     except DataError:
         if must:
             raise
-        return open_source(frame, labels, read, strict), None
+        return None
     if stream is None:
-        stream = sum(sum(file.group_sizes) * len(file.types) for file in files) > LARGE_CELLS
+        stream = sum(sum(file.group_sizes) * len(file.types) for file in files) > _LARGE_CELLS
     if not must and not stream:
-        return open_source(frame, labels, read, strict), None
-    declared = PandasSource(pd.DataFrame()).declare(read, labels).declared
-    chunks = parquet_chunks(
-        files, Whole(faults=faults, declared=declared, doubts=tuple(doubts)), labels, text
-    )
+        return None
+    whole = Whole(faults=faults, declared=Declared.of(read, labels), doubts=tuple(doubts))
+    chunks = parquet_chunks(files, whole, labels, text)
     if stream:
         return chunks[0], StreamedParts(partial(chunk.cut, 0, chunk.n_rows) for chunk in chunks)
     return read_whole(chunks), None

@@ -20,28 +20,102 @@ import pandas as pd
 from hevfast._errors import DataError, listing
 from hevfast.data._source import find_name
 from hevfast.data.distributed._chunks import Chunk, FrameChunk, Levels, Whole, levels_in, merged_levels
-from hevfast.data.distributed._folders import Found, is_parquet
-from hevfast.data.io._binary import reading
+from hevfast.data.distributed._folders import FoundFile, is_parquet
+from hevfast.data.io._binary import exact_series, library_errors
 from hevfast.data.io._cells import CANONICAL_INTEGER
 from hevfast.data.io._options import tidy
+
+# A part has at most about this many values. Of a wider file than this, few columns will be used.
+PART_CELLS, _MOST_COLUMNS = 1 << 24, 64
+_BATCH_ROWS = 1 << 16
+_STAMPED_BYTES = 1 << 15
 
 # As writers print a float. A leading zero, or 1e5, may as well be a code.
 _FLOAT = re.compile(r"-?((0|[1-9][0-9]{0,14})(\.[0-9]+([eE][-+]?[0-9]+)?|[eE][-+][0-9]+)?|inf|Infinity)")
 _NO_NUMBER = {"nan", "NaN", "NULL", "null", "None", "NA", "<NA>"}
-_TEXT = {"string", "large_string"}
-_STAMPED_BYTES = 1 << 15
 _TRUTHS = {"true": True, "false": False}
-
-# A part has at most about this many values. Of a wider file than this, few columns will be used.
-PART_CELLS, MOST_COLUMNS = 1 << 24, 64
-_BATCH_ROWS = 1 << 16
 # Three zeros may be thousands.
 _ZERO_DECIMALS = r"[.,]00?$"
 
 
-@dataclass(frozen=True)
-class ParquetFile:
+def parquet_files(
+    found: Sequence[FoundFile], labels: Collection[str], text: Collection[str]
+) -> tuple[list[_ParquetFile], dict[str, str]]:
+    """The files that have rows, with the types that they share; and why each other column cannot be used.
+
+    In the names of folders, the columns in `text` stay text, and those in `labels` have no word for missing.
     """
+    described = [
+        _read_footer(one, constants)
+        for one, constants in zip(found, _folder_values(found, labels, text), strict=True)
+    ]
+    files = [file for file, _ in described if any(file.group_sizes)]
+    if not files:
+        raise DataError(f"There are no rows in {listing((one.path for one in found), 3)}.")
+    faults = {name: why for file, own in described if any(file.group_sizes) for name, why in own.items()}
+    types: dict[str, Any] = {}
+    for name in dict.fromkeys(name for file in files for name in file.types):
+        try:
+            types[name] = _common_type(name, files)
+        except DataError as error:
+            types[name], faults[name] = None, str(error)
+    return [replace(file, types=types) for file in files], faults
+
+
+def parquet_chunks(
+    files: Sequence[_ParquetFile], whole: Whole, labels: Iterable[str], text: Iterable[str]
+) -> list[_ParquetChunk]:
+    """Consecutive chunks of bounded size. Labels that are all written as whole numbers become those."""
+    types = files[0].types
+    most = max(1, PART_CELLS // min(len(types), _MOST_COLUMNS))
+    groups: list[list[_Span]] = []
+    room = 0
+    for span in _split_row_groups(files, most):
+        if span.stop - span.start > room:
+            groups.append([])
+            room = most
+        groups[-1].append(span)
+        room -= span.stop - span.start
+
+    def chunks(integers: frozenset[str], whole: Whole) -> list[_ParquetChunk]:
+        made, first = [], 0
+        for spans in groups:
+            made.append(_ParquetChunk(spans, types, first, integers, whole))
+            first += made[-1].n_rows
+        return made
+
+    whole = replace(whole, faults={tidy(name): why for name, why in whole.faults.items()})
+    as_stored = chunks(frozenset(), whole)
+    names = as_stored[0].names
+    ids = frozenset(filter(None, (find_name(label, names, loose=True) for label in labels)))
+    spared = {*whole.faults, *(find_name(name, names, loose=True) for name in text)}
+    integers = frozenset(names[name] for name in ids - spared if _spells_integers(as_stored, name))
+    plain = frozenset(
+        name for name, stored in names.items() if stored in integers or _is_numeric(types[stored])
+    )
+    levels = partial(_column_levels, pickle.dumps(chunks(integers, whole)), plain, ids)
+    return chunks(integers, replace(whole, levels=levels))
+
+
+def read_whole(chunks: Sequence[_ParquetChunk]) -> FrameChunk:
+    """All of the rows, in memory and independent of the files."""
+    import pyarrow as pa
+
+    joined = chunks[0].followed_by(chunks[1:])
+    source, levels = joined.in_memory(), {}
+    for name in source.names.keys() - source.whole.faults.keys():
+        column = source.column(name)
+        if pa.types.is_dictionary(joined.arrow_type(name)):
+            levels[name] = joined.whole.levels(name)
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            levels[name] = Levels(column.cat.categories, ordered=False)
+    return source.as_whole(levels)
+
+
+@dataclass(frozen=True)
+class _ParquetFile:
+    """What a file's footer says.
+
     Attributes
     ----------
     stamp
@@ -64,7 +138,7 @@ class ParquetFile:
     def open(self, as_dictionary: list[str] | None) -> Iterator[Any]:
         from pyarrow import parquet
 
-        with _reading(self.path):
+        with _errors_naming(self.path):
             self._check_unchanged()
             options = {"read_dictionary": as_dictionary, "buffer_size": 1 << 20, "pre_buffer": False}
             try:
@@ -92,64 +166,9 @@ class ParquetFile:
         return pa.array(np.arange(numbers.start, numbers.stop, numbers.step))
 
 
-def parquet_files(
-    found: Sequence[Found], labels: Collection[str], text: Collection[str]
-) -> tuple[list[ParquetFile], dict[str, str]]:
-    """The files that have rows, with the types that they share; and why each other column cannot be used.
-
-    In the names of folders, the columns in `text` stay text, and those in `labels` have no word for missing.
-    """
-    described = [
-        _describe(one, constants) for one, constants in zip(found, _typed(found, labels, text), strict=True)
-    ]
-    files = [file for file, _ in described if any(file.group_sizes)]
-    if not files:
-        raise DataError(f"There are no rows in {listing((one.path for one in found), 3)}.")
-    faults = {name: why for file, own in described if any(file.group_sizes) for name, why in own.items()}
-    types: dict[str, Any] = {}
-    for name in dict.fromkeys(name for file in files for name in file.types):
-        try:
-            types[name] = _common_type(name, files)
-        except DataError as error:
-            types[name], faults[name] = None, str(error)
-    return [replace(file, types=types) for file in files], faults
-
-
-def _typed(found: Sequence[Found], labels: Collection[str], text: Collection[str]) -> list[dict[str, Any]]:
-    """The values in folder names, each column's by one rule for all files."""
-    cells: dict[str, set[str]] = {}
-    for name, cell in (pair for one in found for pair in one.constants.items()):
-        cells.setdefault(name, set()).update(() if cell is None else [cell])
-    declared = {name: kind for one in found for name, kind in one.declared.items()}
-    ids, words = ({find_name(name, cells, loose=True) for name in names} for names in (labels, text))
-    meanings = {
-        name: {} if name in words else _meanings(spellings, declared.get(name), name in ids)
-        for name, spellings in cells.items()
-    }
-    return [{name: meanings[name].get(cell, cell) for name, cell in one.constants.items()} for one in found]
-
-
-def _meanings(cells: set[str], declared: Any, are_labels: bool) -> dict[Any, Any]:
-    """The number or truth that each cell spells, if that is sure and keeps them apart. Else they are text."""
-    if declared in ("string", "binary", "date", "timestamp", "timestamp_ntz"):
-        return {}
-    present = cells if are_labels else cells - _NO_NUMBER
-    values: dict[str, Any] = {}
-    if all(CANONICAL_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in present):
-        values = {cell: int(cell) for cell in present}
-    elif all(map(_FLOAT.fullmatch, present)):
-        values = {cell: float(cell) for cell in present}
-        # Versions 1.1 and 1.10 differ, but writers print one number as 2 and as 2.0.
-        if len(set(values.values())) < len({cell.removesuffix(".0") for cell in present}):
-            values = {}
-    elif not are_labels and all(cell.lower() in _TRUTHS for cell in present):
-        values = {cell: _TRUTHS[cell.lower()] for cell in present}
-    return dict.fromkeys(cells) | values if values else {}
-
-
-def _describe(found: Found, constants: dict[str, Any]) -> tuple[ParquetFile, dict[str, str]]:
+def _read_footer(found: FoundFile, constants: dict[str, Any]) -> tuple[_ParquetFile, dict[str, str]]:
     path = found.path
-    with _reading(path):
+    with _errors_naming(path):
         import pyarrow as pa
         from pyarrow import parquet
 
@@ -179,10 +198,61 @@ def _describe(found: Found, constants: dict[str, Any]) -> tuple[ParquetFile, dic
         constants |= {name: None for name in found.declared if name not in types and name not in constants}
         types |= dict.fromkeys(ranges, pa.int64())
         types |= {name: pa.scalar(value).type for name, value in constants.items()}
-        return ParquetFile(path, stamp, sizes, types, constants, ranges), faults
+        return _ParquetFile(path, stamp, sizes, types, constants, ranges), faults
 
 
-def _common_type(name: str, files: list[ParquetFile]) -> Any:
+def _stamp(path: str) -> tuple[int, ...]:
+    """A copy may keep a file's size and time of change, so its last bytes count too: they describe its values."""
+    with open(path, "rb") as file:
+        status = os.fstat(file.fileno())
+        file.seek(max(0, status.st_size - _STAMPED_BYTES))
+        return status.st_size, status.st_mtime_ns, zlib.crc32(file.read())
+
+
+@contextmanager
+def _errors_naming(path: str) -> Iterator[None]:
+    try:
+        with library_errors("Parquet"):
+            yield
+    except DataError as error:
+        raise DataError(f"Cannot read {path!r}. {error}") from error.__cause__
+
+
+def _folder_values(
+    found: Sequence[FoundFile], labels: Collection[str], text: Collection[str]
+) -> list[dict[str, Any]]:
+    """The values in folder names, each column's by one rule for all files."""
+    cells: dict[str, set[str]] = {}
+    for name, cell in (pair for one in found for pair in one.constants.items()):
+        cells.setdefault(name, set()).update(() if cell is None else [cell])
+    declared = {name: kind for one in found for name, kind in one.declared.items()}
+    ids, words = ({find_name(name, cells, loose=True) for name in names} for names in (labels, text))
+    meanings = {
+        name: {} if name in words else _spelled_values(spellings, declared.get(name), name in ids)
+        for name, spellings in cells.items()
+    }
+    return [{name: meanings[name].get(cell, cell) for name, cell in one.constants.items()} for one in found]
+
+
+def _spelled_values(cells: set[str], declared: Any, are_labels: bool) -> dict[Any, Any]:
+    """The number or truth that each cell spells, if that is sure and keeps them apart. Else they are text."""
+    if declared in ("string", "binary", "date", "timestamp", "timestamp_ntz"):
+        return {}
+    present = cells if are_labels else cells - _NO_NUMBER
+    values: dict[str, Any] = {}
+    if all(CANONICAL_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in present):
+        values = {cell: int(cell) for cell in present}
+    elif all(map(_FLOAT.fullmatch, present)):
+        values = {cell: float(cell) for cell in present}
+        # Versions 1.1 and 1.10 differ, but writers print one number as 2 and as 2.0.
+        if len(set(values.values())) < len({cell.removesuffix(".0") for cell in present}):
+            values = {}
+    elif not are_labels and all(cell.lower() in _TRUTHS for cell in present):
+        values = {cell: _TRUTHS[cell.lower()] for cell in present}
+    return dict.fromkeys(cells) | values if values else {}
+
+
+def _common_type(name: str, files: list[_ParquetFile]) -> Any:
     """The type that holds every file's values. A file that has none is given the constant None."""
     if lacking := [file.path for file in files if name not in file.types]:
         having = next(file.path for file in files if name in file.types)
@@ -191,16 +261,18 @@ def _common_type(name: str, files: list[ParquetFile]) -> Any:
             "Write it in every file, or leave those files out."
         )
     try:
-        return _unified(name, files)
+        return _unified_type(name, files)
     except DataError:
         # A writer has to guess the type of a column that is all missing.
         blank = [position for position, file in enumerate(files) if _is_blank(file, name)]
     for position in blank:
         files[position] = replace(files[position], constants={**files[position].constants, name: None})
-    return _unified(name, [file for file in files if file.constants.get(name, 0) is not None] or files[:1])
+    return _unified_type(
+        name, [file for file in files if file.constants.get(name, 0) is not None] or files[:1]
+    )
 
 
-def _unified(name: str, files: Sequence[ParquetFile]) -> Any:
+def _unified_type(name: str, files: Sequence[_ParquetFile]) -> Any:
     import pyarrow as pa
 
     def plain(kind: Any) -> Any:
@@ -213,7 +285,7 @@ def _unified(name: str, files: Sequence[ParquetFile]) -> Any:
     if len(kinds) > 1:
         kinds.pop(pa.null(), None)
     (first, origin), *_ = kinds.items()
-    if all(map(pa.types.is_dictionary, kinds)) and _TEXT.issuperset(str(plain(kind)) for kind in kinds):
+    if all(pa.types.is_dictionary(kind) and _is_text(plain(kind)) for kind in kinds):
         return pa.dictionary(pa.int32(), pa.string())
     common = plain(first)
     for kind, path in kinds.items():
@@ -233,7 +305,7 @@ def _unified(name: str, files: Sequence[ParquetFile]) -> Any:
     return pa.float64() if pa.types.is_floating(common) and len(kinds) > 1 else common
 
 
-def _is_blank(file: ParquetFile, name: str) -> bool:
+def _is_blank(file: _ParquetFile, name: str) -> bool:
     """Whether the footer shows that a column has no value."""
     if name in file.constants or name in file.ranges:
         return file.constants.get(name, 0) is None
@@ -244,38 +316,28 @@ def _is_blank(file: ParquetFile, name: str) -> bool:
         return bool(own) and all(x.statistics and x.statistics.null_count == x.num_values for x in own)
 
 
-def _stamp(path: str) -> tuple[int, ...]:
-    """A copy may keep a file's size and time of change, so its last bytes count too: they describe its values."""
-    with open(path, "rb") as file:
-        status = os.fstat(file.fileno())
-        file.seek(max(0, status.st_size - _STAMPED_BYTES))
-        return status.st_size, status.st_mtime_ns, zlib.crc32(file.read())
-
-
-@contextmanager
-def _reading(path: str) -> Iterator[None]:
-    try:
-        with reading("Parquet"):
-            yield
-    except DataError as error:
-        raise DataError(f"Cannot read {path!r}. {error}") from error.__cause__
-
-
-class Span(NamedTuple):
+class _Span(NamedTuple):
     """Some consecutive rows of one row group."""
 
-    file: ParquetFile
+    file: _ParquetFile
     group: int
     start: int
     stop: int
 
 
-class ParquetChunk(Chunk):
+def _split_row_groups(files: Sequence[_ParquetFile], most: int) -> Iterator[_Span]:
+    for file in files:
+        for group, size in enumerate(file.group_sizes):
+            edges = np.linspace(0, size, math.ceil(size / most) + 1).astype(np.int64).tolist()
+            yield from (_Span(file, group, *edges[i : i + 2]) for i in range(len(edges) - 1))
+
+
+class _ParquetChunk(Chunk):
     """`first` numbers its first row among all. `integers` are label columns to be read as whole numbers."""
 
     def __init__(
         self,
-        spans: Sequence[Span],
+        spans: Sequence[_Span],
         types: Mapping[str, Any],
         first: int,
         integers: frozenset[str],
@@ -283,7 +345,7 @@ class ParquetChunk(Chunk):
     ) -> None:
         n_rows = sum(span.stop - span.start for span in spans)
         super().__init__(((tidy(name), name) for name in types), n_rows, loose=True)
-        self._spans, self._types, self._first, self._integers = tuple(spans), types, first, integers
+        self.spans, self._types, self._first, self._integers = tuple(spans), types, first, integers
         self._belong_to(whole)
 
     def row_labels(self) -> pd.Index:
@@ -299,49 +361,44 @@ class ParquetChunk(Chunk):
         frame = pd.DataFrame(columns, copy=False).set_axis(self.row_labels())
         return FrameChunk(frame, True, self.whole.with_faults(faults))
 
-    def cut(self, start: int, stop: int) -> ParquetChunk:
+    def cut(self, start: int, stop: int) -> _ParquetChunk:
         spans, before = [], 0
-        for span in self._spans:
+        for span in self.spans:
             size = span.stop - span.start
             low, high = max(start - before, 0), min(stop - before, size)
             if low < high:
                 spans.append(span._replace(start=span.start + low, stop=span.start + high))
             before += size
-        return ParquetChunk(spans, self._types, self._first + start, self._integers, self.whole)
+        return _ParquetChunk(spans, self._types, self._first + start, self._integers, self.whole)
 
-    def followed_by(self, others: Sequence[ParquetChunk]) -> ParquetChunk:
-        spans: list[Span] = []
-        for span in (span for chunk in (self, *others) for span in chunk._spans):
+    def followed_by(self, others: Sequence[_ParquetChunk]) -> _ParquetChunk:
+        spans: list[_Span] = []
+        for span in (span for chunk in (self, *others) for span in chunk.spans):
             continues = spans and spans[-1][:2] == span[:2] and spans[-1].stop == span.start
             spans.append(spans.pop()._replace(stop=span.stop) if continues else span)
-        return ParquetChunk(spans, self._types, self._first, self._integers, self.whole)
+        return _ParquetChunk(spans, self._types, self._first, self._integers, self.whole)
 
     def column(self, name: str) -> pd.Series:
         import pyarrow as pa
 
-        stored = self.names[name]
-        kind = self._types[stored]
+        kind, as_integers = self.arrow_type(name), self.names[name] in self._integers
         if _is_text(kind):
-            column = _tidy_text(
-                pa.chunked_array(self._arrays(stored, pa.dictionary(pa.int32(), pa.string())))
-            )
-            return _as_integers(column) if stored in self._integers else column
-        kind = pa.int64() if stored in self._integers else kind
-        arrow = pa.chunked_array(self._arrays(stored, kind), kind)
-        # As floats, long ids would run together.
-        nullable = {kind: pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()}
-        gaps = pa.types.is_integer(kind) and arrow.null_count
-        return arrow.to_pandas(types_mapper=nullable.get if gaps else None)
+            coded = self.arrays(name, pa.dictionary(pa.int32(), pa.string()))
+            column = _tidy_text(pa.chunked_array(list(coded)))
+            return _as_integers(column) if as_integers else column
+        kind = pa.int64() if as_integers else kind
+        return exact_series(pa.chunked_array(list(self.arrays(name, kind)), kind))
 
-    def _arrays(self, stored: str, kind: Any) -> list[Any]:
-        return [array for span in self._spans for array in _read(span, stored, kind)]
+    def arrow_type(self, name: str) -> Any:
+        return self._types[self.names[name]]
 
-
-def _is_text(kind: Any) -> bool:
-    return str(kind) in ("string", "large_string")
+    def arrays(self, name: str, kind: Any) -> Iterator[Any]:
+        """A column in batches of this Arrow type, or if it is None, of each file's own."""
+        for span in self.spans:
+            yield from _read_span(span, self.names[name], kind)
 
 
-def _read(span: Span, name: str, kind: Any) -> Iterator[Any]:
+def _read_span(span: _Span, name: str, kind: Any) -> Iterator[Any]:
     """A span of one column, in batches, so that a huge row group is never in memory at once."""
     import pyarrow as pa
 
@@ -380,10 +437,6 @@ def _cast(array: Any, kind: Any, name: str) -> Any:
         ) from None
 
 
-def _as_integers(text: pd.Series) -> pd.Series:
-    return text.astype(pd.StringDtype("pyarrow")).str.replace(_ZERO_DECIMALS, "", regex=True).astype("Int64")
-
-
 def _tidy_text(encoded: Any) -> pd.Series:
     """Dictionary-encoded text without stray spaces, in which an empty cell is missing."""
     encoded = encoded.unify_dictionaries().combine_chunks()
@@ -396,100 +449,16 @@ def _tidy_text(encoded: Any) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(table[codes], levels, validate=False))
 
 
-def parquet_chunks(
-    files: Sequence[ParquetFile], whole: Whole, labels: Iterable[str], text: Iterable[str]
-) -> list[ParquetChunk]:
-    """Consecutive chunks of bounded size. Labels that are all written as whole numbers become those."""
-    types = files[0].types
-    most = max(1, PART_CELLS // min(len(types), MOST_COLUMNS))
-    groups: list[list[Span]] = []
-    room = 0
-    for span in _spans(files, most):
-        if span.stop - span.start > room:
-            groups.append([])
-            room = most
-        groups[-1].append(span)
-        room -= span.stop - span.start
-
-    def chunks(integers: frozenset[str], whole: Whole) -> list[ParquetChunk]:
-        made, first = [], 0
-        for spans in groups:
-            made.append(ParquetChunk(spans, types, first, integers, whole))
-            first += made[-1].n_rows
-        return made
-
-    whole = replace(whole, faults={tidy(name): why for name, why in whole.faults.items()})
-    as_stored = chunks(frozenset(), whole)
-    names = as_stored[0].names
-    ids = frozenset(filter(None, (find_name(label, names, loose=True) for label in labels)))
-    spared = {*whole.faults, *(find_name(name, names, loose=True) for name in text)}
-    integers = frozenset(names[name] for name in ids - spared if _spells_integers(as_stored, name))
-    plain = frozenset(
-        name for name, stored in names.items() if stored in integers or _is_number(types[stored])
-    )
-    levels = partial(_levels, pickle.dumps(chunks(integers, whole)), plain, ids)
-    return chunks(integers, replace(whole, levels=levels))
+def _as_integers(text: pd.Series) -> pd.Series:
+    return text.astype(pd.StringDtype("pyarrow")).str.replace(_ZERO_DECIMALS, "", regex=True).astype("Int64")
 
 
-def read_whole(chunks: Sequence[ParquetChunk]) -> FrameChunk:
-    """All of the rows, in memory and independent of the files."""
+def _spells_integers(chunks: Sequence[_ParquetChunk], name: str) -> bool:
     import pyarrow as pa
 
-    joined = chunks[0].followed_by(chunks[1:])
-    source, levels = joined.in_memory(), {}
-    for name in source.names.keys() - source.whole.faults.keys():
-        column = source.column(name)
-        if pa.types.is_dictionary(joined._types[joined.names[name]]):
-            levels[name] = joined.whole.levels(name)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            levels[name] = Levels(column.cat.categories, ordered=False)
-    return source.as_whole(levels)
-
-
-def _is_number(kind: Any) -> bool:
-    from pyarrow import types
-
-    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
-    return kind is None or any(test(kind) for test in tests)
-
-
-def _levels(chunks: bytes, numbers: frozenset[str], ids: frozenset[str], name: str) -> Levels | None:
-    return None if name in numbers else _read_levels(chunks, name, name in ids)
-
-
-@lru_cache(maxsize=128)
-def _read_levels(chunks: bytes, name: str, are_ids: bool) -> Levels | None:
-    """Chunks are copied to and from disk, so it is by their pickle that they share what this pass finds."""
-    return merged_levels(
-        (part for chunk in pickle.loads(chunks) for part in _levels_in(chunk, name)), are_ids
-    )
-
-
-def _levels_in(chunk: ParquetChunk, name: str) -> Iterator[Levels | None]:
-    import pyarrow as pa
-
-    stored = chunk.names[name]
-    if pa.types.is_dictionary(kind := chunk._types[stored]):
-        # Each file has its own order of categories, which joining them would lose.
-        yield from (levels_in(name, array[:0].to_pandas()) for array in chunk._arrays(stored, kind))
-    elif levels := levels_in(name, chunk.column(name)):
-        yield levels._replace(ordered=False)
-
-
-def _spans(files: Sequence[ParquetFile], most: int) -> Iterator[Span]:
-    for file in files:
-        for group, size in enumerate(file.group_sizes):
-            edges = np.linspace(0, size, math.ceil(size / most) + 1).astype(np.int64).tolist()
-            yield from (Span(file, group, *edges[i : i + 2]) for i in range(len(edges) - 1))
-
-
-def _spells_integers(chunks: Sequence[ParquetChunk], name: str) -> bool:
-    import pyarrow as pa
-
-    stored = chunks[0].names[name]
-    if pa.types.is_floating(kind := chunks[0]._types[stored]):
+    if pa.types.is_floating(kind := chunks[0].arrow_type(name)):
         # One file's long integers need not fit another's floats.
-        arrays = (array for chunk in chunks for span in chunk._spans for array in _read(span, stored, None))
+        arrays = (array for chunk in chunks for array in chunk.arrays(name, None))
         values = (array.to_pandas().dropna().astype(float) for array in arrays)
         return all(((numbers == numbers.round()) & (numbers.abs() < 2**63)).all() for numbers in values)
     if not _is_text(kind):
@@ -501,3 +470,36 @@ def _spells_integers(chunks: Sequence[ParquetChunk], name: str) -> bool:
         if len(endings) > 1 or not CANONICAL_INTEGER.fullmatch(digits) or abs(int(digits)) >= 2**63:
             return False
     return True
+
+
+def _column_levels(chunks: bytes, numbers: frozenset[str], ids: frozenset[str], name: str) -> Levels | None:
+    return None if name in numbers else _read_levels(chunks, name, name in ids)
+
+
+@lru_cache(maxsize=128)
+def _read_levels(chunks: bytes, name: str, are_ids: bool) -> Levels | None:
+    """Chunks are copied to and from disk, so it is by their pickle that they share what this pass finds."""
+    return merged_levels(
+        (part for chunk in pickle.loads(chunks) for part in _chunk_levels(chunk, name)), are_ids
+    )
+
+
+def _chunk_levels(chunk: _ParquetChunk, name: str) -> Iterator[Levels | None]:
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(kind := chunk.arrow_type(name)):
+        # Each file has its own order of categories, which joining them would lose.
+        yield from [levels_in(name, array[:0].to_pandas()) for array in chunk.arrays(name, kind)]
+    elif levels := levels_in(name, chunk.column(name)):
+        yield levels._replace(ordered=False)
+
+
+def _is_text(kind: Any) -> bool:
+    return str(kind) in ("string", "large_string")
+
+
+def _is_numeric(kind: Any) -> bool:
+    from pyarrow import types
+
+    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
+    return kind is None or any(test(kind) for test in tests)

@@ -18,8 +18,8 @@ from hevfast._errors import DataError, HevfastError, listing, suggest
 from hevfast.data.io._cells import (
     SAMPLE_ROWS,
     Interpreter,
+    RawCells,
     Row,
-    TypedCells,
     best_reading,
     build_frame,
     find_header,
@@ -30,23 +30,6 @@ from hevfast.data.io._cells import (
 from hevfast.data.io._options import Findings, Options, tidy
 from hevfast.data.io._unpack import check_size
 from hevfast.expressions._values import is_number, number_in
-
-
-@contextmanager
-def reading(kind: str) -> Iterator[None]:
-    """Turn a missing library, and whatever one raises on a damaged file, into our errors."""
-    try:
-        yield
-    except (HevfastError, MemoryError):
-        raise
-    except ImportError as error:
-        raise DataError(
-            f"{kind} files need the 'files' extra ({error}): pip install 'hevfast[files]'"
-        ) from error
-    except Exception as error:
-        raise DataError(
-            f"It is not a readable {kind} file ({error}). Save it again, or export it as CSV."
-        ) from error
 
 
 def stored_format(suffix: str, data: bytes) -> str | None:
@@ -66,7 +49,7 @@ def read_stored(kind: str, data: bytes, options: Options, findings: Findings) ->
     inapplicable += ["delimiter", "decimal", "thousands", "header_row", "skip_rows", "sheet"]
     inapplicable += {"SPSS": [], "Stata": ["encoding"]}.get(kind, ["encoding", "value_labels"])
     options.refuse(f"a {kind} file", *inapplicable)
-    with reading(kind):
+    with library_errors(kind):
         frame = _READERS[kind](data, options, findings)
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True) if frame.index.name not in frame.columns else frame
@@ -76,30 +59,76 @@ def read_stored(kind: str, data: bytes, options: Options, findings: Findings) ->
     names = name_the_unnamed([tidy(str(name)) for name in frame.columns])
     interpreter = Interpreter(options, lambda row: f"row {row + 1}", findings)
     columns = {
-        names[i]: _typed(names[i], how, frame.iloc[:, i], interpreter)
+        names[i]: _stored_column(names[i], how, frame.iloc[:, i], interpreter)
         for i, how in options.kinds(names, findings).items()
     }
     return pd.DataFrame(columns, copy=False)
 
 
-def _typed(name: str, kind: str, column: pd.Series, interpreter: Interpreter) -> Any:
+def read_excel(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+    options.refuse("a workbook", "encoding", "delimiter", "value_labels")
+    with library_errors("Excel"), warnings.catch_warnings():
+        import openpyxl
+
+        # It warns of styles and extensions, which do not touch the values.
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
+        with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
+            sheet = options.sheet
+            if options.inherited and sheet not in (*book.sheetnames, *range(1, len(book.worksheets) + 1)):
+                sheet = None
+            every = list(_sheet_rows(_choose_sheet(book, sheet)))
+    header, rows = best_reading(options, partial(_header_and_rows, every))
+    names = name_the_unnamed(header)
+    columns = {
+        i: RawCells.of(names[i], kind, [cells[i] for _, cells in rows])
+        for i, kind in options.kinds(names, findings).items()
+    }
+    interpreter = Interpreter(options, lambda row: f"row {rows[row][0]}", findings)
+    interpreter.refuse_second_header(list(columns.values()), rows[0][0])
+    interpreter.observe(columns.values())
+    return build_frame(header, {i: interpreter.typed(cells) for i, cells in columns.items()})
+
+
+@contextmanager
+def library_errors(kind: str) -> Iterator[None]:
+    """Turn a missing library, and whatever one raises on a damaged file, into our errors."""
+    try:
+        yield
+    except (HevfastError, MemoryError):
+        raise
+    except ImportError as error:
+        raise DataError(
+            f"{kind} files need the 'files' extra ({error}): pip install 'hevfast[files]'"
+        ) from error
+    except Exception as error:
+        raise DataError(
+            f"It is not a readable {kind} file ({error}). Save it again, or export it as CSV."
+        ) from error
+
+
+def exact_series(column: Any) -> pd.Series:
+    """An Arrow column in pandas. Integers with a gap stay integers: as floats, long ids would run together."""
+    import pyarrow as pa
+
+    if not (pa.types.is_integer(column.type) and column.null_count):
+        return column.to_pandas()
+    nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
+    return column.to_pandas(types_mapper={column.type: nullable}.get)
+
+
+def _stored_column(name: str, kind: str, column: pd.Series, interpreter: Interpreter) -> Any:
     """The stored type stands. Text is tidied, and ids that were stored as whole floats become integers."""
     if kind == "text" or (kind == "label" and column.dtype.kind == "f"):
-        cells = TypedCells.of(name, kind, column)
+        cells = RawCells.of(name, kind, column)
         spelled = [str(int(x)) if isinstance(x, float) and x.is_integer() else str(x) for x in cells.values]
-        return interpreter.as_label(TypedCells(name, kind, cells.codes, spelled))
+        return interpreter.as_label(RawCells(name, kind, cells.codes, spelled))
     if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(column) != "string":
         return column
-    cells = TypedCells.of(name, kind, column)
+    cells = RawCells.of(name, kind, column)
     return interpreter.as_label(cells) if kind == "label" else interpreter.as_words(cells)
 
 
-def _check_cells(n_rows: int, n_columns: int) -> None:
-    """Repeated values pack into almost nothing, and each unpacks to about a double."""
-    check_size(8 * n_rows * n_columns)
-
-
-def _parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+def _read_parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -109,7 +138,7 @@ def _parquet(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     return _arrow_frame(file.read(), options, findings)
 
 
-def _feather(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+def _read_feather(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import dataset
 
@@ -122,6 +151,11 @@ def _feather(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
         size += batches[-1].nbytes
         check_size(size)
     return _arrow_frame(pa.Table.from_batches(batches, file.schema), options, findings)
+
+
+def _check_cells(n_rows: int, n_columns: int) -> None:
+    """Repeated values pack into almost nothing, and each unpacks to about a double."""
+    check_size(8 * n_rows * n_columns)
 
 
 def _arrow_frame(table: Any, options: Options, findings: Findings) -> pd.DataFrame:
@@ -142,16 +176,14 @@ def _arrow_frame(table: Any, options: Options, findings: Findings) -> pd.DataFra
                 )
                 table = table.set_column(position, name, pa.nulls(len(table)))
         frame = table.to_pandas()
-    # With a gap among them, integers come as floats, in which long ids run together.
     for position in options.label_positions(table.column_names):
         name, column = table.column_names[position], table.column(position)
         if pa.types.is_integer(column.type) and column.null_count and list(frame.columns).count(name) == 1:
-            nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
-            frame[name] = column.to_pandas(types_mapper={column.type: nullable}.get).array
+            frame[name] = exact_series(column).array
     return frame
 
 
-def _stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+def _read_stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     codes = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
 
     def labelled(names: list[str]) -> dict[str, pd.Series]:
@@ -167,10 +199,27 @@ def _stata(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     if not options.value_labels:
         return codes
     wanted = [codes.columns[i] for i in options.kinds(list(codes.columns), findings)]
-    return _with_labels(codes, labelled(list(dict.fromkeys(wanted))), options, findings)
+    return _with_value_labels(codes, labelled(list(dict.fromkeys(wanted))), options, findings)
 
 
-def _with_labels(
+def _read_spss(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+    import pyreadstat
+
+    # Older versions read from a path only, and this content may have come out of an archive.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.sav")
+        path.write_bytes(data)
+        read = partial(pyreadstat.read_sav, str(path), encoding=options.encoding)
+        declared = read(metadataonly=True)[1]
+        check_size((declared.number_rows or 0) * sum(declared.variable_storage_width.values()))
+        codes = read()[0]
+    if not options.value_labels:
+        return codes
+    labelled = pyreadstat.set_value_labels(codes, declared, formats_as_category=True)
+    return _with_value_labels(codes, dict(labelled.items()), options, findings)
+
+
+def _with_value_labels(
     codes: pd.DataFrame, labelled: Mapping[str, pd.Series], options: Options, findings: Findings
 ) -> pd.DataFrame:
     """The codes, with their labels in each column that has one for a value that occurs and is not missing."""
@@ -197,51 +246,51 @@ def _with_labels(
     return codes
 
 
-def _spss(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
-    import pyreadstat
-
-    # Older versions read from a path only, and this content may have come out of an archive.
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "table.sav")
-        path.write_bytes(data)
-        read = partial(pyreadstat.read_sav, str(path), encoding=options.encoding)
-        declared = read(metadataonly=True)[1]
-        check_size((declared.number_rows or 0) * sum(declared.variable_storage_width.values()))
-        codes = read()[0]
-    if not options.value_labels:
-        return codes
-    labelled = pyreadstat.set_value_labels(codes, declared, formats_as_category=True)
-    return _with_labels(codes, dict(labelled.items()), options, findings)
+_READERS = {"Parquet": _read_parquet, "Feather": _read_feather, "Stata": _read_stata, "SPSS": _read_spss}
 
 
-_READERS = {"Parquet": _parquet, "Feather": _feather, "Stata": _stata, "SPSS": _spss}
+def _choose_sheet(book: Any, wanted: str | int | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if isinstance(wanted, int) and wanted <= len(sheets):
+        return book.worksheets[wanted - 1]
+    if wanted is not None:
+        if wanted not in sheets:
+            raise DataError(f"It has no sheet {wanted!r}. {suggest(wanted, sheets)}")
+        return sheets[wanted]
+    in_use = [
+        title for title, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_sheet_rows(sheet))
+    ]
+    if len(in_use) > 1:
+        in_use = [title for title in in_use if _has_columns(sheets[title])] or in_use
+    if len(in_use) > 1:
+        raise DataError(f"It has the sheets {listing(in_use)}. Choose one, as in sheet={in_use[0]!r}.")
+    return sheets[in_use[0]] if in_use else book.worksheets[0]
 
 
-def read_excel(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
-    options.refuse("a workbook", "encoding", "delimiter", "value_labels")
-    with reading("Excel"), warnings.catch_warnings():
-        import openpyxl
-
-        # It warns of styles and extensions, which do not touch the values.
-        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
-            sheet = options.sheet
-            if options.inherited and sheet not in (*book.sheetnames, *range(1, len(book.worksheets) + 1)):
-                sheet = None
-            every = list(_rows(_choose_sheet(book, sheet)))
-    header, rows = best_reading(options, partial(_split, every))
-    names = name_the_unnamed(header)
-    columns = {
-        i: TypedCells.of(names[i], kind, [cells[i] for _, cells in rows])
-        for i, kind in options.kinds(names, findings).items()
-    }
-    interpreter = Interpreter(options, lambda row: f"row {rows[row][0]}", findings)
-    interpreter.refuse_second_header(list(columns.values()), rows[0][0])
-    interpreter.observe(columns.values())
-    return build_frame(header, {i: interpreter.typed(cells) for i, cells in columns.items()})
+def _has_columns(sheet: Any) -> bool:
+    """A sheet of notes has one cell in each row."""
+    return any(sum(cell != "" for cell in cells) > 1 for _, cells in _sheet_rows(sheet))
 
 
-def _split(every: list[Row], options: Options) -> tuple[list[str], tuple[list[str], list[Row]]]:
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    # Some programs declare too small a range, which would cut the table short.
+    sheet.reset_dimensions()
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [_sheet_cell(value) for value in values]
+        if not is_blank(cells):
+            yield line, cells
+
+
+def _sheet_cell(value: Any) -> str | float:
+    """Text, but for a fraction, which stays a float because no decimal mark applies to it."""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 2**53 else value
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else str(value)
+
+
+def _header_and_rows(every: list[Row], options: Options) -> tuple[list[str], list[Row]]:
     """The header, and the rows under it, all of one width."""
     skipped = set(options.skip_rows)
     width = max((len(cells) for line, cells in every if line not in skipped), default=0)
@@ -254,45 +303,4 @@ def _split(every: list[Row], options: Options) -> tuple[list[str], tuple[list[st
     rows = [row for row in rows if row[0] not in skipped]
     if not rows:
         raise DataError(f"It has no rows under the header on row {header_line}.")
-    return header, (header, rows)
-
-
-def _choose_sheet(book: Any, wanted: str | int | None) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if isinstance(wanted, int) and wanted <= len(sheets):
-        return book.worksheets[wanted - 1]
-    if wanted is not None:
-        if wanted not in sheets:
-            raise DataError(f"It has no sheet {wanted!r}. {suggest(wanted, sheets)}")
-        return sheets[wanted]
-    in_use = [
-        title for title, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))
-    ]
-    if len(in_use) > 1:
-        in_use = [title for title in in_use if _has_columns(sheets[title])] or in_use
-    if len(in_use) > 1:
-        raise DataError(f"It has the sheets {listing(in_use)}. Choose one, as in sheet={in_use[0]!r}.")
-    return sheets[in_use[0]] if in_use else book.worksheets[0]
-
-
-def _has_columns(sheet: Any) -> bool:
-    """A sheet of notes has one cell in each row."""
-    return any(sum(cell != "" for cell in cells) > 1 for _, cells in _rows(sheet))
-
-
-def _rows(sheet: Any) -> Iterator[Row]:
-    # Some programs declare too small a range, which would cut the table short.
-    sheet.reset_dimensions()
-    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = [_cell(value) for value in values]
-        if not is_blank(cells):
-            yield line, cells
-
-
-def _cell(value: Any) -> str | float:
-    """Text, but for a fraction, which stays a float because no decimal mark applies to it."""
-    if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 2**53 else value
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    return "" if value is None else str(value)
+    return header, rows

@@ -17,88 +17,27 @@ from hevfast._errors import DataError, listing
 from hevfast.data.io._options import Findings, Options, tidy
 from hevfast.expressions._values import MISSING, TRUTH_WORDS
 
-OTHER_MARK = {".": ",", ",": "."}
-
-_TO_ASCII = {
-    **{0xFF00 + offset: 0x20 + offset for offset in range(0x0B, 0x1A)},  # full-width digits and signs
-    0x2212: "-",
-    0x2019: "'",
-    **dict.fromkeys((0xA0, 0x2009, 0x202F), " "),
-}
-
 # A line number, counted from 1, and the cells on that line.
 Row = tuple[int, list[Any]]
+_T = TypeVar("_T")
+
 SAMPLE_ROWS = 300
-T = TypeVar("T")
+# With more distinct values than these, a column holds measurements or ids rather than categories.
+FEW_LEVELS = 10
+MOST_CATEGORIES = 200
 
 CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 # Three zeros may be thousands.
 _ZERO_DECIMALS = re.compile(r"-?[0-9]+([.,](?!000$)0+)")
 _WITH_UNIT = re.compile(r"(?P<before>[$€£¥₹]|[A-Z]{3} )? ?-?[0-9][0-9.,]* ?(?P<after>[^0-9]{1,8})?")
-# With more distinct values than these, a column holds measurements or ids rather than categories.
-_MOST_UNIT_LEVELS = 10
-_MOST_CATEGORIES = 200
-
-
-class Notation:
-    """One way to write numbers: a decimal mark, and the separators that may group the digits before it."""
-
-    def __init__(self, mark: str, thousands: str | None = None) -> None:
-        self.mark = mark
-        separators = thousands or f"{OTHER_MARK[mark]} '"
-        whole = ["[0-9]+", *(rf"[1-9][0-9]{{0,2}}(?:{re.escape(sign)}[0-9]{{3}})+" for sign in separators)]
-        if "," in separators:
-            whole.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores
-        point = re.escape(mark)
-        self._pattern = re.compile(
-            rf"[-+]?(?:(?:(?:{'|'.join(whole)})(?:{point}[0-9]*)?|{point}[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)",
-            re.IGNORECASE | re.ASCII,
-        )
-        self._to_python = str.maketrans({**dict.fromkeys(separators), mark: "."})
-
-    def plain(self, cell: str | float) -> str | None:
-        """The number as Python writes it, or None if the cell is no number in this notation."""
-        if not isinstance(cell, str):
-            return repr(cell)
-        if not cell.isascii():
-            cell = cell.translate(_TO_ASCII)
-        return cell.translate(self._to_python) if self._pattern.fullmatch(cell) else None
-
-
-def notations(options: Options) -> list[Notation]:
-    """Those that the options leave open, the decimal point first."""
-    marks = [mark for mark in ".," if options.decimal in (None, mark) and mark != options.thousands]
-    return [Notation(mark, options.thousands) for mark in marks]
-
-
-def evidence(cells: Iterable[str], point: Notation, comma: Notation) -> dict[str, str]:
-    """What a column says about the decimal mark. One that holds any text says nothing.
-
-    Under "." and "," is a cell that proves that mark. Under "?." and "?," is one such as 1.234 or 1,234,
-    which both notations read, but differently.
-    """
-    found: dict[str, str] = {}
-    for cell in cells:
-        as_point, as_comma = point.plain(cell), comma.plain(cell)
-        if as_point is None and as_comma is None:
-            return {}
-        if as_point is None or as_comma is None:
-            found.setdefault("," if as_point is None else ".", cell)
-        elif as_point != as_comma:
-            found.setdefault("?." if "." in as_point else "?,", cell)
-    return found
-
-
-_EITHER = (Notation("."), Notation(","))
-
-
-def is_blank(cells: Sequence[Any]) -> bool:
-    return not any(str(cell).strip() for cell in cells)
-
-
-def is_number(cell: Any) -> bool:
-    return any(notation.plain(cell) for notation in _EITHER)
+_OTHER_MARK = {".": ",", ",": "."}
+_TO_ASCII = {
+    **{0xFF00 + offset: 0x20 + offset for offset in range(0x0B, 0x1A)},  # full-width digits and signs
+    0x2212: "-",
+    0x2019: "'",
+    **dict.fromkeys((0xA0, 0x2009, 0x202F), " "),
+}
 
 
 def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, list[str]]:
@@ -126,7 +65,7 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, list[
         index = 0
     line, names = rows[index][0], [tidy(str(cell)) for cell in rows[index][1]]
     given = [name for name in names if name]
-    numbers = [name for name in given if is_number(name)]
+    numbers = [name for name in given if _reads_as_number(name)]
     if 2 * len(numbers) >= len(given) or (numbers and index):
         raise DataError(
             f"Line {line} should name the columns, but holds numbers: {listing(given, 6)}. Add a row of "
@@ -135,13 +74,8 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, list[
     return line, names
 
 
-def _is_comment(rows: Sequence[Row], index: int) -> bool:
-    """Whether a row starts with # and is of another width than the table, whose header may start so too."""
-    return str(rows[index][1][0]).startswith("#") and len(rows[index][1]) != len(rows[len(rows) // 2][1])
-
-
-def best_reading(options: Options, read: Callable[[Options], tuple[list[str], T]]) -> T:
-    """What `read` gives, besides the names, under as many of another file's options as suit this file.
+def best_reading(options: Options, read: Callable[[Options], tuple[list[str], _T]]) -> tuple[list[str], _T]:
+    """The names and rows that `read` gives, under as many of another file's options as suit this file.
 
     The best header names the most columns of labels, and has the fewest numbers for names.
     """
@@ -152,12 +86,12 @@ def best_reading(options: Options, read: Callable[[Options], tuple[list[str], T]
     readings, errors = [], []
     for candidate in dict.fromkeys(candidates):
         try:
-            names, reading = read(candidate)
+            names, rows = read(candidate)
         except DataError as error:
             errors.append(error)
         else:
-            merit = (len(options.label_positions(names)), len(names) > 1, -sum(map(is_number, names)))
-            readings.append((merit, reading))
+            merit = (len(options.label_positions(names)), len(names) > 1, -sum(map(_reads_as_number, names)))
+            readings.append((merit, (names, rows)))
     if not readings:
         raise errors[-1]
     return max(readings, key=lambda pair: pair[0])[1]
@@ -180,12 +114,12 @@ def stray_lines(rows: Iterable[Row], suspects: Sequence[int], names: list[str], 
 
     @functools.cache
     def is_usual(position: int, kind: str) -> bool:
-        return any(_kind(cell) == kind for cell in seen[position])
+        return any(_cell_kind(cell) == kind for cell in seen[position])
 
-    named = max(position + 1 for position, name in enumerate(names) if name or not position)
+    named = named_width(names)
     labels, strays = set(options.label_positions(names)), set()
     for line, cells in held:
-        kinds = list(map(_kind, cells[:width]))
+        kinds = list(map(_cell_kind, cells[:width]))
         odd = {i for i, kind in enumerate(kinds) if kind != "number" and not is_usual(i, kind)}
         has_text = any(kinds[i] == "text" and is_usual(i, "number") for i in odd)
         if len(cells) < named or not is_blank(cells[width:]) or len(odd) > 1 or odd & labels or has_text:
@@ -193,9 +127,9 @@ def stray_lines(rows: Iterable[Row], suspects: Sequence[int], names: list[str], 
     return strays
 
 
-def _kind(cell: Any) -> str:
-    cell = tidy(cell) if isinstance(cell, str) else cell
-    return "blank" if cell in MISSING else "number" if is_number(cell) else "text"
+def named_width(names: Sequence[str]) -> int:
+    """The number of columns up to the last that has a name, and at least 1."""
+    return max(position + 1 for position, name in enumerate(names) if name or not position)
 
 
 def name_the_unnamed(names: list[str]) -> list[str]:
@@ -209,8 +143,45 @@ def build_frame(names: list[str], columns: dict[int, Any]) -> pd.DataFrame:
     return pd.DataFrame(kept, copy=False)
 
 
+def is_blank(cells: Sequence[Any]) -> bool:
+    return not any(str(cell).strip() for cell in cells)
+
+
+def twin_key(label: str) -> str:
+    """What labels share that differ only in letter case, character forms, outer spaces or a last point."""
+    return unicodedata.normalize("NFKC", label).strip().casefold().rstrip(".")
+
+
+class Notation:
+    """One way to write numbers: a decimal mark, and the separators that may group the digits before it."""
+
+    def __init__(self, mark: str, thousands: str | None = None) -> None:
+        self.mark = mark
+        separators = thousands or f"{_OTHER_MARK[mark]} '"
+        whole = ["[0-9]+", *(rf"[1-9][0-9]{{0,2}}(?:{re.escape(sign)}[0-9]{{3}})+" for sign in separators)]
+        if "," in separators:
+            whole.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores
+        point = re.escape(mark)
+        self._pattern = re.compile(
+            rf"[-+]?(?:(?:(?:{'|'.join(whole)})(?:{point}[0-9]*)?|{point}[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)",
+            re.IGNORECASE | re.ASCII,
+        )
+        self._to_python = str.maketrans({**dict.fromkeys(separators), mark: "."})
+
+    def plain(self, cell: str | float) -> str | None:
+        """The number as Python writes it, or None if the cell is no number in this notation."""
+        if not isinstance(cell, str):
+            return repr(cell)
+        if not cell.isascii():
+            cell = cell.translate(_TO_ASCII)
+        return cell.translate(self._to_python) if self._pattern.fullmatch(cell) else None
+
+
+_BOTH_NOTATIONS = (Notation("."), Notation(","))
+
+
 @dataclass(frozen=True)
-class TypedCells:
+class RawCells:
     """A column as `codes` into its distinct `values`, so that each is looked at once.
 
     A value is tidy text, or a float where a workbook stores one.
@@ -222,7 +193,7 @@ class TypedCells:
     values: list[Any]
 
     @classmethod
-    def of(cls, name: str, kind: str, column: pd.Series | Sequence[Any]) -> TypedCells:
+    def of(cls, name: str, kind: str, column: pd.Series | Sequence[Any]) -> RawCells:
         codes, distinct = pd.factorize(
             column if isinstance(column, pd.Series) else np.array(column, dtype=object)
         )
@@ -242,36 +213,32 @@ class Interpreter:
     def __init__(
         self, options: Options, place: Callable[[int], str], findings: Findings, usual_mark: str | None = None
     ) -> None:
-        self.place, self.findings, self.usual_mark = place, findings, usual_mark
+        self._place, self._findings, self.usual_mark = place, findings, usual_mark
         self._declared_missing = frozenset(("", *options.missing))
-        self.missing = self._declared_missing.union(MISSING)
+        self._missing = self._declared_missing.union(MISSING)
         self._missing_codes = {float(code) for code in map(Notation(".").plain, options.missing) if code}
-        self._notations = notations(options)
+        self._notations = _open_notations(options)
         # Another file's decimal mark serves only where this one shows none.
         self._fallback = self._notations[0] if options.inherited and len(self._notations) == 1 else None
         if self._fallback:
-            self._notations = notations(Options())
-        self._evidence: dict[str, tuple[TypedCells, str]] = {}
+            self._notations = _open_notations(Options())
+        self._evidence: dict[str, tuple[RawCells, str]] = {}
         self._by_column: dict[str, tuple[dict[str, str], int]] = {}
 
-    def observe(self, columns: Iterable[TypedCells]) -> None:
+    def observe(self, columns: Iterable[RawCells]) -> None:
         """Collect what these columns say about the decimal mark, which holds for the whole table."""
         for cells in columns:
             if cells.kind == "any" and len(self._notations) > 1:
-                typed = (cell for cell in cells.values if isinstance(cell, str) and cell not in self.missing)
-                found = evidence(typed, *self._notations)
+                typed = (cell for cell in cells.values if isinstance(cell, str) and cell not in self._missing)
+                found = _mark_evidence(typed, *self._notations)
                 self._by_column[cells.name] = (found, len(cells.values))
                 for sign, cell in found.items():
                     self._evidence.setdefault(sign, (cells, cell))
 
     @property
-    def is_divided(self) -> bool:
-        return "." in self._evidence and "," in self._evidence
-
-    @property
     def proven(self) -> Notation | None:
         """The notation that the options or the columns seen so far prove, or else most of their values."""
-        if self.is_divided and not self.findings.deferred:
+        if self._is_divided and not self._findings.deferred:
             raise DataError(self._both_marks(self._evidence["."], self._evidence[","]))
         if len(self._notations) == 1:
             return self._notations[0]
@@ -281,63 +248,21 @@ class Interpreter:
 
     def disputes(self, mark: str) -> bool:
         """Whether some column, or another file's options, may call for another mark than this."""
-        return self.is_divided or (self._fallback is not None and self._fallback.mark != mark)
+        return self._is_divided or (self._fallback is not None and self._fallback.mark != mark)
 
     @property
     def saw_commas(self) -> bool:
         return "," in self._evidence or "?," in self._evidence
 
-    def _both_marks(self, point: tuple[TypedCells, str], comma: tuple[TypedCells, str]) -> str:
-        return (
-            f"It has decimal points ({self._quote(*point)}) and decimal commas ({self._quote(*comma)}). "
-            "Use one mark, choose it with decimal=, or name a column that holds no numbers in text=."
-        )
-
-    def _notation(self, cells: TypedCells) -> Notation:
-        """A column's notation: the one that it proves, or else the table's."""
-        found, _ = self._by_column.get(cells.name, ({}, 0))
-        table = self.proven or self._fallback
-        own = [notation for notation in self._notations if notation.mark in found]
-        if len(own) == 2:
-            self.findings.fault(cells.name, self._both_marks((cells, found["."]), (cells, found[","])))
-        elif own and table and own[0].mark != table.mark:
-            proofs = self._evidence | {own[0].mark: (cells, found[own[0].mark])}
-            self.findings.doubt(cells.name, self._both_marks(proofs["."], proofs[","]))
-        if own:
-            return own[0]
-        if self._fallback and self._fallback.mark == self.usual_mark:
-            table = self._fallback
-        for sign in ("?,", "?."):
-            if sign in found:
-                self._check_ambiguous(cells, found[sign], sign[1], table)
-        return table or self._notations[0]
-
-    def _check_ambiguous(self, cells: TypedCells, cell: str, sign: str, table: Notation | None) -> None:
-        """Speak of a cell such as 1.234 if nothing settles it, or only columns that may hold no numbers."""
-        is_disputed = len({x.mark for x in (self.proven, self._fallback) if x}) > 1
-        if sign == self.usual_mark == "." and (table is None or table.mark == ".") and not is_disputed:
-            return
-        point, comma = (notation.plain(cell) for notation in self._notations)
-        choice = f"{self._quote(cells, cell)} is {point} or {comma}"
-        remedy = "Give decimal='.' for the first, or decimal=',' for the second."
-        if table is None:
-            self.findings.fault(cells.name, f"Nothing in it says whether {choice}. {remedy}")
-        elif is_disputed or (
-            self.findings.deferred and table.mark != sign and (self.is_divided or sign == self.usual_mark)
-        ):
-            self.findings.doubt(
-                cells.name, f"It is unclear whether {choice}. It was read as {table.plain(cell)}. {remedy}"
-            )
-
-    def refuse_second_header(self, columns: Sequence[TypedCells], first_line: int) -> None:
+    def refuse_second_header(self, columns: Sequence[RawCells], first_line: int) -> None:
         """Raise if the first row looks like units: no number, and text above columns of numbers."""
         text_above_numbers = []
         for cells in columns:
             first, *rest = (cells.values[code] for code in cells.codes[:SAMPLE_ROWS])
-            if is_number(first):
+            if _reads_as_number(first):
                 return
-            rest = [cell for cell in rest if cell not in self.missing]
-            if (first == "-" or first not in self.missing) and rest and all(map(is_number, rest)):
+            rest = [cell for cell in rest if cell not in self._missing]
+            if (first == "-" or first not in self._missing) and rest and all(map(_reads_as_number, rest)):
                 text_above_numbers.append((cells, first))
         filled = sum(cells.values[cells.codes[0]] != "" for cells in columns)
         if len(text_above_numbers) > 1 or len(text_above_numbers) == filled == 1 < len(columns):
@@ -346,7 +271,7 @@ class Interpreter:
                 f"skip_rows=[{first_line}] if that row holds units, or header_row={first_line} if names."
             )
 
-    def typed(self, cells: TypedCells) -> Any:
+    def typed(self, cells: RawCells) -> Any:
         if cells.kind != "any":
             return self.as_label(cells)
         if self._holds_truths(cells):
@@ -354,7 +279,7 @@ class Interpreter:
         notation = self._notation(cells)
         if self._missing_codes:
             cells = self._without_missing_codes(cells, notation)
-        present = [cell for cell in cells.values if cell not in self.missing]
+        present = [cell for cell in cells.values if cell not in self._missing]
         plain = {cell: notation.plain(cell) for cell in present}
         numbers = {cell: number for cell, number in plain.items() if number is not None}
         whole = all(map(_INTEGER.fullmatch, numbers.values()))
@@ -368,38 +293,84 @@ class Interpreter:
                 return self._as_integers(cells, integers)
         return np.array([float(numbers.get(cell, "nan")) for cell in cells.values])[cells.codes]
 
-    def as_label(self, cells: TypedCells) -> Any:
+    def as_label(self, cells: RawCells) -> Any:
         """The cells as typed, or as integers if they are labels and that loses nothing."""
         if cells.kind == "label" and any(cells.values):
             values = _without_zero_decimals(cells.values)
             if all(CANONICAL_INTEGER.fullmatch(str(cell)) for cell in values if cell != ""):
                 return self._as_integers(cells, [None if cell == "" else int(cell) for cell in values])
             self._warn_of_near_twins(cells)
-        return _strings([None if cell == "" else str(cell) for cell in cells.values], cells.codes)
+        return _text_column([None if cell == "" else str(cell) for cell in cells.values], cells.codes)
 
-    def as_words(self, cells: TypedCells) -> Any:
-        """TypedCells that are known to be no numbers."""
+    def as_words(self, cells: RawCells) -> Any:
+        """Cells that are known to be no numbers."""
         return self._as_truths(cells) if self._holds_truths(cells) else self._as_text(cells)
 
-    def _without_missing_codes(self, cells: TypedCells, notation: Notation) -> TypedCells:
+    @property
+    def _is_divided(self) -> bool:
+        return "." in self._evidence and "," in self._evidence
+
+    def _both_marks(self, point: tuple[RawCells, str], comma: tuple[RawCells, str]) -> str:
+        return (
+            f"It has decimal points ({self._quote(*point)}) and decimal commas ({self._quote(*comma)}). "
+            "Use one mark, choose it with decimal=, or name a column that holds no numbers in text=."
+        )
+
+    def _notation(self, cells: RawCells) -> Notation:
+        """A column's notation: the one that it proves, or else the table's."""
+        found, _ = self._by_column.get(cells.name, ({}, 0))
+        table = self.proven or self._fallback
+        own = [notation for notation in self._notations if notation.mark in found]
+        if len(own) == 2:
+            self._findings.fault(cells.name, self._both_marks((cells, found["."]), (cells, found[","])))
+        elif own and table and own[0].mark != table.mark:
+            proofs = self._evidence | {own[0].mark: (cells, found[own[0].mark])}
+            self._findings.doubt(cells.name, self._both_marks(proofs["."], proofs[","]))
+        if own:
+            return own[0]
+        if self._fallback and self._fallback.mark == self.usual_mark:
+            table = self._fallback
+        for sign in ("?,", "?."):
+            if sign in found:
+                self._check_ambiguous(cells, found[sign], sign[1], table)
+        return table or self._notations[0]
+
+    def _check_ambiguous(self, cells: RawCells, cell: str, sign: str, table: Notation | None) -> None:
+        """Speak of a cell such as 1.234 if nothing settles it, or only columns that may hold no numbers."""
+        is_disputed = len({x.mark for x in (self.proven, self._fallback) if x}) > 1
+        if sign == self.usual_mark == "." and (table is None or table.mark == ".") and not is_disputed:
+            return
+        point, comma = (notation.plain(cell) for notation in self._notations)
+        choice = f"{self._quote(cells, cell)} is {point} or {comma}"
+        remedy = "Give decimal='.' for the first, or decimal=',' for the second."
+        if table is None:
+            self._findings.fault(cells.name, f"Nothing in it says whether {choice}. {remedy}")
+        elif is_disputed or (
+            self._findings.deferred and table.mark != sign and (self._is_divided or sign == self.usual_mark)
+        ):
+            self._findings.doubt(
+                cells.name, f"It is unclear whether {choice}. It was read as {table.plain(cell)}. {remedy}"
+            )
+
+    def _without_missing_codes(self, cells: RawCells, notation: Notation) -> RawCells:
         """Blank a code such as -99 however it is spelled, -99.0 and -99,00 included."""
         coded = [float(notation.plain(cell) or "nan") in self._missing_codes for cell in cells.values]
         return replace(cells, values=["" if c else cell for c, cell in zip(coded, cells.values, strict=True)])
 
-    def _holds_truths(self, cells: TypedCells) -> bool:
-        truths = {TRUTH_WORDS.get(str(cell).lower()) for cell in cells.values if cell not in self.missing}
+    def _holds_truths(self, cells: RawCells) -> bool:
+        truths = {TRUTH_WORDS.get(str(cell).lower()) for cell in cells.values if cell not in self._missing}
         # NO and NA alone may be Norway and Namibia.
         return bool(truths) and None not in truths and (len(truths) == 2 or "NA" not in cells.values)
 
-    def _as_text(self, cells: TypedCells) -> Any:
+    def _as_text(self, cells: RawCells) -> Any:
         # A model judges the labels that it uses by one rule, whatever their source.
-        if not self.findings.deferred:
+        if not self._findings.deferred:
             self._warn_of_near_twins(cells)
-        return _strings(
+        return _text_column(
             [None if cell in self._declared_missing else str(cell) for cell in cells.values], cells.codes
         )
 
-    def _as_integers(self, cells: TypedCells, integers: list[int | None]) -> Any:
+    def _as_integers(self, cells: RawCells, integers: list[int | None]) -> Any:
         present = [number for number in integers if number is not None]
         for dtype, low, high in (("Int64", -(2**63), 2**63), ("UInt64", 0, 2**64)):
             if low <= min(present) and max(present) < high:
@@ -407,56 +378,52 @@ class Interpreter:
                     pd.array(integers, dtype=dtype) if None in integers else np.array(integers, dtype.lower())
                 )
                 return levels.take(cells.codes)
-        return _strings([None if number is None else str(number) for number in integers], cells.codes)
+        return _text_column([None if number is None else str(number) for number in integers], cells.codes)
 
-    def _as_truths(self, cells: TypedCells) -> Any:
-        lowered = [None if cell in self.missing else cell.lower() for cell in cells.values]
+    def _as_truths(self, cells: RawCells) -> Any:
+        lowered = [None if cell in self._missing else cell.lower() for cell in cells.values]
         if set(lowered) <= {"yes", "no", None}:
-            return _strings(lowered, cells.codes)
+            return _text_column(lowered, cells.codes)
         truths = [word and TRUTH_WORDS[word] for word in lowered]
         return (pd.array(truths, dtype="boolean") if None in truths else np.array(truths)).take(cells.codes)
 
-    def _as_mostly(self, cells: TypedCells, numbers: dict[Any, str]) -> Any:
+    def _as_mostly(self, cells: RawCells, numbers: dict[Any, str]) -> Any:
         """Text, unless most cells are numbers. Read as text, those would get a dummy for each value."""
-        text = [cell for cell in cells.values if cell not in numbers and cell not in self.missing]
-        votes = [0 if cell in self.missing else 1 if cell in numbers else -1 for cell in cells.values]
+        text = [cell for cell in cells.values if cell not in numbers and cell not in self._missing]
+        votes = [0 if cell in self._missing else 1 if cell in numbers else -1 for cell in cells.values]
         if not numbers or np.array(votes)[cells.codes].sum() <= 0:
             self._warn_of_units(cells, text)
             return self._as_text(cells)
-        self.findings.doubt(
+        self._findings.doubt(
             cells.name,
             f"Text stands among numbers ({self._quote(cells, text[0])}), so no model can use that column. "
             f"Correct it, declare it missing with missing=[{text[0]!r}], or read the column as categories "
             f"with text=[{cells.name!r}].",
         )
         mixed = [
-            float(numbers.get(cell, "nan")) if cell in numbers or cell in self.missing else cell
+            float(numbers.get(cell, "nan")) if cell in numbers or cell in self._missing else cell
             for cell in cells.values
         ]
         return np.array(mixed, dtype=object)[cells.codes]
 
-    def _warn_of_units(self, cells: TypedCells, text: list[str]) -> None:
-        if (
-            not self.findings.deferred
-            and len(text) > _MOST_UNIT_LEVELS
-            and all(map(_WITH_UNIT.fullmatch, text))
-        ):
-            units = {match.groups() for match in map(_WITH_UNIT.fullmatch, text) if match}
-            if len(units) == 1:
-                self.findings.doubt(
-                    cells.name,
-                    f"A column that looks like numbers was read as text ({self._quote(cells, text[0])}). "
-                    f"Remove any units and check decimal=, or confirm it with text=[{cells.name!r}].",
-                )
+    def _warn_of_units(self, cells: RawCells, text: list[str]) -> None:
+        if self._findings.deferred or len(text) <= FEW_LEVELS or not all(map(_WITH_UNIT.fullmatch, text)):
+            return
+        if len({match.groups() for match in map(_WITH_UNIT.fullmatch, text) if match}) == 1:
+            self._findings.doubt(
+                cells.name,
+                f"A column that looks like numbers was read as text ({self._quote(cells, text[0])}). "
+                f"Remove any units and check decimal=, or confirm it with text=[{cells.name!r}].",
+            )
 
-    def _warn_of_near_twins(self, cells: TypedCells) -> None:
-        if len(cells.values) > _MOST_CATEGORIES:
+    def _warn_of_near_twins(self, cells: RawCells) -> None:
+        if len(cells.values) > MOST_CATEGORIES:
             return
         first: dict[str, str] = {}
         for cell in map(str, cells.values):
-            key = unicodedata.normalize("NFKC", cell).casefold().rstrip(".")
+            key = twin_key(cell)
             if key and key not in TRUTH_WORDS and first.setdefault(key, cell) != cell:
-                self.findings.doubt(
+                self._findings.doubt(
                     cells.name,
                     f"Two labels are nearly alike, but were kept apart: {self._quote(cells, first[key])} "
                     f"and {self._quote(cells, cell)}. Spell them the same, or confirm both with "
@@ -464,9 +431,47 @@ class Interpreter:
                 )
                 return
 
-    def _quote(self, cells: TypedCells, cell: str) -> str:
+    def _quote(self, cells: RawCells, cell: str) -> str:
         row = int(np.argmax(np.array([str(value) == cell for value in cells.values])[cells.codes]))
-        return f"{cell[:60]!r} in column {cells.name!r}, {self.place(row)}"
+        return f"{cell[:60]!r} in column {cells.name!r}, {self._place(row)}"
+
+
+def _is_comment(rows: Sequence[Row], index: int) -> bool:
+    """Whether a row starts with # and is of another width than the table, whose header may start so too."""
+    return str(rows[index][1][0]).startswith("#") and len(rows[index][1]) != len(rows[len(rows) // 2][1])
+
+
+def _cell_kind(cell: Any) -> str:
+    cell = tidy(cell) if isinstance(cell, str) else cell
+    return "blank" if cell in MISSING else "number" if _reads_as_number(cell) else "text"
+
+
+def _reads_as_number(cell: Any) -> bool:
+    return any(notation.plain(cell) for notation in _BOTH_NOTATIONS)
+
+
+def _open_notations(options: Options) -> list[Notation]:
+    """Those that the options leave open, the decimal point first."""
+    marks = [mark for mark in ".," if options.decimal in (None, mark) and mark != options.thousands]
+    return [Notation(mark, options.thousands) for mark in marks]
+
+
+def _mark_evidence(cells: Iterable[str], point: Notation, comma: Notation) -> dict[str, str]:
+    """What a column says about the decimal mark. One that holds any text says nothing.
+
+    Under "." and "," is a cell that proves that mark. Under "?." and "?," is one such as 1.234 or 1,234,
+    which both notations read, but differently.
+    """
+    found: dict[str, str] = {}
+    for cell in cells:
+        as_point, as_comma = point.plain(cell), comma.plain(cell)
+        if as_point is None and as_comma is None:
+            return {}
+        if as_point is None or as_comma is None:
+            found.setdefault("," if as_point is None else ".", cell)
+        elif as_point != as_comma:
+            found.setdefault("?." if "." in as_point else "?,", cell)
+    return found
 
 
 def _without_zero_decimals(values: list[Any]) -> list[Any]:
@@ -477,6 +482,6 @@ def _without_zero_decimals(values: list[Any]) -> list[Any]:
     return values
 
 
-def _strings(levels: list[str | None], codes: np.ndarray) -> Any:
+def _text_column(levels: list[str | None], codes: np.ndarray) -> Any:
     """A column of pandas' default type for text."""
     return pd.Series([np.nan if level is None else level for level in levels]).array.take(codes)

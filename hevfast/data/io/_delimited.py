@@ -8,7 +8,7 @@ import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
@@ -23,12 +23,13 @@ from hevfast.data.io._cells import (
     SAMPLE_ROWS,
     Interpreter,
     Notation,
+    RawCells,
     Row,
-    TypedCells,
     best_reading,
     build_frame,
     find_header,
     name_the_unnamed,
+    named_width,
     stray_lines,
 )
 from hevfast.data.io._options import Findings, Options
@@ -41,11 +42,109 @@ _DELIMITERS = "\t;|,"
 _END = "\x04"
 _TAIL_BYTES = 2**20
 _IRREGULAR_GAPS = (b"\t", b"  ", b" \n", b"\n ")
-
 _SCAN_BYTES = 2**17
 
 
-class Lines:
+def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+    options.refuse("a text file", "sheet", "value_labels")
+    encoding = options.encoding
+    if options.inherited and encoding and shows_its_encoding(data, encoding):
+        encoding = None
+    if not findings.deferred:
+        data = to_utf8(data, encoding, functools.partial(findings.doubt, ""))
+        return _typed_frame(_Lines(data, options), options, findings)
+    doubts: list[str] = []
+    faults: list[str] = []
+    data = to_utf8(data, encoding, doubts.append, faults.append)
+    try:
+        _, lines = best_reading(options, functools.partial(_suited_lines, data))
+        frame = _typed_frame(lines, options, findings)
+    except DataError as error:
+        raise DataError(" ".join([*faults, str(error)])) from error.__cause__
+    # The encoding matters only to the columns that hold more than ASCII.
+    for name in frame.columns if doubts or faults else ():
+        words = name + "".join(map(str, frame[name].unique() if frame[name].dtype.kind in "OU" else ()))
+        if faults and "\ufffd" in words:
+            findings.fault(name, faults[0])
+        elif doubts and not words.isascii():
+            findings.doubt(name, doubts[0])
+    return frame
+
+
+def _suited_lines(data: bytes, options: Options) -> tuple[list[str], _Lines]:
+    """The names and the rows. Lines that another file had to skip are kept, if they are records here."""
+    lines = _Lines(data, options)
+    if options.inherited and (records := lines.wrongly_skipped(options)):
+        skipped = tuple(line for line in options.skip_rows if line not in records)
+        lines = _Lines(data, replace(options, skip_rows=skipped))
+    return lines.names, lines
+
+
+def _typed_frame(lines: _Lines, options: Options, findings: Findings) -> pd.DataFrame:
+    names = name_the_unnamed(lines.names)
+    kinds = options.kinds(names, findings)
+    interpreter = Interpreter(
+        options, lines.place, findings, {",": ".", " ": ".", ";": ","}.get(lines.delimiter)
+    )
+    sample = {
+        i: RawCells.of(names[i], kind, [cells[i] for _, cells in lines.sample]) for i, kind in kinds.items()
+    }
+    interpreter.refuse_second_header(list(sample.values()), lines.sample[0][0])
+    interpreter.observe(sample.values())
+    proven = interpreter.proven
+    mark = proven.mark if proven else "."
+
+    body = _Body(lines)
+    plain = [i for i, cells in sample.items() if _looks_plain(cells, mark, options)]
+    columns = body.read(list(kinds), plain, mark)
+    # A row of bare delimiters is as wide as any other. It cannot hide in a column of integers.
+    if not any(columns[i].dtype.kind == "i" for i in plain) and lines.has_blank_rows():
+        body = _Body(lines, rewrite=True)
+        columns = body.read(list(kinds), plain, mark)
+    numbers = {i: columns[i].to_numpy() for i in plain if columns[i].dtype.kind in "iuf"}
+    text = {i: RawCells.of(names[i], kinds[i], columns[i]) for i in kinds if i not in plain}
+
+    def read_as_text(positions: list[int]) -> None:
+        again = body.read(positions, [], mark) if positions else {}
+        for i, column in again.items():
+            text[i] = RawCells.of(names[i], kinds[i], column)
+            numbers.pop(i, None)
+        interpreter.observe(text[i] for i in positions)
+
+    interpreter.observe(text.values())
+    padded = body.padded_columns()
+    read_as_text(
+        [i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], i in padded)]
+    )
+    is_open = not proven and (interpreter.saw_commas or interpreter.usual_mark != ".") and b"." in body.data
+    if is_open or interpreter.disputes(mark):
+        read_as_text([i for i, column in numbers.items() if column.dtype.kind == "f"])
+    typed = {i: numbers[i] if i in numbers else interpreter.typed(text[i]) for i in kinds}
+    return build_frame(lines.names, typed)
+
+
+def _looks_plain(sample: RawCells, mark: str, options: Options) -> bool:
+    """Whether the first rows hold only numbers that pandas reads as we would."""
+    if sample.kind != "any":
+        return sample.kind == "label" and all(map(CANONICAL_INTEGER.fullmatch, sample.values))
+    notation = Notation(mark)
+    return not options.missing and all(
+        cell in MISSING or notation.plain(cell) == cell.replace(mark, ".") for cell in sample.values
+    )
+
+
+def _is_faithful(column: np.ndarray, kind: str, padded: bool) -> bool:
+    """Whether pandas' numbers surely lost nothing: no id's leading zeros, and no digit of a long one."""
+    if column.dtype.kind != "f":
+        return not padded
+    if kind == "label":
+        return False
+    if padded or np.fmax.reduce(np.abs(column)) >= 2**53:
+        return bool((column - np.floor(np.where(np.isinf(column), 0, column)) > 0).any())
+    return True
+
+
+class _Lines:
     """UTF-8 text with line feeds, split into rows."""
 
     def __init__(self, data: bytes, options: Options) -> None:
@@ -60,22 +159,13 @@ class Lines:
         if not self.sample:
             raise DataError(f"It has no rows under the header on line {self._header_line}.")
 
-    @classmethod
-    def suited_to(cls, data: bytes, options: Options) -> Lines:
-        """The rows, under those of the options that hold for this file."""
-
-        def read(candidate: Options) -> tuple[list[str], Lines]:
-            lines = cls(data, candidate)
-            suspects = [line for line in candidate.skip_rows if line > lines._header_line]
-            if candidate.inherited and suspects:
-                lines._skipped = lines._skipped.difference(suspects)
-                rows = (row for row in lines._rows(lines.delimiter) if row[0] > lines._header_line)
-                records = set(suspects) - stray_lines(rows, suspects, lines.names, candidate)
-                skipped = tuple(line for line in candidate.skip_rows if line not in records)
-                lines = cls(data, replace(candidate, skip_rows=skipped))
-            return lines.names, lines
-
-        return best_reading(options, read)
+    def wrongly_skipped(self, options: Options) -> set[int]:
+        """The lines that another file's options skip, but that are records in this one."""
+        suspects = [line for line in options.skip_rows if line > self._header_line]
+        if not suspects:
+            return set()
+        rows = (row for row in self._rows(self.delimiter, suspects) if row[0] > self._header_line)
+        return set(suspects) - stray_lines(rows, suspects, self.names, options)
 
     def place(self, row: int) -> str:
         return f"line {next(islice(self._records(), row, None))[0]}"
@@ -135,8 +225,7 @@ class Lines:
 
     def _records(self) -> Iterator[Row]:
         """The rows under the header, each as wide as it."""
-        width = len(self.names)
-        named = max(position + 1 for position, name in enumerate(self.names) if name or not position)
+        width, named = len(self.names), named_width(self.names)
         for line, cells in self._rows(self.delimiter):
             if line <= self._header_line:
                 continue
@@ -151,11 +240,11 @@ class Lines:
                 cells = (cells + [""] * width)[:width]
             yield line, cells
 
-    def _rows(self, delimiter: str) -> Iterator[Row]:
-        """Each row that is not blank or skipped, with the line on which it starts."""
+    def _rows(self, delimiter: str, spared: Sequence[int] = ()) -> Iterator[Row]:
+        """Each row that is not blank, nor skipped unless `spared`, with the line on which it starts."""
         lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(self.data), encoding="utf-8", newline="\n")
-        if self._skipped:
-            lines = ("\n" if line in self._skipped else text for line, text in enumerate(lines, 1))
+        if skipped := self._skipped.difference(spared):
+            lines = ("\n" if line in skipped else text for line, text in enumerate(lines, 1))
         if delimiter == " ":
             lines = (text.replace("\t", " ").strip() + "\n" for text in lines)
         reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
@@ -197,107 +286,10 @@ class Lines:
         return count, next(cells for cells in rows if len(cells) == width)
 
 
-def read_delimited(data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
-    options.refuse("a text file", "sheet", "value_labels")
-    encoding = options.encoding
-    if options.inherited and encoding and shows_its_encoding(data, encoding):
-        encoding = None
-    if not findings.deferred:
-        data = to_utf8(data, encoding, functools.partial(findings.doubt, ""))
-        return _typed_frame(Lines(data, options), options, findings)
-    doubts: list[str] = []
-    faults: list[str] = []
-    data = to_utf8(data, encoding, doubts.append, faults.append)
-    try:
-        frame = _typed_frame(Lines.suited_to(data, options), options, findings)
-    except DataError as error:
-        raise DataError(" ".join([*faults, str(error)])) from error.__cause__
-    # The encoding matters only to the columns that hold more than ASCII.
-    for name in frame.columns if doubts or faults else ():
-        words = name + "".join(map(str, frame[name].unique() if frame[name].dtype.kind in "OU" else ()))
-        if faults and "\ufffd" in words:
-            findings.fault(name, faults[0])
-        elif doubts and not words.isascii():
-            findings.doubt(name, doubts[0])
-    return frame
-
-
-def _typed_frame(lines: Lines, options: Options, findings: Findings) -> pd.DataFrame:
-    names = name_the_unnamed(lines.names)
-    kinds = options.kinds(names, findings)
-    interpreter = Interpreter(
-        options, lines.place, findings, {",": ".", " ": ".", ";": ","}.get(lines.delimiter)
-    )
-    sample = {
-        i: TypedCells.of(names[i], kind, [cells[i] for _, cells in lines.sample]) for i, kind in kinds.items()
-    }
-    interpreter.refuse_second_header(list(sample.values()), lines.sample[0][0])
-    interpreter.observe(sample.values())
-    proven = interpreter.proven
-    mark = proven.mark if proven else "."
-
-    body = _Body(lines)
-    plain = [i for i, cells in sample.items() if _looks_plain(cells, mark, options)]
-    columns = body.read(list(kinds), plain, mark)
-    # A row of bare delimiters is as wide as any other. It cannot hide in a column of integers.
-    if not any(columns[i].dtype.kind == "i" for i in plain) and lines.has_blank_rows():
-        body = _Body(lines, rewrite=True)
-        columns = body.read(list(kinds), plain, mark)
-    numbers = {i: columns[i].to_numpy() for i in plain if columns[i].dtype.kind in "iuf"}
-    text = {i: TypedCells.of(names[i], kinds[i], columns[i]) for i in kinds if i not in plain}
-
-    def read_as_text(positions: list[int]) -> None:
-        again = body.read(positions, [], mark) if positions else {}
-        for i, column in again.items():
-            text[i] = TypedCells.of(names[i], kinds[i], column)
-            numbers.pop(i, None)
-        interpreter.observe(text[i] for i in positions)
-
-    interpreter.observe(text.values())
-    padded = body.padded_columns()
-    read_as_text(
-        [i for i in plain if i not in numbers or not _is_faithful(numbers[i], kinds[i], i in padded)]
-    )
-    is_open = not proven and (interpreter.saw_commas or interpreter.usual_mark != ".") and b"." in body.data
-    if is_open or interpreter.disputes(mark):
-        read_as_text([i for i, column in numbers.items() if column.dtype.kind == "f"])
-    typed = {i: numbers[i] if i in numbers else interpreter.typed(text[i]) for i in kinds}
-    return build_frame(lines.names, typed)
-
-
-def _looks_plain(sample: TypedCells, mark: str, options: Options) -> bool:
-    """Whether the first rows hold only numbers that pandas reads as we would."""
-    if sample.kind != "any":
-        return sample.kind == "label" and all(map(CANONICAL_INTEGER.fullmatch, sample.values))
-    notation = Notation(mark)
-    return not options.missing and all(
-        cell in MISSING or notation.plain(cell) == cell.replace(mark, ".") for cell in sample.values
-    )
-
-
-def _is_faithful(column: np.ndarray, kind: str, padded: bool) -> bool:
-    """Whether pandas' numbers surely lost nothing: no id's leading zeros, and no digit of a long one."""
-    if column.dtype.kind != "f":
-        return not padded
-    if kind == "label":
-        return False
-    if padded or np.fmax.reduce(np.abs(column)) >= 2**53:
-        return bool((column - np.floor(np.where(np.isinf(column), 0, column)) > 0).any())
-    return True
-
-
-@functools.cache
-def _exact_floats() -> dict[str, str]:
-    """The option that makes pandas round floats correctly, which newer versions do unasked."""
-    hard = ["0.30000000000000004", "0.000000000000000000123456789", "9007199254740993.0000001", "1.1e-300"]
-    read = pd.read_csv(io.StringIO("\n".join(hard)), header=None)[0].tolist()
-    return {} if read == [float(number) for number in hard] else {"float_precision": "round_trip"}
-
-
 class _Body:
     """The rows under the header, all of one width."""
 
-    def __init__(self, lines: Lines, rewrite: bool = False) -> None:
+    def __init__(self, lines: _Lines, rewrite: bool = False) -> None:
         self.data, self._start, self._count = lines.body(rewrite)
         self._delimiter, self._width = lines.delimiter, len(lines.names)
         # Skipping spaces slows pandas, and matters only before a quote: numbers and our text ignore them.
@@ -363,3 +355,11 @@ class _Body:
                     np.unique((np.searchsorted(separators, found, "right") - 1) % self._width).tolist()
                 )
         return columns
+
+
+@functools.cache
+def _exact_floats() -> dict[str, str]:
+    """The option that makes pandas round floats correctly, which newer versions do unasked."""
+    hard = ["0.30000000000000004", "0.000000000000000000123456789", "9007199254740993.0000001", "1.1e-300"]
+    read = pd.read_csv(io.StringIO("\n".join(hard)), header=None)[0].tolist()
+    return {} if read == [float(number) for number in hard] else {"float_precision": "round_trip"}

@@ -11,28 +11,6 @@ from typing import Any
 from hevfast._errors import DataError, listing, suggest
 
 
-@dataclass
-class Findings:
-    """What a reader has to say, by column: its guesses, and why one cannot be used.
-
-    If `deferred`, a fault waits until the column is used. Otherwise it stops the reading.
-    """
-
-    path: str
-    deferred: bool
-    digest: str | None = None
-    doubts: dict[str, list[str]] = field(default_factory=dict)
-    faults: dict[str, str] = field(default_factory=dict)
-
-    def doubt(self, column: str, sentence: str) -> None:
-        self.doubts.setdefault(column, []).append(f"Check {self.path!r}. {sentence}")
-
-    def fault(self, column: str, sentence: str) -> None:
-        if not self.deferred:
-            raise DataError(sentence)
-        self.faults.setdefault(column, f"Cannot read column {column!r} of {self.path!r}. {sentence}")
-
-
 @dataclass(frozen=True)
 class Options:
     """If `inherited`, they were given for another file, and yield to what this one shows."""
@@ -61,7 +39,7 @@ class Options:
         lists: dict[str, Any] = {key: as_names(given.get(key)) for key in ("text", "labels", "missing")}
         lists |= {
             "columns": as_names(given.get("columns")) or None,
-            "skip_rows": as_tuple(given.get("skip_rows")),
+            "skip_rows": _as_tuple(given.get("skip_rows")),
         }
         return cls(**{**given, **lists}, inherited=inherited)
 
@@ -109,29 +87,40 @@ class Options:
         return {position: kinds.get(position, "any") for position in wanted}
 
     def label_positions(self, names: Sequence[str]) -> list[int]:
-        return [position for name in self.labels for position in _find(name, names)]
+        return [position for name in self.labels for position in _find_columns(name, names)]
 
     def _positions(self, option: str, names: Sequence[str]) -> list[int]:
-        found = {name: _find(name, names) for name in getattr(self, option)}
+        found = {name: _find_columns(name, names) for name in getattr(self, option)}
         for name, positions in found.items():
             if not positions and not self.inherited:
                 raise DataError(f"There is no column {name!r}, which {option}= names. {suggest(name, names)}")
         return [position for name in getattr(self, option) for position in found[name]]
 
 
-def _is_position(value: object) -> bool:
-    return isinstance(value, int) and not isinstance(value, bool) and value >= 1
+@dataclass
+class Findings:
+    """What a reader has to say, by column: its guesses, and why one cannot be used.
 
+    If `deferred`, a fault waits until the column is used. Otherwise it stops the reading.
+    """
 
-def as_tuple(value: Any) -> tuple[Any, ...]:
-    """A list, or one item given in place of a list."""
-    if value is None:
-        return ()
-    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    path: str
+    deferred: bool
+    digest: str | None = None
+    doubts: dict[str, list[str]] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+
+    def doubt(self, column: str, sentence: str) -> None:
+        self.doubts.setdefault(column, []).append(f"Check {self.path!r}. {sentence}")
+
+    def fault(self, column: str, sentence: str) -> None:
+        if not self.deferred:
+            raise DataError(sentence)
+        self.faults.setdefault(column, f"Cannot read column {column!r} of {self.path!r}. {sentence}")
 
 
 def as_names(value: Any) -> tuple[str, ...]:
-    return tuple(map(str, as_tuple(value)))
+    return tuple(map(str, _as_tuple(value)))
 
 
 def tidy(cell: str) -> str:
@@ -141,7 +130,18 @@ def tidy(cell: str) -> str:
     )
 
 
-def _find(name: str, names: Sequence[str]) -> list[int]:
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    """A list, or one item given in place of a list."""
+    if value is None:
+        return ()
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _is_position(value: object) -> bool:
+    return isinstance(value, int) and not isinstance(value, bool) and value >= 1
+
+
+def _find_columns(name: str, names: Sequence[str]) -> list[int]:
     exact = [position for position, known in enumerate(names) if known == name]
     loose = tidy(name).casefold()
     return exact or [position for position, known in enumerate(names) if known.casefold() == loose]

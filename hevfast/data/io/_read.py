@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ from hevfast._errors import DataError, DataTooLarge, warn
 from hevfast.data.io._binary import read_excel, read_stored, stored_format
 from hevfast.data.io._delimited import read_delimited
 from hevfast.data.io._options import Findings, Options
-from hevfast.data.io._unpack import load
+from hevfast.data.io._unpack import load_bytes
 
 # The entry among a layout's reader options that identifies the file which they were given for.
 DIGEST = "file_digest"
@@ -27,16 +27,16 @@ THIS_FILE = {DIGEST: "*"}
 def read_table(
     path: str | os.PathLike[str],
     *,
-    columns: Sequence[str] | None = None,
-    text: Sequence[str] = (),
-    labels: Sequence[str] = (),
-    missing: Sequence[str | int] = (),
+    columns: str | Iterable[str] | None = None,
+    text: str | Iterable[str] = (),
+    labels: str | Iterable[str] = (),
+    missing: str | float | Iterable[str | float] = (),
     encoding: str | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
-    thousands: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    thousands: Literal[",", ".", " ", "'"] | None = None,
     header_row: int | None = None,
-    skip_rows: Sequence[int] = (),
+    skip_rows: int | Iterable[int] = (),
     sheet: str | int | None = None,
     member: str | None = None,
     value_labels: bool = False,
@@ -51,28 +51,28 @@ def read_table(
     path : str or path-like
         Delimited text (CSV, TSV, Biogeme's .dat), Stata, or with the ``files`` extra Parquet, Feather,
         Excel (.xlsx) or SPSS. It may be packed with gzip, bzip2, xz or zip.
-    columns : list of str, optional
+    columns : str or list of str, optional
         Read only these columns, in this order. Names here and below match in any letter case.
-    text : list of str, optional
+    text : str or list of str, optional
         Columns to keep as typed. Only an empty cell is missing.
-    labels : list of str, optional
+    labels : str or list of str, optional
         Columns of ids or labels. They are kept as typed, and become integers only if every value is
         written as a plain one, or all like ``7.0``, so ``007`` and ``NA`` stay text. Names that the file
         lacks are ignored.
-    missing : list of str, optional
-        More spellings of a missing value, such as ``"-99"`` or ``"refused"``. They do not apply to
+    missing : str, number or list of those, optional
+        More spellings of a missing value, such as ``-99`` or ``"refused"``. They do not apply to
         `text` and `labels`.
     encoding : str, optional
-        Such as ``"cp1252"``.
+        The encoding of a text or SPSS file, such as ``"cp1252"``.
     delimiter : str, optional
-        One character. A space stands for any run of spaces and tabs.
+        The character between the fields of a text file. A space stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
         The decimal mark.
     thousands : {",", ".", " ", "'"}, optional
         The only thousands separator to accept.
     header_row : int, optional
         The line or sheet row of the column names, counted from 1.
-    skip_rows : list of int, optional
+    skip_rows : int or list of int, optional
         Lines or sheet rows to leave out, such as units or totals, counted from 1.
     sheet : str or int, optional
         The sheet of a workbook: its name, or its number from 1.
@@ -84,11 +84,14 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
+        A row for each record, numbered from 0. Names and text have lost their outer spaces, and a column
+        without a name is called ``column1``, ``column2`` and so on, by its position.
 
     Raises
     ------
     DataError
-        If the file is missing, empty, damaged, ragged or ambiguous.
+        If the file is missing, empty, damaged, ragged, ambiguous or too large for memory, or if an option
+        does not apply to its format.
 
     Warns
     -----
@@ -97,19 +100,25 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_table needs the path of a file, not {type(path).__name__}.")
-    given: dict[str, Any] = {
+    given = {
         "columns": columns,
         "text": text,
         "labels": labels,
         "missing": missing,
         "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "thousands": thousands,
+        "header_row": header_row,
+        "skip_rows": skip_rows,
+        "sheet": sheet,
+        "member": member,
+        "value_labels": value_labels,
     }
-    given |= {"delimiter": delimiter, "decimal": decimal, "thousands": thousands, "header_row": header_row}
-    given |= {"skip_rows": skip_rows, "sheet": sheet, "member": member, "value_labels": value_labels}
     findings = Findings(os.fsdecode(path), deferred=False)
-    with _naming(findings.path):
+    with _errors_naming(findings.path):
         options = Options.of(given)
-        frame = _read(*load(findings.path, member), options, findings)
+        frame = _read_bytes(*load_bytes(findings.path, member), options, findings)
     warn(*dict.fromkeys(chain.from_iterable(findings.doubts.values())))
     return frame
 
@@ -124,31 +133,31 @@ def read_for_model(
     findings, rest = Findings(os.fsdecode(path), deferred=True), dict(given)
     fitted = rest.pop(DIGEST, None)
     inherited = inherited and fitted != THIS_FILE[DIGEST]
-    with _naming(findings.path):
+    with _errors_naming(findings.path):
         options = Options.of(rest, inherited)
-        suffix, data = load(findings.path, options.member, inherited)
+        suffix, data = load_bytes(findings.path, options.member, inherited)
         if options.skip_rows or options.header_row or options.decimal or options.thousands:
             digest = hashlib.sha256(os.fsencode(os.path.basename(findings.path)))
             digest.update(data)
             findings.digest = digest.hexdigest()[:16]
             options = replace(options, inherited=inherited and findings.digest != fitted)
-        return _read(suffix, data, options, findings), findings
+        return _read_bytes(suffix, data, options, findings), findings
 
 
-@contextmanager
-def _naming(path: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"Cannot read {path!r}. {error}") from error.__cause__
-    except MemoryError:
-        raise DataTooLarge(f"Cannot read {path!r}. It does not fit in memory. Split it into parts.") from None
-
-
-def _read(suffix: str, data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
+def _read_bytes(suffix: str, data: bytes, options: Options, findings: Findings) -> pd.DataFrame:
     if suffix == ".xlsx":
         return read_excel(data, options, findings)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("It is an old .xls workbook, or one with a password. Save it as plain .xlsx or CSV.")
     kind = stored_format(suffix, data)
     return read_stored(kind, data, options, findings) if kind else read_delimited(data, options, findings)
+
+
+@contextmanager
+def _errors_naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Cannot read {path!r}. {error}") from error.__cause__
+    except MemoryError:
+        raise DataTooLarge(f"Cannot read {path!r}. It does not fit in memory. Split it into parts.") from None

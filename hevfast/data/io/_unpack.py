@@ -15,7 +15,7 @@ from pathlib import Path, PurePosixPath
 from hevfast._errors import DataError, listing, suggest
 from hevfast._limits import MAX_UNPACKED_BYTES
 
-_STREAMS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".gz", ".parquet", ".feather", ".xlsx", ".dta", ".sav")
 _MOST_LAYERS = 3
 _CHUNK_BYTES = 2**22
@@ -23,7 +23,7 @@ _CHUNK_BYTES = 2**22
 _UNMEASURED_BYTES = 2**29
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -47,21 +47,14 @@ _UNUSUAL = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}+(?![A-Za-z])|[\x8
 _HEAD_BYTES = 4096
 
 
-def check_size(size: int) -> None:
-    if size > MAX_UNPACKED_BYTES:
-        raise DataError(
-            f"It unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes. Split it into parts."
-        )
-
-
-def load(path: str, member: str | None, inherited: bool = False) -> tuple[str, bytes]:
+def load_bytes(path: str, member: str | None, inherited: bool = False) -> tuple[str, bytes]:
     """The suffix and content of the innermost file. A workbook stays packed, with the suffix ".xlsx".
 
     An `inherited` member was named for another archive, and this file need not have it.
     """
     data, name = _read_local(path), PurePosixPath(os.path.basename(path))
     for _ in range(_MOST_LAYERS + 1):
-        stream = next((module for module, magic in _STREAMS.items() if re.match(magic, data)), None)
+        stream = next((module for module, magic in _COMPRESSIONS.items() if re.match(magic, data)), None)
         if stream:
             data, name = _decompress(stream, data), PurePosixPath(name.stem)
             continue
@@ -76,6 +69,48 @@ def load(path: str, member: str | None, inherited: bool = False) -> tuple[str, b
             raise DataError("member= applies to zip archives only. Leave it out.")
         return suffix, data
     raise DataError(f"It is packed more than {_MOST_LAYERS} times over. Unpack it first.")
+
+
+def check_size(size: int) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise DataError(
+            f"It unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes. Split it into parts."
+        )
+
+
+def to_utf8(
+    data: bytes,
+    encoding: str | None,
+    warn: Callable[[str], None],
+    refuse: Callable[[str], None] | None = None,
+) -> bytes:
+    """With `refuse`, bytes that cannot be decoded are reported to it, and become U+FFFD."""
+    encoding = encoding or _marked_encoding(data)
+    if encoding is None:
+        _refuse_binary(data)
+        if not data.isascii() and _decoded(data, "utf-8") is None:
+            try:
+                data = _recode(data, _code_page(data, warn))
+            except DataError as error:
+                if refuse is None:
+                    raise
+                refuse(str(error))
+                data = data.decode(errors="replace").encode()
+    else:
+        data = _recode(data, encoding)
+        _refuse_binary(data)
+    # DOS programs end a file with Ctrl-Z.
+    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return _without_padding(data) if b"\0" in data else data
+
+
+def shows_its_encoding(data: bytes, other: str) -> bool:
+    """Whether a file is surely not in the `other` encoding, or says itself that it is."""
+    if _marked_encoding(data):
+        return True
+    return _decoded(b"a,", other) != "a," if data.isascii() else _decoded(data, "utf-8") is not None
 
 
 def _read_local(path: str) -> bytes:
@@ -156,43 +191,8 @@ def _choose_member(names: list[str], member: str | None) -> str:
     return found[0]
 
 
-def to_utf8(
-    data: bytes,
-    encoding: str | None,
-    warn: Callable[[str], None],
-    refuse: Callable[[str], None] | None = None,
-) -> bytes:
-    """With `refuse`, bytes that cannot be decoded are reported to it, and become U+FFFD."""
-    encoding = encoding or _marked_encoding(data)
-    if encoding is None:
-        _refuse_binary(data)
-        if not data.isascii() and _decoded(data, "utf-8") is None:
-            try:
-                data = _recode(data, _code_page(data, warn))
-            except DataError as error:
-                if refuse is None:
-                    raise
-                refuse(str(error))
-                data = data.decode(errors="replace").encode()
-    else:
-        data = _recode(data, encoding)
-        _refuse_binary(data)
-    # DOS programs end a file with Ctrl-Z.
-    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return _without_padding(data) if b"\0" in data else data
-
-
-def shows_its_encoding(data: bytes, other: str) -> bool:
-    """Whether a file is surely not in the `other` encoding, or says itself that it is."""
-    if _marked_encoding(data):
-        return True
-    return _decoded(b"a,", other) != "a," if data.isascii() else _decoded(data, "utf-8") is not None
-
-
 def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     # UTF-16 without a mark shows in the zero half of each ASCII character.
@@ -209,17 +209,6 @@ def _refuse_binary(data: bytes) -> None:
         raise DataError(
             "It is neither text nor a Parquet, Feather, Excel, Stata or SPSS file. Export the table as CSV."
         )
-
-
-def _decoded(data: bytes, encoding: str) -> str | None:
-    try:
-        return data.decode(encoding)
-    except UnicodeError:
-        return None
-
-
-def _line_at(data: bytes, position: int) -> int:
-    return 1 + max(data.count(b"\n", 0, position), data.count(b"\r", 0, position))
 
 
 def _recode(data: bytes, encoding: str) -> bytes:
@@ -244,7 +233,7 @@ def _code_page(data: bytes, warn: Callable[[str], None]) -> str:
     text = readings["cp1252"]
     western = text is not None and not _NOT_WESTERN.search(text)
     broken = [cell for cell in cells if _decoded(cell, "utf-8") is None]
-    # TypedCells of an Asian code page are now and then valid UTF-8 by chance. Western ones are not.
+    # Cells of an Asian code page are now and then valid UTF-8 by chance. Western ones are not.
     if 2 * len(broken) <= len(cells) or (western and len(broken) < len(cells)):
         raise DataError(
             f"It is partly UTF-8, but line {_line_at(data, cells[broken[0]])} holds {broken[0][:60]!r}, "
@@ -290,3 +279,14 @@ def _without_padding(data: bytes) -> bytes:
             "is not text, or needs encoding=."
         )
     return data
+
+
+def _decoded(data: bytes, encoding: str) -> str | None:
+    try:
+        return data.decode(encoding)
+    except UnicodeError:
+        return None
+
+
+def _line_at(data: bytes, position: int) -> int:
+    return 1 + max(data.count(b"\n", 0, position), data.count(b"\r", 0, position))
