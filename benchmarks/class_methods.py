@@ -1,6 +1,6 @@
 """Compares EM, quasi-Newton and their hybrid on latent classes, as section 3.4 of Bhat (1997) does.
 
-Each trial is one climb from that paper's start: the pooled logit in every class, shifted a little at random, and
+Each trial is one search from that paper's start: the pooled logit in every class, shifted a little at random, and
 membership coefficients of 0. The choices are simulated from its three segments. All methods get the same starts.
 
 A trial is `unconverged` if its answer fails the test on gradient and Hessian, and `lower` if it converged, but
@@ -59,7 +59,7 @@ def main() -> None:
     )
     parser.add_argument("--travellers", type=int, default=3593, help="by default the paper's number")
     parser.add_argument("--trials", type=int, default=5, help="for each method and number of classes")
-    parser.add_argument("--steps", type=int, default=2000, help="the most steps in a climb")
+    parser.add_argument("--steps", type=int, default=2000, help="the most steps in a search")
     parser.add_argument("--classes", type=int, nargs="+", default=[2, 3, 4])
     options = parser.parse_args()
     data = EXAMPLE["simulate_travellers"](options.travellers)

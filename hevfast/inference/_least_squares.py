@@ -91,7 +91,7 @@ def _minimize_squares(problem: Problem, maxiter: int, threads: int | None, progr
         search = problem.search(likelihood, monitor, MAXITER)
         begun, extras = model.maximize(search)
         with Objective.on(_Squares(structure, by_person), data, threads) as squares:
-            descent = Search(squares, search.space, search.information, monitor, maxiter)
+            descent = Search(squares, search.space, search.information, monitor, maxiter, is_likelihood=False)
             starts = [begun.x, *_start_without_outliers(model, search, data)]
             optima = [descent.maximize(x, phase="least squares") for x in starts]
             estimate = conclude(descent, max(optima, key=lambda optimum: optimum.point.value))

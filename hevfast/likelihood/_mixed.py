@@ -31,9 +31,9 @@ from hevfast.likelihood._structure import (
 from hevfast.spec._design import Change, Parameter
 from hevfast.spec._pack import to_tiles
 
-# A thinned pass keeps about this many people for each draw, which balances sampling error against the bias
+# A subsample keeps about this many people for each draw, which balances sampling error against the bias
 # of few draws. Its draws are a multiple of the number that the kernel takes at once.
-PEOPLE_PER_DRAW, LEAST_DRAWS = 16, 32
+_PEOPLE_PER_DRAW, _LEAST_DRAWS = 16, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class MixedStructure(Structure):
     ) -> Sums:
         mixture, step = packed.mixture, 1
         if subsampling > 1:
-            step, n_draws = thin(len(packed.unit), mixture.draws.n_draws, subsampling)
+            step, n_draws = _split_subsampling(len(packed.unit), mixture.draws.n_draws, subsampling)
             mixture = replace(mixture, draws=replace(mixture.draws, n_draws=n_draws))
         value, gradient, hessian = _core.mixed(mixture, *self._inputs(x), order, count_threads(threads), step)
         return Sums(
@@ -214,11 +214,11 @@ class MixedStructure(Structure):
         return with_offsets(self.coefficients(x)[0]), self.spreads_in(x)
 
 
-def thin(n_people: int, n_draws: int, subsampling: int) -> tuple[int, int]:
+def _split_subsampling(n_people: int, n_draws: int, subsampling: int) -> tuple[int, int]:
     """A step between people and a number of draws that together leave about 1 / subsampling of the work."""
-    balanced = max(LEAST_DRAWS, math.sqrt(n_people * n_draws / subsampling / PEOPLE_PER_DRAW))
+    balanced = max(_LEAST_DRAWS, math.sqrt(n_people * n_draws / subsampling / _PEOPLE_PER_DRAW))
     step = max(1, round(subsampling * min(balanced, n_draws) / n_draws))
-    return step, min(n_draws, max(1, round(n_draws * step / subsampling / LEAST_DRAWS)) * LEAST_DRAWS)
+    return step, min(n_draws, max(1, round(n_draws * step / subsampling / _LEAST_DRAWS)) * _LEAST_DRAWS)
 
 
 def _average(values: np.ndarray, group: np.ndarray, weight: np.ndarray, n_groups: int) -> np.ndarray:

@@ -10,9 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hevfast._errors import SpecificationError, listing
-from hevfast.likelihood._classes import ClassStructure
-from hevfast.likelihood._mixed import MixedStructure
-from hevfast.likelihood._structure import KernelStructure, LogitStructure
+from hevfast.likelihood._structure import LogitStructure
 from hevfast.optimize._identification import advice_on_constants
 from hevfast.optimize._newton import NO_CURVATURE, SADDLE, TOLERANCE, Optimum, Quadratic
 from hevfast.optimize._search import SHORT_SEARCH, WEAK_CURVATURE, Search
@@ -177,7 +175,7 @@ def _diverging(search: Search, optimum: Optimum, flat: np.ndarray) -> np.ndarray
 def _pooled_logit(search: Search) -> Search | None:
     """The plain logit on the free coefficients of the utility, from 0. None if the objective is no likelihood."""
     space, structure = search.space, search.objective.structure
-    if not isinstance(structure, KernelStructure | ClassStructure | MixedStructure):
+    if not search.is_likelihood:
         return None
     copy, logit = structure.copies[0], LogitStructure(structure.kernel)
     coefficients = copy[[p.in_utility for p in logit.parameters]]
@@ -205,7 +203,7 @@ def _separated(search: Search, optimum: Optimum) -> tuple[np.ndarray, bool]:
     space, structure, logit = search.space, search.objective.structure, _pooled_logit(search)
     marked, perfect = np.zeros(len(space.slot) + 1, bool), False
     if logit is not None:
-        is_logit = structure is structure.kernel and logit.space.size == space.size
+        is_logit = not structure.is_mixture and logit.space.size == space.size
         with suppress(SpecificationError):  # fixed values may suit the model and not the logit
             reached = logit.maximize(optimum.x if is_logit else logit.space.start, phase=None)
             flat, perfect = (

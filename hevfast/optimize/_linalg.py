@@ -11,9 +11,12 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.lapack import dposv
 
 from hevfast._errors import SpecificationError
 
+# SciPy's line searches cannot take infinity.
+HUGE_LOSS = 1e10
 _EPSILON = np.finfo(float).eps
 _REMEDY = (
     "Look for a column or a value in start= or fixed= of an extreme size, for terms that are nearly collinear, or "
@@ -58,27 +61,46 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return whiten.T @ whiten
 
 
-def run_solver(
-    solver: Callable[..., Any], function: Callable[[np.ndarray], Any], *args: Any, **options: Any
-) -> Any:
-    """`solver(function, ...)`, or None if the solver itself breaks down. The function's own errors get through."""
-    own: list[Exception] = []
+def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray | None:
+    """The solution by Cholesky's factor; None unless the matrix is positive definite."""
+    if not len(vector):
+        return vector.copy()
+    _, solution, failed = dposv(matrix, vector)
+    return None if failed else solution
 
-    def watched(x: np.ndarray) -> Any:
+
+def run_solver(
+    solver: Callable[..., Any],
+    loss: Callable[[np.ndarray], tuple[float, np.ndarray] | None],
+    start: np.ndarray,
+    **options: Any,
+) -> Any:
+    """`solver(loss, start, ...)` for a loss with its gradient, or None if the solver itself breaks down.
+
+    The loss ends the search by returning None, or by an error, which is raised here and never passes through SciPy.
+    SciPy then sees a level minimum, at which each of its solvers stops.
+    """
+    ended, error = False, None
+
+    def guarded(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal ended, error
         try:
-            return function(x)
-        except Exception as error:
-            own.append(error)
-            raise
+            if not ended and (found := loss(x)) is not None:
+                return found
+        except Exception as raised:
+            error = raised
+        ended = True
+        return -HUGE_LOSS, np.zeros(len(x))
 
     try:
-        return solver(watched, *args, **options)
+        result = solver(guarded, start, **options)
     except MemoryError:
         raise
     except Exception:
-        if own:
-            raise own[0] from own[0].__cause__
-        return None
+        result = None
+    if error is not None:
+        raise error
+    return result
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

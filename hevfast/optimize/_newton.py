@@ -9,13 +9,15 @@ SciPy's trust regions do not serve: the exact one takes no constraints, and the 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hevfast.optimize._linalg import eigh, null_space, pinv
+from hevfast.optimize._linalg import eigh, null_space, pinv, solve_definite
 from hevfast.optimize._space import Limits
 
 # The search ends when the Newton step would move the utilities by less than this. That step is then taken too.
@@ -48,33 +50,56 @@ class Quadratic:
 
     Attributes
     ----------
-    curvatures, directions
-        The eigenvalues of minus the Hessian, rising, and its eigenvectors as columns in the full space.
     step, decrement
-        Newton's step, and twice the gain that it promises.
+        Newton's step, with any upward curvature counted as downward, and twice the gain that it promises.
     """
 
     def __init__(self, point: Point, basis: np.ndarray | None) -> None:
-        hessian = point.hessian if basis is None else basis.T @ point.hessian @ basis
-        self.curvatures, vectors = eigh(-hessian)
-        self.directions = vectors if basis is None else basis @ vectors
-        self._slopes = point.gradient @ self.directions
-        lengths = self._slopes / np.maximum(np.abs(self.curvatures), NO_CURVATURE)
-        self.step, self.decrement = self.directions @ lengths, float(self._slopes @ lengths)
+        self._basis, self._gradient = basis, point.gradient
+        self._curvature = -point.hessian if basis is None else -basis.T @ point.hessian @ basis
+        # Most steps need no eigenvectors, which on small data cost as much as a pass.
+        step = solve_definite(self._curvature, point.gradient if basis is None else point.gradient @ basis)
+        self._is_concave = step is not None
+        # A long step may rest on curvature that is rounding error.
+        if step is None or not np.abs(step).max(initial=0) < FIRST_RADIUS:
+            slopes = point.gradient @ self.directions
+            self.step = self.directions @ (slopes / np.maximum(np.abs(self.curvatures), NO_CURVATURE))
+        else:
+            self.step = step if basis is None else basis @ step
+        self.decrement = float(point.gradient @ self.step)
+
+    @cached_property
+    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        values, vectors = eigh(self._curvature)
+        return values, vectors if self._basis is None else self._basis @ vectors
+
+    @property
+    def curvatures(self) -> np.ndarray:
+        """The eigenvalues of minus the Hessian, rising."""
+        return self._eigen[0]
+
+    @property
+    def directions(self) -> np.ndarray:
+        """Its eigenvectors, as columns in the full space."""
+        return self._eigen[1]
 
     @property
     def is_saddle(self) -> bool:
-        return bool(len(self.curvatures) and self.curvatures[0] < -SADDLE)
+        return not self._is_concave and bool(self.curvatures[0] < -SADDLE)
 
     def is_maximum(self, tolerance: float) -> bool:
         return self.decrement <= tolerance**2 and not self.is_saddle
 
     def step_within(self, radius: float) -> tuple[np.ndarray, float]:
         """The best step in a trust region, and its length. Lengths are measured by the size of the curvature."""
+        # No less than the length of Newton's step.
+        bound = math.sqrt(abs(self.decrement) + METRIC_FLOOR * (self.step @ self.step))
+        if self._is_concave and bound <= radius:
+            return self.step, bound
         sizes = np.maximum(np.abs(self.curvatures), NO_CURVATURE)
         units = 1 / np.sqrt(np.maximum(sizes, METRIC_FLOOR))
         curvatures = np.where(self.curvatures < -SADDLE, -sizes, sizes)
-        step = trust_region_step(self._slopes * units, curvatures * units**2, radius)
+        step = trust_region_step(self._gradient @ self.directions * units, curvatures * units**2, radius)
         return self.directions @ (step * units), float(np.sqrt(step @ step))
 
 

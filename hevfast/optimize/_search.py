@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from hevfast._errors import OutOfRange, SpecificationError
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import LogitStructure, Sums
-from hevfast.optimize._linalg import eigh, run_solver
+from hevfast.optimize._linalg import HUGE_LOSS, eigh, run_solver
 from hevfast.optimize._monitor import Monitor
 from hevfast.optimize._newton import TOLERANCE, Callback, Newton, Optimum, Point, Quadratic
 from hevfast.optimize._space import Limits, Space
@@ -78,6 +78,8 @@ class Search:
         `Structure.information` for each unit of weight.
     maxiter
         The most trial steps in one maximisation.
+    is_likelihood
+        False if the objective only stands in for a log-likelihood.
     """
 
     objective: Objective
@@ -87,6 +89,7 @@ class Search:
     maxiter: int = MAXITER
     method: str | None = None
     seed: int = 0
+    is_likelihood: bool = True
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -116,9 +119,13 @@ class Search:
     def natural_sums(self, x: np.ndarray, sums: Sums) -> Sums:
         """The log-likelihood for each unit of weight, with derivatives in natural coordinates."""
         value, gradient, hessian = self.space.reduce(x, sums)
-        scaled = self.units / self.objective.total_weight
-        hessian = None if hessian is None else hessian * scaled * self.units[:, None]
-        return Sums(value / self.objective.total_weight, gradient * scaled, hessian)
+        hessian = None if hessian is None else hessian * self._hessian_units
+        weight = self.objective.total_weight
+        return Sums(value / weight, gradient * (self.units / weight), hessian)
+
+    @cached_property
+    def _hessian_units(self) -> np.ndarray:
+        return np.outer(self.units, self.units / self.objective.total_weight)
 
     def maximize(
         self,
@@ -272,8 +279,10 @@ def finish_on_all_data(
 
     Those end within about `distance` of the answer, or once a step is longer than `slowest` times the last.
     """
-    curvatures = np.zeros(0) if nearby is None else nearby.quadratic.curvatures
-    if nearby is None or not len(curvatures) or curvatures[0] <= 0 or search.maxiter < 2:
+    if nearby is None or search.maxiter < 2:
+        return search.maximize(x)
+    curvatures = nearby.quadratic.curvatures
+    if not len(curvatures) or curvatures[0] <= 0:
         return search.maximize(x)
     lengths: list[float] = []
 
@@ -312,25 +321,25 @@ def bfgs(
     """
     origin, along = search.to_natural(x), _uncorrelated_axes(search) if axes is None else axes
     best_x, best_llf, best_w = x, -np.inf, np.zeros(along.shape[1])
-    steps, ended = -1, False
+    steps = -1
 
-    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best_x, best_llf, best_w, steps, ended
-        # SciPy has no limit on trial points, but ends at a level minimum. Its line searches cannot take infinity.
-        minimum, not_finite = (-1e10, np.zeros(len(w))), (1e10, np.zeros(len(w)))
-        if ended or steps >= maxiter:
-            return minimum
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray] | None:
+        nonlocal best_x, best_llf, best_w, steps
+        # SciPy limits its iterations, and `maxiter` the trial points.
+        if steps >= maxiter:
+            return None
         if not np.isfinite(w).all():
-            return not_finite
+            return HUGE_LOSS, np.zeros(len(w))
         steps += 1
         at, step = search.allowed(search.to_parameters(origin + along @ w)), w - best_w
         if steps and is_last is not None:
-            is_long = np.abs(along @ step).max() > 1
-            if is_long or not step.any() or is_last(float(np.sqrt(step @ step))):
-                best_x, ended = best_x if is_long else at, True
-                return minimum
+            if not 0 < np.abs(along @ step).max() <= 1:
+                return None
+            if is_last(float(np.sqrt(step @ step))):
+                best_x = at
+                return None
         if (sums := search.sums(at, 1, subsampling)) is None:
-            return not_finite
+            return HUGE_LOSS, np.zeros(len(w))
         if sums.value > best_llf:
             best_x, best_llf, best_w = at, sums.value, w.copy()
             search.monitor.record("bfgs", subsampling, best_llf, at)
@@ -366,4 +375,4 @@ def _is_short(quadratic: Quadratic) -> bool:
 
 
 def _is_moderate(parts: tuple, most: float) -> bool:
-    return all(np.abs(part).max(initial=0) < most for part in parts)
+    return bool(np.abs(np.concatenate(parts, axis=None)).max(initial=0) < most)

@@ -81,6 +81,11 @@ class Space:
     def _leaders(self) -> np.ndarray:
         return self.members.argmax(axis=0) if self.size else np.zeros(0, np.intp)
 
+    @cached_property
+    def _is_identity(self) -> bool:
+        """Whether the coordinates are the parameters themselves, which makes a step cheaper."""
+        return np.array_equal(self.slot, np.arange(self.size)) and not self.in_logs.any()
+
     def names(self, coordinates: np.ndarray) -> list[str]:
         return [parameter.name for parameter in self.parameters(coordinates)]
 
@@ -98,6 +103,8 @@ class Space:
         return np.log(values, out=values, where=self.in_logs)
 
     def to_parameters(self, z: np.ndarray) -> np.ndarray:
+        if self._is_identity:
+            return np.minimum(np.maximum(z, self.lower), self.upper)
         values = np.exp(z, out=z.copy(), where=self.in_logs)
         x = self.start.copy()
         x[self.free] = np.minimum(np.maximum(values, self.lower), self.upper)[self.slot[self.free]]
@@ -109,6 +116,8 @@ class Space:
 
     def reduce(self, x: np.ndarray, sums: Sums) -> Sums:
         """Derivatives in the parameters as derivatives in the coordinates."""
+        if self._is_identity:
+            return sums
         slopes = self.slopes(x)
         gradient = sums.gradient @ slopes
         if sums.hessian is None:

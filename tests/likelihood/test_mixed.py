@@ -222,12 +222,12 @@ def test_scores_come_in_pieces(rng, monkeypatch):
     assert (model.bind(panel.data()).scores(params) == whole).all()
 
 
-def test_a_thinned_pass_estimates_the_full_one(rng):
+def test_a_subsampled_pass_estimates_the_full_one(rng):
     objective = (
         hf.MixedLogit(hf.MNL("a + b | 0"), TWO, 256).bind(twin.random_panel(rng, 2000, 2).data())._objective
     )
     x = np.array([0.2, -1, 0.3, 0.3])
     for subsampling in 4, 64:
-        step, n_draws = _mixed.thin(2000, 256, subsampling)
+        step, n_draws = _mixed._split_subsampling(2000, 256, subsampling)
         assert step * 256 / n_draws == pytest.approx(subsampling, rel=0.5)
         assert 0 < abs(objective(x, 0, subsampling).value / objective(x, 0).value - 1) < 0.03

@@ -22,6 +22,6 @@ def test_bfgs_agrees_with_newton(model, bounds):
     assert_allclose(bfgs.bse, newton.bse, rtol=1e-3)
 
 
-def test_a_short_bfgs_climb_is_not_converged():
+def test_a_short_bfgs_search_is_not_converged():
     with pytest.warns(hf.HevfastWarning, match="iteration limit"):
         assert not hf.MNL(UTILITY).fit(DATA, method="bfgs", maxiter=2).converged
