@@ -94,7 +94,7 @@ def hausman_mcfadden(fit: Results, drop: Any, *, cov: str | None = None) -> Haus
     Returns
     -------
     HypothesisTest
-        With `coefficients`, a frame of the two sets of estimates.
+        With `coefficients`, a frame of shape (compared coefficients, 2): `full` and `restricted`.
     """
     test = _test(fit_of(fit), drop, cov)
     warn(*test.warnings)

@@ -63,7 +63,28 @@ def least_squares(
     It minimises the `sum_of_squares` of `fit_measures()`, on all cases. It starts from the maximum
     likelihood estimate, and from that without the cases whose terms are extreme, and keeps the better. A
     mixture enters through each case's unconditional probabilities. A step costs several passes of the
-    likelihood for each alternative. The arguments are those of `Model.fit`.
+    likelihood for each alternative.
+
+    Parameters
+    ----------
+    model
+        Any model, with or without a mixture.
+    data
+        The cases and their choices, with full choice sets.
+    start, fixed
+        Starting values, and values to hold, by name.
+    bounds
+        `(low, high)` by name, with None for an open end.
+    equal
+        Groups of names that share one value.
+    maxiter
+        The most trial steps on the squares, from each start.
+    threads
+        By default, as many as the machine allows. It never changes the result.
+    seed
+        Fixes random starts and draws.
+    progress
+        Whether to show a progress bar. By default long fits do.
 
     Returns
     -------

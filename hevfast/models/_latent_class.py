@@ -43,13 +43,33 @@ class AppliedLatentClass(AppliedModel):
     def membership(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
         """Each person's probability of each class; each case's, if the data has no panel column.
 
-        These are the priors, from the covariates. With `conditional` they are the posteriors, given the
-        person's choices too.
+        Parameters
+        ----------
+        data
+            The cases, with their choices if `conditional`; by default those of the fit.
+        conditional
+            Whether to give the posteriors, given the person's choices too, and not the priors from the covariates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (people, classes). Each row sums to 1.
         """
         return membership(self._application.predictor(data, conditional), conditional)
 
     def class_sizes(self, data: Any = None) -> pd.DataFrame:
-        """Each class's `size`, the weighted mean over people of its prior. Without a fit, `std_error` is NaN."""
+        """Each class's `size`, the weighted mean over people of its prior.
+
+        Parameters
+        ----------
+        data
+            The cases; by default those of the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (classes, 2): `size`, and `std_error`, which is NaN without a fit.
+        """
         predictor = self._application.predictor(data)
         columns = {"size": sizes_and_slopes(predictor)[0], "std_error": np.nan}
         return pd.DataFrame(columns, predictor.structure.class_labels)
@@ -59,14 +79,38 @@ class AppliedLatentClass(AppliedModel):
     ) -> pd.DataFrame:
         """The mean of each variable among the people of each class, and among `all`.
 
-        `variables` is a formula, or a list of case-level columns or terms, and defaults to the membership
-        covariates. A category gives the share of each level. With `conditional`, people count by their
-        posterior membership.
+        Parameters
+        ----------
+        variables
+            A formula, or a list of case-level columns or terms; by default the membership covariates.
+            A category gives the share of each level.
+        data
+            The cases, with their choices if `conditional`; by default those of the fit.
+        conditional
+            Whether people count by their posterior membership, given their choices, and not by their prior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (variables, classes + 1).
         """
         return profiles(self._application.predictor(data, conditional), variables, conditional)
 
     def class_shares(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
-        """The alternatives' shares of the choices made within each class."""
+        """The alternatives' shares of the choices made within each class.
+
+        Parameters
+        ----------
+        data
+            The cases, with their choices if `conditional`; by default those of the fit.
+        conditional
+            Whether people count by their posterior membership, given their choices, and not by their prior.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (classes, alternatives). Each row sums to 1.
+        """
         return shares_by_class(self._application.predictor(data, conditional))
 
 
@@ -82,6 +126,16 @@ class LatentClassResults(AppliedLatentClass, Results):
         """Each class's `size`, the weighted mean over people of its prior, and its `std_error`.
 
         The errors come from those of the membership coefficients, and take the covariates as given.
+
+        Parameters
+        ----------
+        data
+            The cases; by default those of the fit.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (classes, 2): `size` and `std_error`.
         """
         if data is None:
             sizes, slopes = (
@@ -95,7 +149,13 @@ class LatentClassResults(AppliedLatentClass, Results):
         return pd.DataFrame({"size": sizes, "std_error": errors}, self._structure.class_labels)
 
     def class_params(self) -> pd.DataFrame:
-        """The estimates with a column for each class. Shared ones repeat, and the base's membership is 0."""
+        """The estimates with a column for each class. Shared ones repeat, and the base's membership is 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (the inner model's parameters + the membership covariates, classes).
+        """
         structure, x = self._structure, self._fit.estimate.x
         covariates = [parameter.name for parameter in structure.membership.covariates.parameters]
         gammas = np.append(x[structure.in_membership], np.zeros(len(covariates)))
