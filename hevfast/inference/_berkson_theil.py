@@ -18,8 +18,8 @@ from hevfast.inference._subfit import GroupKeys, group_codes, group_keys, identi
 from hevfast.likelihood._objective import Objective
 from hevfast.models._model import By, Model, Results, Values, results_of, specification_of
 from hevfast.optimize import _linalg
-from hevfast.optimize._clusters import Clusters
-from hevfast.optimize._estimate import Estimate, census_figures, clusters_of, unknown
+from hevfast.optimize._covariance import Clusters, census_figures, clusters_of, unknown
+from hevfast.optimize._estimate import Estimate
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._problem import Problem
 from hevfast.optimize._space import Space

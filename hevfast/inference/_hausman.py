@@ -29,7 +29,8 @@ from hevfast.inference._subfit import identified
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.models._model import Results, fit_of
-from hevfast.optimize._estimate import Estimate, conclude, covariance_kind
+from hevfast.optimize._covariance import covariance_kind
+from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._linalg import eigh, inverse, root_and_inverse
 from hevfast.optimize._monitor import Monitor
 from hevfast.optimize._search import Search

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 
 from hevfast._errors import DataError, SpecificationError, listing
 from hevfast.data._fingerprint import same_cases
-from hevfast.optimize._clusters import Clusters
+from hevfast.optimize._covariance import Clusters
 from hevfast.results._fit import Fit
 from hevfast.results._report import Report, TextTable, decimals, number
 from hevfast.spec._design import Parameter

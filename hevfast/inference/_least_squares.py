@@ -26,13 +26,8 @@ from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Prediction, Structure, Sums
 from hevfast.likelihood._values import whole_number
 from hevfast.models._model import Bounds, Model, Results, Values, results_of, specification_of
-from hevfast.optimize._estimate import (
-    Estimate,
-    census_figures,
-    clusters_of,
-    conclude,
-    covariance,
-)
+from hevfast.optimize._covariance import census_figures, clusters_of, covariance
+from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
 from hevfast.optimize._problem import Problem, Record, Specification

@@ -23,7 +23,7 @@ from hevfast.data._choice_data import Alternatives, ChoiceData, FilePath, Frame,
 from hevfast.likelihood._objective import Likelihood, Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, whole_number
-from hevfast.optimize._estimate import covariance_kind
+from hevfast.optimize._covariance import covariance_kind
 from hevfast.optimize._monitor import history_frame
 from hevfast.optimize._problem import Problem, Record, Specification, maximize_likelihood
 from hevfast.results._activitysim import write_coefficients

@@ -24,17 +24,17 @@ from hevfast.optimize._search import MAXITER, Search, logit_start, maximize_by_s
 from hevfast.optimize._space import Limits
 
 # Two log-likelihoods, for each unit of weight, that differ by less than this are a tie.
-TIE = 1e-12
+_TIE = 1e-12
 # Searches keep allocations above each of these in turn, for as long as one of them rests on it.
-FLOORS = (1e-2, 1e-4, 0.0)
+_FLOORS = (1e-2, 1e-4, 0.0)
 # A small allocation is tried again from a larger one, in case a dip hides a higher maximum.
-SMALL, REOPENED = 0.05, 0.3
+_SMALL, _REOPENED = 0.05, 0.3
 # With more small allocations than this, they are tried again together, and not each in turn.
-MOST_REOPENED = 6
+_MOST_REOPENED = 6
 # No further trial begins after this many passes for each of `maxiter`: trials within trials multiply.
-PASSES_PER_ITERATION = 3
+_PASSES_PER_ITERATION = 3
 # A search on a face may change what there is to hold, and is then repeated, up to this many times in all.
-MOST_FACES = 3
+_MOST_FACES = 3
 
 
 def maximize_allocations(
@@ -50,15 +50,15 @@ def maximize_allocations(
     if search.maxiter == 0 or not edges.movable.any():
         return conclude(search, maximize(search))
     start = search.allowed(search.space.start)
-    first = maximize(edges.floored(start, FLOORS[0]))
+    first = maximize(edges.floored(start, _FLOORS[0]))
     if first.exhausted and search.maxiter < MAXITER:  # the user asked for a short search
         return conclude(search, edges.unconfined(first))
     best = edges.finish(first)
     if not best.quadratic.is_maximum(TOLERANCE) or (best.active & search.limits.guards).any():
         # A subsample may have led into a corner that all the data would not.
         best = _better(best, edges.maximize(second_start(search)))
-    small = np.flatnonzero(edges.movable & (edges.links.shares(best.x) < SMALL))
-    for group in small[:, None] if len(small) <= MOST_REOPENED else [small]:
+    small = np.flatnonzero(edges.movable & (edges.links.shares(best.x) < _SMALL))
+    for group in small[:, None] if len(small) <= _MOST_REOPENED else [small]:
         if edges.has_time():
             best = _better(best, edges.reopen(best.x, group))
     if best.point is not first.point:
@@ -67,7 +67,7 @@ def maximize_allocations(
 
 
 def _better(best: Optimum, rival: Optimum) -> Optimum:
-    return rival if rival.point.value > best.point.value + TIE else best
+    return rival if rival.point.value > best.point.value + _TIE else best
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,7 +101,7 @@ class _Edges:
         self.search, self.space, self.links = search, search.space, Links(search.space.structure)
         self.rows = self.links.slopes @ self.space.members * search.units
         self.movable = self.rows.any(axis=1)
-        self._last_pass = search.monitor.passes + PASSES_PER_ITERATION * search.maxiter
+        self._last_pass = search.monitor.passes + _PASSES_PER_ITERATION * search.maxiter
 
     def has_time(self) -> bool:
         return self.search.monitor.passes < self._last_pass
@@ -125,11 +125,11 @@ class _Edges:
         )
 
     def maximize(self, x: np.ndarray) -> Optimum:
-        return self.finish(self.floored(x, FLOORS[0]).maximize(x, phase=None))
+        return self.finish(self.floored(x, _FLOORS[0]).maximize(x, phase=None))
 
     def finish(self, optimum: Optimum) -> Optimum:
         """Go on from a search above the first floor, and put at 0 every allocation that loses nothing there."""
-        for floor in FLOORS[1:]:
+        for floor in _FLOORS[1:]:
             if optimum.active[len(self.search.limits.rows) :].any():
                 optimum = self.floored(optimum.x, floor).maximize(optimum.x, phase=None)
         optimum = self._maximize_on_face(optimum.x) or self.unconfined(optimum)
@@ -137,7 +137,7 @@ class _Edges:
             if self.has_time() and self._is_doubtful(optimum, link):
                 x = self._moved(optimum.x, link, 0.0)
                 rival = self._maximize_on_face(x) if self.links.shares(x)[link] == 0 else None
-                if rival is not None and rival.point.value >= optimum.point.value - TIE:
+                if rival is not None and rival.point.value >= optimum.point.value - _TIE:
                     optimum = rival
         return optimum
 
@@ -145,7 +145,7 @@ class _Edges:
         """A new search with a share for these links, once the other parameters have adapted to that."""
         for link in group:
             position = self.links.lambdas[self.links.nest[link]]
-            x = self._with(self._moved(x, link, REOPENED), [position], [self.space.start[position]])
+            x = self._with(self._moved(x, link, _REOPENED), [position], [self.space.start[position]])
         rest = self.search.holding(np.abs(self.links.slopes).sum(axis=0) > 0, x)
         return self.maximize(rest.warm_start(x, 1, phase=None))
 
@@ -169,7 +169,7 @@ class _Edges:
         loadings = self.rows[link] @ quadratic.directions
         variance = loadings**2 @ (1 / np.maximum(quadratic.curvatures, NO_CURVATURE))
         error = np.sqrt(variance / self.search.objective.n_observations)
-        return bool(self.movable[link] and 0 < share < max(FLOORS[0], error))
+        return bool(self.movable[link] and 0 < share < max(_FLOORS[0], error))
 
     def _idle(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates without effect: lambdas of nests of one, and allocations among nests with lambda 1."""
@@ -184,7 +184,7 @@ class _Edges:
         """A search that holds the allocations of 0 and what is idle; None if there is nothing to hold."""
         search, members = self.search, self.space.members
         optimum, pins = None, np.zeros((0, len(x)))
-        for _ in range(MOST_FACES):
+        for _ in range(_MOST_FACES):
             x = np.where(members @ self._idle(x)[0] > 0, 1.0, x)
             z = self.space.to_search(x)
             x = self.space.to_parameters(z)

@@ -61,11 +61,13 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return whiten.T @ whiten
 
 
-def solve_definite(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray | None:
-    """The solution by Cholesky's factor; None unless the matrix is positive definite."""
+def solve_definite(matrix: np.ndarray, vector: np.ndarray, ridge: float) -> np.ndarray | None:
+    """The solution with `ridge` added to the diagonal; None unless that is positive definite."""
     if not len(vector):
         return vector.copy()
-    _, solution, failed = dposv(matrix, vector)
+    raised = matrix.copy()
+    raised.flat[:: len(vector) + 1] += ridge
+    _, solution, failed = dposv(raised, vector)
     return None if failed else solution
 
 

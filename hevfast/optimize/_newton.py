@@ -27,10 +27,10 @@ NO_CURVATURE = 1e-13
 # Upward curvature above this makes a saddle.
 SADDLE = 1e-8
 # Directions with less curvature than this get trust regions as if they had this much.
-METRIC_FLOOR = 0.01
-FIRST_RADIUS = 1.5
+_METRIC_FLOOR = 0.01
+_FIRST_RADIUS = 1.5
 # A gain below this share of the value is lost in rounding.
-ROUNDING = 4e-16
+_ROUNDING = 4e-16
 TOUCHING = 1e-11
 
 
@@ -58,10 +58,10 @@ class Quadratic:
         self._basis, self._gradient = basis, point.gradient
         self._curvature = -point.hessian if basis is None else -basis.T @ point.hessian @ basis
         # Most steps need no eigenvectors, which on small data cost as much as a pass.
-        step = solve_definite(self._curvature, point.gradient if basis is None else point.gradient @ basis)
+        slopes = point.gradient if basis is None else point.gradient @ basis
+        step = solve_definite(self._curvature, slopes, NO_CURVATURE)
         self._is_concave = step is not None
-        # A long step may rest on curvature that is rounding error.
-        if step is None or not np.abs(step).max(initial=0) < FIRST_RADIUS:
+        if step is None:
             slopes = point.gradient @ self.directions
             self.step = self.directions @ (slopes / np.maximum(np.abs(self.curvatures), NO_CURVATURE))
         else:
@@ -93,11 +93,11 @@ class Quadratic:
     def step_within(self, radius: float) -> tuple[np.ndarray, float]:
         """The best step in a trust region, and its length. Lengths are measured by the size of the curvature."""
         # No less than the length of Newton's step.
-        bound = math.sqrt(abs(self.decrement) + METRIC_FLOOR * (self.step @ self.step))
+        bound = math.sqrt(abs(self.decrement) + _METRIC_FLOOR * (self.step @ self.step))
         if self._is_concave and bound <= radius:
             return self.step, bound
         sizes = np.maximum(np.abs(self.curvatures), NO_CURVATURE)
-        units = 1 / np.sqrt(np.maximum(sizes, METRIC_FLOOR))
+        units = 1 / np.sqrt(np.maximum(sizes, _METRIC_FLOOR))
         curvatures = np.where(self.curvatures < -SADDLE, -sizes, sizes)
         step = trust_region_step(self._gradient @ self.directions * units, curvatures * units**2, radius)
         return self.directions @ (step * units), float(np.sqrt(step @ step))
@@ -194,7 +194,7 @@ class Newton:
 
     def _maximize_on_face(self) -> int | None:
         """Step until the face's maximum, or until no step gains. Returns a constraint that is met sooner."""
-        radius = FIRST_RADIUS
+        radius = _FIRST_RADIUS
         while self._steps_left > 0 and not self._is_done():
             last = self._best
             step, length = self._quadratic.step_within(radius)
@@ -208,7 +208,7 @@ class Newton:
             moved = self._try(last.y + step)
             if moved and blocker is not None:
                 return blocker
-            if promised <= ROUNDING * abs(last.value):
+            if promised <= _ROUNDING * abs(last.value):
                 if not moved:
                     break
             elif (gain := self._best.value - last.value) < promised / 4:

@@ -17,14 +17,8 @@ from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_number
-from hevfast.optimize._estimate import (
-    Estimate,
-    census_figures,
-    conclude,
-    covariance,
-    covariance_doubts,
-    with_warnings,
-)
+from hevfast.optimize._covariance import census_figures, covariance, covariance_doubts
+from hevfast.optimize._estimate import Estimate, conclude, with_warnings
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
 from hevfast.optimize._search import MAXITER, STEP_LIMITS, Search, maximize_by_subsamples

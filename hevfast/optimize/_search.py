@@ -24,7 +24,7 @@ STEP_LIMITS = {"bfgs": 2_000, "em": 20_000}
 # The most steps of a search that only prepares or checks another.
 SHORT_SEARCH = 60
 # A start need only be well within its own sampling error of the subsample's optimum.
-START_TOLERANCE = 0.02
+_START_TOLERANCE = 0.02
 # A Newton step shorter than this, in natural units, is taken on trust.
 _SHORT_STEP = 0.5
 # From this many cases times parameters, a Hessian costs enough to be worth saving by a few more gradients.
@@ -196,7 +196,7 @@ class Search:
         """
         share = subsampling / self.objective.n_lanes
         penalty, most = min(0.1 * share, 1e-3), min(self.maxiter, SHORT_SEARCH)
-        tolerance = START_TOLERANCE if subsampling == 1 else min(START_TOLERANCE, np.sqrt(share))
+        tolerance = _START_TOLERANCE if subsampling == 1 else min(_START_TOLERANCE, np.sqrt(share))
         optimum = self.maximize(x, subsampling, max(tolerance, looser), phase, most, penalty)
         quadratic = optimum.quadratic
         if (
@@ -297,7 +297,7 @@ def finish_on_all_data(
     return search.maximize(found.x, maxiter=search.maxiter - found.steps)
 
 
-class BfgsResult(NamedTuple):
+class _BfgsResult(NamedTuple):
     """The parameters reached, the best log-likelihood seen, and the number of trial steps."""
 
     x: np.ndarray
@@ -313,7 +313,7 @@ def bfgs(
     maxiter: int,
     axes: np.ndarray | None = None,
     is_last: Callable[[float], bool] | None = None,
-) -> BfgsResult:
+) -> _BfgsResult:
     """SciPy's BFGS from x. If SciPy breaks down, the best point so far stands.
 
     Its first guess of the curvature is the identity along `axes`, by default those of the data's information.
@@ -358,7 +358,7 @@ def bfgs(
             run_solver(minimize, loss, best_w.copy(), jac=True, options={"maxiter": maxiter + 1}, **arguments)
         else:
             loss(best_w)
-    return BfgsResult(best_x, best_llf, steps)
+    return _BfgsResult(best_x, best_llf, steps)
 
 
 def _uncorrelated_axes(search: Search) -> np.ndarray:

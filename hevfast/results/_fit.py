@@ -28,8 +28,7 @@ from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
-from hevfast.optimize._clusters import Clusters
-from hevfast.optimize._estimate import clusters_of, covariance, covariance_doubts, covariance_kind
+from hevfast.optimize._covariance import Clusters, clusters_of, covariance, covariance_doubts, covariance_kind
 from hevfast.optimize._problem import Record, Specification
 from hevfast.optimize._space import Space, build_space
 from hevfast.results._application import Application

@@ -24,7 +24,8 @@ from hevfast._errors import DataError, listing
 from hevfast._output import as_path, file_error, write_text
 from hevfast.data._layout import Layout
 from hevfast.kernels._hev import Laguerre
-from hevfast.optimize._estimate import COVARIANCES, Estimate, Status
+from hevfast.optimize._covariance import COVARIANCES
+from hevfast.optimize._estimate import Estimate, Status
 from hevfast.optimize._monitor import Iteration
 from hevfast.optimize._problem import Record, Specification
 from hevfast.results._fit import Fit

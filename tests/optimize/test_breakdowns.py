@@ -8,6 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import hevfast as hf
+from hevfast.optimize import _linalg
 from hevfast.optimize._linalg import Breakdown, eigh, inverse, null_space, pinv
 from hevfast.optimize._newton import trust_region_step
 from support.hard import hard_problem
@@ -58,16 +59,18 @@ def test_a_failure_of_every_driver_at_any_point_is_our_own_error(monkeypatch, ca
     left = [np.inf]
     count = [0]
 
-    def failing_late(function):
+    def failing_late(function, failure=fail):
         def wrapper(*args, **options):
             count[0] += 1
-            return (fail if count[0] > left[0] else function)(*args, **options)
+            return (failure if count[0] > left[0] else function)(*args, **options)
 
         return wrapper
 
     for module in np.linalg, scipy.linalg:
         for name in FACTORISATIONS:
             monkeypatch.setattr(module, name, failing_late(getattr(module, name)))
+    # Cholesky's driver reports a failure, and raises nothing.
+    monkeypatch.setattr(_linalg, "dposv", failing_late(_linalg.dposv, lambda *_: (None, None, 1)))
     call()
     total, refused = count[0], 0
     for allowed in {0, 1, 2, total // 2, total - 2, total - 1}:
