@@ -266,17 +266,17 @@ def _keep_cases(table: Table, keep: np.ndarray) -> Table:
     return table if keep.all() else table.take(np.flatnonzero(keep))
 
 
-def _keep_choices(table: Table, slots: np.ndarray, gone: str, thinned: str) -> Table:
+def _keep_choices(table: Table, slots: np.ndarray, gone: str, reduced: str) -> Table:
     """Only the marked choices, and the cases that have one. The notes say what went."""
     assert table.choices is not None
     made = table.choices.tally() > 0
     stays = (slots & made).any(axis=1)
-    n_thinned = count_of(stays & (made & ~slots).any(axis=1))
+    n_reduced = count_of(stays & (made & ~slots).any(axis=1))
     table = _keep_cases(table, stays).noting("case", gone, count_of(~stays))
-    if n_thinned and table.choices is not None:
+    if n_reduced and table.choices is not None:
         choices = table.choices.keep((slots & made)[stays])
         table = replace(table, choices=choices, weights=choices.case_weights()).noting(
-            "case", thinned, n_thinned
+            "case", reduced, n_reduced
         )
     return table
 

@@ -114,3 +114,15 @@ def test_a_gap_among_yes_and_no_is_missing_in_several_files_as_in_one(tmp_path, 
     for options, n_missing in [({}, (frame["x"] == "NA").sum()), ({"read": {"text": ["x"]}}, 0)]:
         for source in (tmp_path / "one.parquet", folder):
             assert from_long(source, stream=stream, **options).to_frame()["x"].isna().sum() == n_missing
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(("zeros", "first"), [(".0", 7), (",00", 7), (".000", "7.000"), (".0000", 7)])
+def test_ids_with_empty_decimals_are_whole_numbers_unless_they_may_be_thousands(
+    tmp_path, stream, zeros, first
+):
+    frame = pd.DataFrame(
+        {"case": [f"{k}{zeros}" for k in (7, 7, 8, 8)], "alt": list("abab"), "choice": [1, 0, 0, 1]}
+    )
+    frame.to_parquet(tmp_path / "trips.parquet")
+    assert from_long(tmp_path / "trips.parquet", stream=stream).cases[0] == first

@@ -22,7 +22,7 @@ from hevfast.data._source import find_name
 from hevfast.data.distributed._chunks import Chunk, FrameChunk, Levels, Whole, levels_in, merged_levels
 from hevfast.data.distributed._folders import FoundFile, is_parquet
 from hevfast.data.io._binary import exact_series, library_errors
-from hevfast.data.io._cells import CANONICAL_INTEGER
+from hevfast.data.io._cells import CANONICAL_INTEGER, ZERO_DECIMALS
 from hevfast.data.io._options import tidy
 
 # A part has at most about this many values. Of a wider file than this, few columns will be used.
@@ -34,8 +34,6 @@ _STAMPED_BYTES = 1 << 15
 _FLOAT = re.compile(r"-?((0|[1-9][0-9]{0,14})(\.[0-9]+([eE][-+]?[0-9]+)?|[eE][-+][0-9]+)?|inf|Infinity)")
 _NO_NUMBER = {"nan", "NaN", "NULL", "null", "None", "NA", "<NA>"}
 _TRUTHS = {"true": True, "false": False}
-# Three zeros may be thousands.
-_ZERO_DECIMALS = r"[.,]00?$"
 
 
 def parquet_files(
@@ -450,7 +448,7 @@ def _tidy_text(encoded: Any) -> pd.Series:
 
 
 def _as_integers(text: pd.Series) -> pd.Series:
-    return text.astype(pd.StringDtype("pyarrow")).str.replace(_ZERO_DECIMALS, "", regex=True).astype("Int64")
+    return text.astype(pd.StringDtype("pyarrow")).str.replace(ZERO_DECIMALS, "", regex=True).astype("Int64")
 
 
 def _spells_integers(chunks: Sequence[_ParquetChunk], name: str) -> bool:
@@ -465,7 +463,7 @@ def _spells_integers(chunks: Sequence[_ParquetChunk], name: str) -> bool:
         return False
     endings = set()
     for cell in (cell for chunk in chunks for cell in chunk.column(name).dropna().unique()):
-        digits = re.sub(_ZERO_DECIMALS, "", cell) if cell.endswith("0") else cell
+        digits = re.sub(ZERO_DECIMALS, "", cell) if cell.endswith("0") else cell
         endings.add(cell[len(digits) :])
         if len(endings) > 1 or not CANONICAL_INTEGER.fullmatch(digits) or abs(int(digits)) >= 2**63:
             return False

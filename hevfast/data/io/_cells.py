@@ -29,7 +29,7 @@ MOST_CATEGORIES = 200
 CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
 # Three zeros may be thousands.
-_ZERO_DECIMALS = re.compile(r"-?[0-9]+([.,](?!000$)0+)")
+ZERO_DECIMALS = r"[.,](?:00?|0000+)$"
 _WITH_UNIT = re.compile(r"(?P<before>[$€£¥₹]|[A-Z]{3} )? ?-?[0-9][0-9.,]* ?(?P<after>[^0-9]{1,8})?")
 _OTHER_MARK = {".": ",", ",": "."}
 _TO_ASCII = {
@@ -476,7 +476,7 @@ def _mark_evidence(cells: Iterable[str], point: Notation, comma: Notation) -> di
 
 def _without_zero_decimals(values: list[Any]) -> list[Any]:
     """Codes that a number format gave the same empty decimals, as in 1.0 and 2.0, or 1,00 and 2,00."""
-    zeros = _ZERO_DECIMALS.fullmatch(str(next(cell for cell in values if cell != "")))
+    zeros = re.fullmatch(f"-?[0-9]+({ZERO_DECIMALS})", str(next(cell for cell in values if cell != "")))
     if zeros and all(cell == "" or (str(cell).endswith(zeros[1]) and cell != zeros[1]) for cell in values):
         return [str(cell).removesuffix(zeros[1]) for cell in values]
     return values
