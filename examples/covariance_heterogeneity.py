@@ -128,7 +128,7 @@ def main() -> None:
         data = hf.ChoiceData.from_long(read_travellers(path), case="case", alt="alt", choice="choice")
         print(f"\n\nPUBLIC DATA: {len(data):,} real travellers, weighted to the paper's market shares.")
         print("The paper has 2,704, and also their sex and party size, so its figures differ.")
-        print("With these weights the likelihood ratios do not follow the chi-squared law.")
+        print("With these weights the likelihood ratios do not follow the chi-squared distribution.")
         analyse(models("", "income + log(dist)"), data.weight_to_shares(MARKET_SHARES), truth)
 
 

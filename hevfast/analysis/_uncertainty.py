@@ -111,7 +111,7 @@ class Uncertainty:
         if len(allowed) < (1 - _MOST_REJECTED) * self.draws:
             problem = (
                 f"{self.draws - len(allowed):,} of {self.draws:,} Krinsky-Robb draws fell outside the parameters' "
-                "range and were left out: the normal law describes these estimates badly."
+                "range and were left out: the normal distribution describes these estimates badly."
             )
             if len(allowed) < 2:
                 raise SpecificationError(f'{problem} Use errors="delta".')
