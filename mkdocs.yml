@@ -14,6 +14,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false}
             docstring_section_style: list
+            extensions: [tools/grouped_parameters.py]
             heading_level: 3
             inherited_members: false
             filters: ["!^_"]

@@ -1,6 +1,7 @@
 """What mypy makes of a user's script."""
 
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -89,10 +90,14 @@ def test_mypy_knows_the_results_and_catches_typos(tmp_path):
     script.write_text("\n".join(lines))
     for package, classes in STUBS.items():
         (tmp_path / f"{package}.pyi").write_text(f"{classes}\ndef __getattr__(name): ...\n")
+    # Apart from its neighbours, which mypy would read too if it is installed.
+    shutil.copytree(
+        Path(hf.__file__).parent, tmp_path / "hevfast", ignore=shutil.ignore_patterns("*.so", "*.pyc")
+    )
     options = ["--config-file=", "--ignore-missing-imports", "--follow-imports=silent", "--no-site-packages"]
     done = subprocess.run(
         [sys.executable, "-m", "mypy", *options, f"--cache-dir={tmp_path / 'cache'}", script],
-        cwd=Path(hf.__file__).parents[1],
+        cwd=tmp_path,
         capture_output=True,
         text=True,
     )

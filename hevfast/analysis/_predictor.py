@@ -15,7 +15,8 @@ from hevfast.data._choice_data import Sample
 from hevfast.data._meaning import expression_doubts
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
-from hevfast.likelihood._structure import Prediction, Structure
+from hevfast.likelihood._blocks import Prediction
+from hevfast.likelihood._structure import Structure
 from hevfast.spec._checks import usable_cases
 from hevfast.spec._design import Change
 from hevfast.spec._variable import parse_column

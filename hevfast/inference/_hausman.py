@@ -7,6 +7,7 @@ linear map covers a dropped base, formulas and mappings alike.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from hevfast._errors import DataError, SpecificationError, listing, warn
 from hevfast._native._machine import within_memory
 from hevfast._native._types import Kind
 from hevfast.data import _edit
+from hevfast.data._choice_data import Label
 from hevfast.data._table import Table
 from hevfast.inference._hypothesis import (
     HypothesisTest,
@@ -27,6 +29,7 @@ from hevfast.inference._hypothesis import (
 )
 from hevfast.inference._subfit import identified
 from hevfast.likelihood._objective import Objective
+from hevfast.likelihood._people import counted_choices
 from hevfast.likelihood._structure import Structure
 from hevfast.models._model import Results, fit_of
 from hevfast.optimize._covariance import covariance_kind
@@ -74,7 +77,7 @@ class _Compared:
 
 
 @within_memory
-def hausman_mcfadden(fit: Results, drop: Any, *, cov: str | None = None) -> HausmanTest:
+def hausman_mcfadden(fit: Results, drop: Label | Iterable[Label], *, cov: str | None = None) -> HausmanTest:
     """Test a logit's independence from irrelevant alternatives, by fitting it again without some of them.
 
     Every coefficient that stays identified is compared. If the base is dropped, both fits are expressed
@@ -231,7 +234,7 @@ def _difference_product(
 ) -> np.ndarray:
     """The sum of squares of each choice's, person's or cluster's effect on the difference between the fits."""
     assert table.choices is not None
-    counts = table.choices.tally() * (1 if table.frequency is None else table.frequency[:, None])
+    counts = counted_choices(table).tally()
     all_cases, all_slots = np.nonzero(counts)
     size = len(full.reading)
     product = np.zeros((size, size))

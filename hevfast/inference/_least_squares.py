@@ -22,8 +22,10 @@ from hevfast._native._machine import count_threads, within_memory
 from hevfast.analysis._measures import observed_amounts, offers
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._table import Table
+from hevfast.likelihood._blocks import Prediction
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Prediction, Structure, Sums
+from hevfast.likelihood._people import counted_choices
+from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Structure, Sums
 from hevfast.likelihood._values import whole_number
 from hevfast.models._model import Bounds, Model, Results, Values, results_of, specification_of
 from hevfast.optimize._covariance import census_figures, clusters_of, covariance
@@ -217,8 +219,7 @@ class _Squares(Structure):
 
 
 def _counts(table: Table) -> np.ndarray:
-    assert table.choices is not None
-    return table.choices.tally() * (1 if table.frequency is None else table.frequency[:, None])
+    return counted_choices(table).tally()
 
 
 def _pieces(table: Table) -> Iterator[tuple[np.ndarray, Table]]:

@@ -15,19 +15,11 @@ from hevfast._native import _core
 from hevfast._native._machine import count_threads
 from hevfast._native._types import Block, Draws, Mixture
 from hevfast.data._table import Table
+from hevfast.likelihood._blocks import Prediction, with_offsets
 from hevfast.likelihood._draws import DrawPlan, GeneratedDraws
 from hevfast.likelihood._mixing import Mixing
 from hevfast.likelihood._people import People, people_of
-from hevfast.likelihood._structure import (
-    PIECE_VALUES,
-    KernelStructure,
-    Observations,
-    Packed,
-    Prediction,
-    Structure,
-    Sums,
-    with_offsets,
-)
+from hevfast.likelihood._structure import PIECE_VALUES, KernelStructure, Observations, Packed, Structure, Sums
 from hevfast.spec._design import Change, Parameter
 from hevfast.spec._pack import to_tiles
 

@@ -16,6 +16,7 @@ from hevfast._native._machine import WithinMemory
 from hevfast.data._choice_data import Sample
 from hevfast.data._parts import Parts
 from hevfast.data._table import Table
+from hevfast.likelihood._people import counted_choices
 from hevfast.likelihood._structure import Census, Packed, Structure, Sums
 from hevfast.likelihood._values import check_range, vector_from
 
@@ -221,7 +222,7 @@ def _census(table: Table, weight: float) -> Census:
     assert choices is not None
     if choices.weights is None and table.panel is None and table.cluster is None:
         return Census(weight, weight)
-    counts = choices.tally() if table.frequency is None else choices.tally() * table.frequency[:, None]
+    counts = counted_choices(table).tally()
     amounts = counts if choices.weights is None else counts * choices.weights
     by_case, figures = amounts.sum(axis=1), []
     for groups in (table.panel, table.cluster):

@@ -14,8 +14,9 @@ from hevfast._native._machine import count_threads
 from hevfast._native._types import TILE, Kernel
 from hevfast.data._choice_data import Label, Sample
 from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel
+from hevfast.likelihood._blocks import slice_tiles, with_offsets
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import KernelStructure, Packed, Structure, slice_tiles, with_offsets
+from hevfast.likelihood._structure import KernelStructure, Packed, Structure
 from hevfast.likelihood._values import check_scales, scale_positions
 from hevfast.models._kernel_model import KernelModel, KernelSpecification
 from hevfast.optimize._estimate import Estimate

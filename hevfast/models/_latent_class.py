@@ -14,14 +14,16 @@ import pandas as pd
 from hevfast._errors import SpecificationError, listing
 from hevfast._limits import MAX_CLASSES, MAX_STARTS
 from hevfast.analysis._membership import membership, profiles, shares_by_class, sizes_and_slopes
+from hevfast.analysis._uncertainty import delta_errors
 from hevfast.data._choice_data import Sample
 from hevfast.data._table import Table
-from hevfast.likelihood._classes import ClassStructure, Membership
+from hevfast.likelihood._classes import ClassStructure
+from hevfast.likelihood._membership import Membership
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._people import people_of
 from hevfast.likelihood._values import position_of, whole_number
 from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
-from hevfast.models._model import AppliedModel, Model, Results, specification_of
+from hevfast.models._model import AppliedModel, Data, Model, Results, specification_of
 from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._multistart import METHODS, class_units, maximize_classes
 from hevfast.optimize._problem import Specification
@@ -40,7 +42,9 @@ ALIKE = 1e-4
 class AppliedLatentClass(AppliedModel):
     """A latent class model with given coefficients, which `LatentClass.at(params)` returns."""
 
-    def membership(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
+    _applied_type: type[AppliedLatentClass]
+
+    def membership(self, data: Data | None = None, *, conditional: bool = False) -> pd.DataFrame:
         """Each person's probability of each class; each case's, if the data has no panel column.
 
         Parameters
@@ -57,7 +61,7 @@ class AppliedLatentClass(AppliedModel):
         """
         return membership(self._application.predictor(data, conditional), conditional)
 
-    def class_sizes(self, data: Any = None) -> pd.DataFrame:
+    def class_sizes(self, data: Data | None = None) -> pd.DataFrame:
         """Each class's `size`, the weighted mean over people of its prior.
 
         Parameters
@@ -75,7 +79,11 @@ class AppliedLatentClass(AppliedModel):
         return pd.DataFrame(columns, predictor.structure.class_labels)
 
     def class_profiles(
-        self, variables: str | Sequence[str] | None = None, data: Any = None, *, conditional: bool = False
+        self,
+        variables: str | Sequence[str] | None = None,
+        data: Data | None = None,
+        *,
+        conditional: bool = False,
     ) -> pd.DataFrame:
         """The mean of each variable among the people of each class, and among `all`.
 
@@ -96,7 +104,7 @@ class AppliedLatentClass(AppliedModel):
         """
         return profiles(self._application.predictor(data, conditional), variables, conditional)
 
-    def class_shares(self, data: Any = None, *, conditional: bool = False) -> pd.DataFrame:
+    def class_shares(self, data: Data | None = None, *, conditional: bool = False) -> pd.DataFrame:
         """The alternatives' shares of the choices made within each class.
 
         Parameters
@@ -122,7 +130,7 @@ class LatentClassResults(AppliedLatentClass, Results):
         assert isinstance(self._fit.structure, ClassStructure)
         return self._fit.structure
 
-    def class_sizes(self, data: Any = None) -> pd.DataFrame:
+    def class_sizes(self, data: Data | None = None) -> pd.DataFrame:
         """Each class's `size`, the weighted mean over people of its prior, and its `std_error`.
 
         The errors come from those of the membership coefficients, and take the covariates as given.
@@ -144,8 +152,7 @@ class LatentClassResults(AppliedLatentClass, Results):
         else:
             sizes, slopes = sizes_and_slopes(self._application.predictor(data))
         gammas = self._structure.in_membership
-        variances = ((slopes @ self._fit.covariance()[np.ix_(gammas, gammas)]) * slopes).sum(axis=1)
-        errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+        errors = delta_errors(slopes, self._fit.covariance()[np.ix_(gammas, gammas)])
         return pd.DataFrame({"size": sizes, "std_error": errors}, self._structure.class_labels)
 
     def class_params(self) -> pd.DataFrame:

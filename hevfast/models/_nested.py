@@ -18,7 +18,7 @@ from hevfast.analysis._predictor import Evaluator, case_weights
 from hevfast.data._choice_data import Label, Sample
 from hevfast.data._table import Table
 from hevfast.kernels._nested import ROOT, Link, nested_kernel
-from hevfast.likelihood._classes import class_name
+from hevfast.likelihood._membership import class_name
 from hevfast.likelihood._nests import LogsumSummary, Nesting
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hevfast._errors import SpecificationError, listing, warn
+from hevfast.likelihood._blocks import logit_information, owners
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import Packed, logit_information, owners
+from hevfast.likelihood._structure import Packed
 from hevfast.optimize._linalg import eigh
 from hevfast.optimize._search import BY_CASES
 from hevfast.optimize._space import Space

@@ -81,7 +81,7 @@ def _beyond_activitysim(fit: Fit) -> list[str]:
     )
     features = {
         _LACKING.get(kind, fit.specification.innermost.title): kind not in _APPLICABLE,
-        "covariates on nests": "index" in roles,
+        "covariates on nests": any(p.role == "index" and p.nest for p in structure.kernel.parameters),
         "group scales": "scale" in roles,
         "latent classes": structure.class_labels is not None,
         f"random coefficients{logs}": bool(distributions),

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from hevfast._errors import SpecificationError, show, suggest
+from hevfast.data._choice_data import Label
 from hevfast.data._keys import plain
 from hevfast.spec._coding import find_label
 from hevfast.spec._design import OFFSET, DesignBuilder, Parameter
@@ -49,7 +49,7 @@ class GroupScale:
     """
 
     column: str
-    base: Any = None
+    base: Label | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.column, str) or not self.column:
