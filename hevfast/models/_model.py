@@ -20,6 +20,7 @@ from hevfast.analysis._elasticities import responses
 from hevfast.analysis._measures import success_counts
 from hevfast.analysis._surplus import consumer_surplus
 from hevfast.data._choice_data import Alternatives, ChoiceData, FilePath, Frame, Label, Sample, sample_of
+from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Likelihood, Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, whole_number
@@ -45,6 +46,7 @@ from hevfast.results._saved import (
 from hevfast.results._success_table import SuccessTable
 from hevfast.results._summary import summarize
 from hevfast.spec._checks import data_doubts
+from hevfast.spec._coding import Coding
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
 ByLabel: TypeAlias = Mapping[Any, float] | pd.Series
@@ -76,11 +78,19 @@ class AppliedModel(WithinMemory):
 
     _applied_type: type[AppliedModel]  # for type checkers alone: see `_Applies`
 
-    def __init__(self, model: Model, params: Values | Application) -> None:
+    def __init__(
+        self,
+        model: Model,
+        params: Values | Application,
+        coding: Coding | None = None,
+        layout: Layout | None = None,
+        data: ChoiceData | None = None,
+    ) -> None:
+        if not isinstance(params, Application):
+            sample = None if data is None else sample_of(data)
+            params = Application(model._specification, params, coding, layout, sample)
         self._model = model
-        self._application: Application = (
-            params if isinstance(params, Application) else Application(model._specification, params)
-        )
+        self._application: Application = params
 
     @property
     def model(self) -> Model:

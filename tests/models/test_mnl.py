@@ -85,3 +85,9 @@ def test_a_frame_is_not_choice_data():
         MODEL.fit(long_frame(20))
     with pytest.raises(hf.DataError, match="no choices"):
         MODEL.fit(hf.ChoiceData.from_long(long_frame(20), case="case", alt="alt"))
+
+
+def test_an_applied_model_can_be_built_with_its_data():
+    data = hf.ChoiceData.from_long(hf.datasets.corridor(20), case="case", alt="alt")
+    model, params = hf.MNL("cost | 0"), {"cost": -0.03}
+    assert hf.AppliedModel(model, params, data=data).predict().equals(model.at(params).predict(data))
