@@ -14,7 +14,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false}
             docstring_section_style: list
-            extensions: [tools/grouped_parameters.py]
+            extensions: [dataclasses, tools/grouped_parameters.py]  # in this order: the first adds the signatures
             heading_level: 3
             inherited_members: false
             filters: ["!^_"]
