@@ -35,7 +35,7 @@ def in_parts(request, tmp_path, monkeypatch):
             return from_long(write(pieces, tmp_path), stream=request.param == "streamed", **options)
         with dask.config.set({"dataframe.convert-string": False}):
             frame = dd.from_map(pd.DataFrame, pieces, meta=pieces[0].iloc[:0], enforce_metadata=False)
-        return from_long(frame, stream=request.param == "dask", **options)
+            return from_long(frame, stream=request.param == "dask", **options)
 
     return build
 

@@ -137,7 +137,7 @@ def levels_in(name: str, column: pd.Series | pd.Index) -> Levels | None:
     keys = pandas_keys(name, column)
     if keys.levels is None or not len(keys.levels):
         return None
-    return _thinned(Levels(keys.levels, keys.ordered))
+    return _sampled(Levels(keys.levels, keys.ordered))
 
 
 def merged_levels(parts: Iterable[Levels | None], are_ids: bool) -> Levels | None:
@@ -150,7 +150,7 @@ def merged_levels(parts: Iterable[Levels | None], are_ids: bool) -> Levels | Non
         if merged is not None:
             labels = merged.labels.append(part.labels).unique()
             both = merged.ordered and part.ordered, merged.is_complete and part.is_complete
-            part = _thinned(Levels(labels, *both))
+            part = _sampled(Levels(labels, *both))
         merged = part
         if are_ids and not merged.is_complete:
             return None
@@ -215,7 +215,7 @@ def _has_long_integers(column: pd.Series) -> bool:
     return column.dtype.kind in "iu" and bool((column.abs() >= 2**53).any())
 
 
-def _thinned(levels: Levels) -> Levels:
+def _sampled(levels: Levels) -> Levels:
     """Enough of many labels to show what the column holds: one word among numbers makes it text."""
     labels = levels.labels
     if len(labels) <= _MOST_LABELS:
