@@ -16,6 +16,8 @@ from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._table import Table
 from hevfast.inference._subfit import GroupKeys, group_codes, group_keys, identified
 from hevfast.likelihood._objective import Objective
+from hevfast.models._kernel_model import kernel_of
+from hevfast.models._mnl import MNL
 from hevfast.models._model import By, Model, Results, Values, results_of, specification_of
 from hevfast.optimize import _linalg
 from hevfast.optimize._covariance import Clusters, census_figures, clusters_of, unknown
@@ -79,7 +81,7 @@ def berkson_theil(
     for name, value, known in (("method", method, tuple(_METHODS)), ("empty", empty, _EMPTY)):
         if not isinstance(value, str) or value not in known:
             raise SpecificationError(f"{name} cannot be {value!r}. {suggest(value, known)}")
-    if sample.layout.sampled or not specification.prepare(sample)[2].is_plain_logit:
+    if sample.layout.sampled or not isinstance(model, MNL) or kernel_of(model).scale is not None:
         raise SpecificationError(
             "Log odds are linear only in plain MNL, without a group scale or sampled alternatives. "
             "Use fit(), or least_squares()."

@@ -26,7 +26,6 @@ from hevfast.likelihood._blocks import Prediction
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._people import counted_choices
 from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Structure, Sums
-from hevfast.likelihood._values import whole_number
 from hevfast.models._model import Bounds, Model, Results, Values, results_of, specification_of
 from hevfast.optimize._covariance import census_figures, clusters_of, covariance
 from hevfast.optimize._estimate import Estimate, conclude
@@ -90,26 +89,34 @@ def least_squares(
         `llf` is the log-likelihood at these estimates, which tests of likelihoods refuse.
     """
     specification, sample = specification_of(model), sample_of(data)
-    limit = MAXITER if maxiter is None else whole_number(maxiter, "maxiter", 0)
     count_threads(threads)
     problem = Problem.pose(
-        specification, sample, start=start, fixed=fixed, bounds=bounds, equal=equal, seed=seed
+        specification,
+        sample,
+        start=start,
+        fixed=fixed,
+        bounds=bounds,
+        equal=equal,
+        maxiter=maxiter,
+        seed=seed,
     )
     if sample.layout.sampled:
         raise SpecificationError("Least squares needs the full choice sets. Build the data without sample=.")
-    record = _minimize_squares(problem, limit, threads, progress)
+    record = _minimize_squares(problem, threads, progress)
     return results_of(model, problem.specification, problem.structure, record, problem.data)
 
 
-def _minimize_squares(problem: Problem, maxiter: int, threads: int | None, progress: bool | None) -> Record:
+def _minimize_squares(problem: Problem, threads: int | None, progress: bool | None) -> Record:
     model, structure, data = problem.specification, problem.structure, problem.data
     by_person = structure.is_mixture and data.layout.panel is not None
     kind = "cluster" if by_person or data.layout.cluster is not None else "robust"
     with Monitor(progress, structure.names) as monitor, Objective.on(structure, data, threads) as likelihood:
-        search = problem.search(likelihood, monitor, MAXITER)
+        search = replace(problem.search(likelihood, monitor), maxiter=MAXITER)
         begun, extras = model.maximize(search)
         with Objective.on(_Squares(structure, by_person), data, threads) as squares:
-            descent = Search(squares, search.space, search.information, monitor, maxiter, is_likelihood=False)
+            descent = Search(
+                squares, search.space, search.information, monitor, problem.maxiter, is_likelihood=False
+            )
             starts = [begun.x, *_start_without_outliers(model, search, data)]
             optima = [descent.maximize(x, phase="least squares") for x in starts]
             estimate = conclude(descent, max(optima, key=lambda optimum: optimum.point.value))

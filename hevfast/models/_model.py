@@ -903,10 +903,11 @@ class Model(WithinMemory):
             bounds=bounds,
             equal=equal,
             method=method,
+            maxiter=maxiter,
             seed=seed,
             checkpoint=checkpoint,
         )
-        record = maximize_likelihood(problem, kind, maxiter, threads, progress, checkpoint)
+        record = maximize_likelihood(problem, kind, threads, progress, checkpoint)
         return cast(_R, results_of(this, problem.specification, problem.structure, record, problem.data))
 
     def simulate(self, data: ChoiceData, params: Values, seed: int = 0) -> ChoiceData:

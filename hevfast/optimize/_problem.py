@@ -163,6 +163,7 @@ class Problem:
     space: Space
     doubts: tuple[str, ...]
     options: dict[str, Any]
+    maxiter: int
 
     @classmethod
     def pose(
@@ -175,6 +176,7 @@ class Problem:
         bounds: Any = None,
         equal: Any = (),
         method: str | None = None,
+        maxiter: int | None = None,
         seed: int = 0,
         checkpoint: Any = None,
     ) -> Problem:
@@ -183,6 +185,8 @@ class Problem:
             raise SpecificationError(
                 f"{specification.name} has no method {method!r}. {suggest(method, methods)}"
             )
+        method = method or methods[0]
+        limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
         specification = specification.seeded(seed).as_meant(data, (start, fixed, bounds, equal), checkpoint)
         data, coding, structure = specification.prepare(data)
         # Before the search, since a wrong guess is often why a fit fails.
@@ -194,18 +198,16 @@ class Problem:
             "fixed": {name: float(value) for name, value in as_mapping(fixed, "fixed").items()},
             "bounds": {name: list(pair) for name, pair in as_mapping(bounds, "bounds").items()},
             "equal": [list(group) for group in equal or ()],
-            "method": method or methods[0],
+            "method": method,
             "seed": seed,
         }
-        return cls(specification, data, coding, structure, space, doubts, options)
+        return cls(specification, data, coding, structure, space, doubts, options, limit)
 
-    def search(
-        self, objective: Objective, monitor: Monitor, maxiter: int | None, checkpoint: Any = None
-    ) -> Search:
+    def search(self, objective: Objective, monitor: Monitor, checkpoint: Any = None) -> Search:
         method, seed = self.options["method"], self.options["seed"]
-        limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
         space = monitor.resume(checkpoint, self.specification, self.space, seed, objective)
-        return Search(objective, space, checked_information(objective, space), monitor, limit, method, seed)
+        information = checked_information(objective, space)
+        return Search(objective, space, information, monitor, self.maxiter, method, seed)
 
     def record(
         self,
@@ -227,16 +229,11 @@ class Problem:
 
 
 def maximize_likelihood(
-    problem: Problem,
-    kind: str,
-    maxiter: int | None,
-    threads: int | None,
-    progress: bool | None,
-    checkpoint: Any,
+    problem: Problem, kind: str, threads: int | None, progress: bool | None, checkpoint: Any
 ) -> Record:
     specification, structure, data = problem.specification, problem.structure, problem.data
     with Monitor(progress, structure.names) as monitor, Objective.on(structure, data, threads) as objective:
-        estimate, extras = specification.maximize(problem.search(objective, monitor, maxiter, checkpoint))
+        estimate, extras = specification.maximize(problem.search(objective, monitor, checkpoint))
         estimate = specification.review(estimate, objective, data)
         matrix, census = covariance(estimate, kind, objective), census_figures(objective)
     estimate = with_warnings(estimate, _unchosen(estimate, data))
