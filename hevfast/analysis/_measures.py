@@ -21,9 +21,8 @@ from hevfast.data._describe import has_choices
 from hevfast.data._edit import chosen_totals
 from hevfast.data._fingerprint import mix
 from hevfast.data._parts import Parts
-from hevfast.data._table import Table
+from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._people import counted_choices
 from hevfast.optimize._linalg import run_solver
 from hevfast.spec._checks import without_missing
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from hevfast._native._rows import hash_texts
 from hevfast.data._parts import Parts
-from hevfast.data._table import Table
+from hevfast.data._table import Table, counted_choices
 
 _UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -78,7 +78,7 @@ def _digest(table: Table, cases: np.ndarray) -> int:
     weights = np.ones(1) if table.choices.weights is None else table.choices.weights.ravel()
     # Single precision forgives the rounding of weights that were computed in another order.
     choices = mix(choices + weights.astype(np.float32).view(np.uint32))
-    counts = table.choices.tally() * (1 if table.frequency is None else table.frequency[:, None])
+    counts = counted_choices(table).tally()
     return int((choices * counts.ravel().astype(np.uint64)).sum())
 
 

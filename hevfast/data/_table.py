@@ -450,3 +450,12 @@ def check_amounts(what: str, name: str, amounts: np.ndarray, whole: bool, case: 
 def in_all(count: int) -> str:
     """A sentence that counts the cases with a fault, if there is more than the one named."""
     return f" In all, {count:,} cases are like this." if count > 1 else ""
+
+
+def counted_choices(table: Table) -> Choices:
+    """The table's choices, with each count multiplied by its case's frequency."""
+    if table.choices is None:
+        raise DataError("The data has no choices. Name their column with choice= when you build it.")
+    if table.frequency is None:
+        return table.choices
+    return replace(table.choices, counts=table.choices.tally() * table.frequency[:, None])

@@ -19,7 +19,7 @@ from hevfast._native._machine import within_memory
 from hevfast._native._types import Kind
 from hevfast.data import _edit
 from hevfast.data._choice_data import Label
-from hevfast.data._table import Table
+from hevfast.data._table import Table, counted_choices
 from hevfast.inference._hypothesis import (
     HypothesisTest,
     check_likelihood,
@@ -29,7 +29,6 @@ from hevfast.inference._hypothesis import (
 )
 from hevfast.inference._subfit import identified
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._people import counted_choices
 from hevfast.likelihood._structure import Structure
 from hevfast.models._model import Results, fit_of
 from hevfast.optimize._covariance import covariance_kind

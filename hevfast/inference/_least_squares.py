@@ -21,10 +21,9 @@ from hevfast._errors import HevfastError, SpecificationError
 from hevfast._native._machine import count_threads, within_memory
 from hevfast.analysis._measures import observed_amounts, offers
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
-from hevfast.data._table import Table
+from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._blocks import Prediction
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._people import counted_choices
 from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Structure, Sums
 from hevfast.models._model import Bounds, Model, Results, Values, results_of, specification_of
 from hevfast.optimize._covariance import census_figures, clusters_of, covariance

@@ -15,8 +15,7 @@ from hevfast._errors import DataError, SpecificationError
 from hevfast._native._machine import WithinMemory
 from hevfast.data._choice_data import Sample
 from hevfast.data._parts import Parts
-from hevfast.data._table import Table
-from hevfast.likelihood._people import counted_choices
+from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._structure import Census, Packed, Structure, Sums
 from hevfast.likelihood._values import check_range, vector_from
 

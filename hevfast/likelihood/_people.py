@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show
 from hevfast.data._sets import starts_of
-from hevfast.data._table import Choices, Table
+from hevfast.data._table import Table, counted_choices
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,15 +92,6 @@ def people_of(table: Table, for_likelihood: bool) -> People:
     first_task = starts_of(sizes[unit]).astype(np.int64, copy=False)
     multiplicity = ones if counts is None else counts
     return People(labels, cluster, unit, first_task, cases, chosen, multiplicity, np.ones(len(unit)), weight)
-
-
-def counted_choices(table: Table) -> Choices:
-    """The table's choices, with each count multiplied by its case's frequency."""
-    if table.choices is None:
-        raise DataError("The data has no choices. Name their column with choice= when you build it.")
-    if table.frequency is None:
-        return table.choices
-    return replace(table.choices, counts=table.choices.tally() * table.frequency[:, None])
 
 
 def _distinct_choices(

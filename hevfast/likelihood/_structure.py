@@ -15,7 +15,7 @@ import pandas as pd
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
 from hevfast._native._types import TILE, Block, Kernel, Kind
-from hevfast.data._table import Table
+from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._blocks import (
     Prediction,
     logit_block,
@@ -27,7 +27,6 @@ from hevfast.likelihood._blocks import (
 )
 from hevfast.likelihood._membership import ONE_CLASS
 from hevfast.likelihood._mixing import Mixing
-from hevfast.likelihood._people import counted_choices
 from hevfast.spec._design import Change, Design, Parameter
 from hevfast.spec._pack import pack
 
