@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     from hevfast.models._latent_class import AppliedLatentClass as AppliedLatentClass
     from hevfast.models._latent_class import LatentClass as LatentClass
     from hevfast.models._latent_class import LatentClassResults as LatentClassResults
+    from hevfast.models._loading import load as load
     from hevfast.models._mixed import AppliedMixedLogit as AppliedMixedLogit
     from hevfast.models._mixed import MixedLogit as MixedLogit
     from hevfast.models._mixed import MixedLogitResults as MixedLogitResults
@@ -59,7 +60,6 @@ if TYPE_CHECKING:
     from hevfast.models._model import AppliedModel as AppliedModel
     from hevfast.models._model import Model as Model
     from hevfast.models._model import Results as Results
-    from hevfast.models._model import load as load
     from hevfast.models._nested import AppliedNestedLogit as AppliedNestedLogit
     from hevfast.models._nested import NestedLogit as NestedLogit
     from hevfast.models._nested import NestedResults as NestedResults
@@ -110,7 +110,7 @@ _HOMES = {
     "get_include": "_native._machine",
     "hausman_mcfadden": "inference._hausman",
     "least_squares": "inference._least_squares",
-    "load": "models._model",
+    "load": "models._loading",
     "lr_test": "inference._likelihood_ratio",
     "nonnested_test": "inference._likelihood_ratio",
     "read_table": "data.io",

@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _describe_fit(arguments: argparse.Namespace) -> None:
     from hevfast.cli._fit import outcome
-    from hevfast.models._model import load
+    from hevfast.models._loading import load
 
     fit = load(arguments.fit)
     if arguments.json:

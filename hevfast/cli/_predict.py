@@ -18,7 +18,8 @@ from hevfast.cli._console import check_outputs, print_json, warn
 from hevfast.cli._model_file import ModelFile
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data.io._read import THIS_FILE
-from hevfast.models._model import Results, fit_of, load
+from hevfast.models._loading import load
+from hevfast.models._model import Results, fit_of
 
 # CSV under one of these names would only confuse the program that opens it.
 _NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".dta", ".sav", ".feather", ".json", ".gz", ".zip", ".bz2", ".xz")

@@ -18,6 +18,7 @@ from hevfast.data._table import Table
 from hevfast.inference._compare import estimates_table
 from hevfast.inference._hypothesis import HypothesisTest, chi_squared_tail, sampling_doubts, sampling_notes
 from hevfast.inference._subfit import (
+    FitOptions,
     GroupKeys,
     fit_part,
     group_codes,
@@ -28,7 +29,7 @@ from hevfast.inference._subfit import (
 )
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._values import whole_number
-from hevfast.models._model import By, FitOptions, Model, Results, fit_of, specification_of
+from hevfast.models._model import By, Model, Results, fit_of, specification_of
 from hevfast.optimize._space import Space
 from hevfast.results._fit import MEASURE_LABELS, Fit, measures_series
 from hevfast.results._report import Report, TextTable, decimals

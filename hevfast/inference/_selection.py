@@ -10,11 +10,11 @@ import pandas as pd
 
 from hevfast._errors import HevfastWarning, SpecificationError, each_warning_once, suggest, warn_once
 from hevfast.data._choice_data import ChoiceData, sample_of
-from hevfast.inference._subfit import fit_part
+from hevfast.inference._subfit import FitOptions, StudyOptions, fit_part
 from hevfast.likelihood._values import listed
 from hevfast.models._latent_class import LatentClassResults, with_classes
 from hevfast.models._mnl import MNL
-from hevfast.models._model import FitOptions, Model, Results, StudyOptions, fit_of, specification_of
+from hevfast.models._model import Model, Results, fit_of, specification_of
 from hevfast.models._nested import NestedLogit, NestedResults, tree_of
 from hevfast.models._nests import IdleNest, Nests
 from hevfast.spec._checks import data_doubts

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from hevfast.data._keys import as_level
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
 from hevfast.likelihood._values import listed
-from hevfast.models._model import Model, Results
+from hevfast.models._model import Bounds, Model, Results, Values
 from hevfast.optimize._space import Space
 from hevfast.spec._variable import parse_column
 
@@ -24,6 +24,31 @@ GroupKeys: TypeAlias = dict[str, Expression]
 
 # A term counts as a combination of others if they leave less than this share of its variance.
 _EXPLAINED = 1e-10
+
+
+class StudyOptions(TypedDict, total=False):
+    """The keywords of `Model.fit` that a study passes to each of its fits."""
+
+    fixed: Values | None
+    bounds: Bounds | None
+    equal: Iterable[Sequence[str]]
+    cov: str | None
+    maxiter: int | None
+    threads: int | None
+    progress: bool | None
+
+
+class UnseededOptions(StudyOptions, total=False):
+    """For a study whose fits have the same parameters, and which has its own `seed`."""
+
+    start: Values | None
+    method: str | None
+
+
+class FitOptions(UnseededOptions, total=False):
+    """Every keyword of `Model.fit` but `checkpoint`, which follows one fit."""
+
+    seed: int
 
 
 def study_options(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,9 +23,9 @@ from hevfast.analysis._measures import (
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._fingerprint import label_hashes, mix
 from hevfast.data._table import Table
-from hevfast.inference._subfit import fit_part, split_people, study_options
+from hevfast.inference._subfit import UnseededOptions, fit_part, split_people, study_options
 from hevfast.likelihood._values import check_seed, whole_number
-from hevfast.models._model import Model, Results, UnseededOptions, fit_of, specification_of
+from hevfast.models._model import Model, Results, fit_of, specification_of
 from hevfast.results._fit import Fit
 from hevfast.results._report import Report, TextTable, decimals
 from hevfast.results._success_table import SuccessTable

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol, TypeAlias, TypedDict, TypeVar, cast, overload
+from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar, cast, overload
 
 import pandas as pd
 
-from hevfast._errors import HevfastError, SpecificationError, warn, warn_once
+from hevfast._errors import SpecificationError, warn, warn_once
 from hevfast._native._machine import WithinMemory, count_threads
-from hevfast._output import as_path
 from hevfast.analysis import _aggregation, _forecast
 from hevfast.analysis._elasticities import responses
 from hevfast.analysis._measures import success_counts
@@ -23,7 +22,7 @@ from hevfast.data._choice_data import Alternatives, ChoiceData, FilePath, Frame,
 from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Likelihood, Objective
 from hevfast.likelihood._structure import Structure
-from hevfast.likelihood._values import as_mapping, check_range, whole_number
+from hevfast.likelihood._values import as_mapping, whole_number
 from hevfast.optimize._covariance import covariance_kind
 from hevfast.optimize._monitor import history_frame
 from hevfast.optimize._problem import Problem, Record, Specification, maximize_likelihood
@@ -32,15 +31,6 @@ from hevfast.results._application import Application
 from hevfast.results._fit import Fit
 from hevfast.results._report import Report, TextTable
 from hevfast.results._saved import (
-    OPTIONS,
-    Malformed,
-    Unknown,
-    damaged,
-    decode,
-    entry,
-    from_document,
-    newer,
-    unseal,
     write_fit,
 )
 from hevfast.results._success_table import SuccessTable
@@ -972,63 +962,6 @@ class Model(WithinMemory):
         return repr(self._specification)
 
 
-def load(path: FilePath) -> Results:
-    """Open a fit that `Results.save` wrote. Nothing in the file is run as code.
-
-    Parameters
-    ----------
-    path
-        The saved fit.
-
-    Returns
-    -------
-    Results
-        It reports and predicts as the saved fit did, bit for bit. It holds no data, so pass some to
-        `predict`, `shares` and the like.
-
-    Raises
-    ------
-    DataError
-        If the file is missing or damaged, is not a saved fit, or needs a newer hevfast.
-    """
-    path = as_path(path)
-    document = unseal(path)
-    try:
-        return _rebuild(document)
-    except Unknown as error:
-        raise newer(path, str(error)) from None
-    except (Malformed, HevfastError) as error:
-        raise damaged(path, str(error).rstrip(".")) from None
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
-        # The checksum was right, so another program wrote this. Each model's constructor meets its own part.
-        raise damaged(path, f"its entries do not fit together ({error!r:.200})") from error
-
-
-class StudyOptions(TypedDict, total=False):
-    """The keywords of `Model.fit` that a study passes to each of its fits."""
-
-    fixed: Values | None
-    bounds: Bounds | None
-    equal: Iterable[Sequence[str]]
-    cov: str | None
-    maxiter: int | None
-    threads: int | None
-    progress: bool | None
-
-
-class UnseededOptions(StudyOptions, total=False):
-    """For a study whose fits have the same parameters, and which has its own `seed`."""
-
-    start: Values | None
-    method: str | None
-
-
-class FitOptions(UnseededOptions, total=False):
-    """Every keyword of `Model.fit` but `checkpoint`, which follows one fit."""
-
-    seed: int
-
-
 def specification_of(model: Model) -> Specification:
     if not isinstance(model, Model):
         hint = " Pass fit.model." if isinstance(model, Results) else ""
@@ -1079,19 +1012,3 @@ def _with_specification(model: Model, specification: Specification) -> Model:
     other = copy.copy(model)
     other._specification = specification
     return other
-
-
-def _rebuild(document: dict[str, Any]) -> Results:
-    saved = entry(document, "model", dict)
-    model = decode(saved, MODELS | OPTIONS)
-    if not isinstance(model, Model):
-        raise Malformed("it holds no model")
-    record, names = from_document(document)
-    specification = model._specification.as_saved(saved).as_named(names)
-    structure = specification.resolve(record.coding)
-    if structure.names != names:
-        raise Malformed("its parameters are not those of its model")
-    check_range(record.estimate.x, structure, "it")
-    results = results_of(model, specification, structure, record, None)
-    results.summary()  # reads the model's extras, so that a fault in them shows now
-    return results
