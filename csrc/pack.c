@@ -2,11 +2,20 @@
 
 #include "runner.h"
 
-/* x - x is 0 for a finite x and NaN otherwise, so a sum of these finds a bad value without a branch. */
-static inline void store_column(double *out, const double *lanes, double *check) {
-    for (int lane = 0; lane < HF_TILE; lane++) {
-        out[lane] = lanes[lane];
-        check[lane] += lanes[lane] - lanes[lane];
+#define STORE_AS(type)                                                                                   \
+    for (int lane = 0; lane < HF_TILE; lane++) ((type *)out)[lane] = (type)(lanes[lane] - source->bias); \
+    return out + HF_TILE * sizeof(type)
+
+/* Returns the place of the next column. Whoever asks for an integer type knows that the values fit.
+   x - x is 0 for a finite x and NaN otherwise, so a sum of these finds a bad value without a branch. */
+static inline char *store_column(const hf_source *source, char *out, const double *lanes, double *check) {
+    for (int lane = 0; lane < HF_TILE; lane++) check[lane] += lanes[lane] - lanes[lane];
+    switch (source->type) {
+    case HF_BYTES: STORE_AS(int8_t);
+    case HF_SHORTS: STORE_AS(int16_t);
+    case HF_INTS: STORE_AS(int32_t);
+    case HF_FLOATS: STORE_AS(float);
+    default: STORE_AS(double);
     }
 }
 
@@ -30,23 +39,22 @@ static inline void load_column(const hf_source *source, const tile_cases *tile, 
 
 static void pack_source(const hf_source *shared, const tile_cases *tile, double *x, double *total_check) {
     const hf_source source = *shared;
-    double level[HF_TILE] = {0}, check[HF_TILE] = {0}, lanes[HF_TILE];
-    double *out = x + (int64_t)source.column * HF_TILE;
-    if (source.mode == HF_DIFFERENCES) {
-        load_column(&source, tile, tile->reference, 1, level);
-        for (int lane = 0; lane < HF_TILE; lane++) check[lane] = level[lane] - level[lane];
-    }
-    /* A difference from the reference's own row is 0 already. */
-    const int masks = tile->bits && source.mode != HF_BY_CASE && !(source.by_row && source.mode == HF_DIFFERENCES);
-    for (int32_t j = source.first; j < source.first + source.count; j++, out += HF_TILE) {
+    const int has_reference = source.mode == HF_DIFFERENCES || source.mode == HF_LEVELS;
+    double absent[HF_TILE] = {0}, level[HF_TILE] = {0}, check[HF_TILE] = {0}, lanes[HF_TILE];
+    char *out = (char *)x + source.start;
+    if (has_reference) load_column(&source, tile, tile->reference, 1, source.mode == HF_LEVELS ? absent : level);
+    for (int lane = 0; lane < HF_TILE; lane++) check[lane] = level[lane] - level[lane];
+    /* An unavailable alternative's row is the reference's already. */
+    const int masks = tile->bits && source.mode != HF_BY_CASE && !(source.by_row && has_reference);
+    for (int32_t j = source.first; j < source.first + source.count; j++) {
         load_column(&source, tile, &j, 0, lanes);
         for (int lane = 0; lane < HF_TILE; lane++) lanes[lane] -= level[lane];
         if (masks && tile->bits[j] != 0xff)
             for (int lane = 0; lane < HF_TILE; lane++) {
-                const double either[2] = {0, lanes[lane]}; /* a branch here would be mispredicted */
+                const double either[2] = {absent[lane], lanes[lane]}; /* a branch here would be mispredicted */
                 lanes[lane] = either[tile->bits[j] >> lane & 1];
             }
-        store_column(out, lanes, check);
+        out = store_column(&source, out, lanes, check);
     }
     for (int lane = 0; lane < HF_TILE; lane++) total_check[lane] += check[lane];
 }
@@ -75,7 +83,7 @@ static void pack_availability(const hf_pack_job *job, const int64_t *cases, uint
 
 static void pack_tiles(const hf_pack_job *job, int64_t first, int64_t last, hf_worker *worker, double *sums) {
     double check[HF_TILE] = {0};
-    for (int64_t tile = first; tile < last && !hf_stopped(worker, 16.0 * job->n_columns); tile++) {
+    for (int64_t tile = first; tile < last && !hf_stopped(worker, 16.0 * job->n_stored); tile++) {
         uint8_t *bits = job->available ? job->available_bits + tile * job->n_alternatives : NULL;
         tile_cases these = {.bits = bits, .rows = (int64_t *)worker->scratch};
         for (int lane = 0; lane < HF_TILE; lane++) {
@@ -85,7 +93,7 @@ static void pack_tiles(const hf_pack_job *job, int64_t first, int64_t last, hf_w
         if (bits) pack_availability(job, these.cases, bits, these.reference);
         if (job->rows) find_rows(job, &these);
         for (int s = 0; s < job->n_sources; s++)
-            pack_source(job->sources + s, &these, job->x + tile * job->n_columns * HF_TILE, check);
+            pack_source(job->sources + s, &these, job->x + tile * job->n_stored * HF_TILE, check);
     }
     for (int lane = 0; lane < HF_TILE; lane++) sums[0] += check[lane];
 }
@@ -103,7 +111,7 @@ static void pack_pieces(const void *shared, int64_t first, int64_t last, hf_work
 /* Each thread gets one long piece. Threads that first touch one huge page together would each have to clear one. */
 hf_status hf_pack(const hf_pack_job *job, const hf_run *run, double *check) {
     const pack_pass pass = {job, (job->n_cases + HF_TILE - 1) / HF_TILE, run->threads * (1 + run->threads % 2)};
-    const double piece_cost = 16.0 * job->n_columns * (double)pass.n_tiles / (double)pass.n_pieces;
+    const double piece_cost = 16.0 * job->n_stored * (double)pass.n_tiles / (double)pass.n_pieces;
     const hf_work work = {
         .chunk = pack_pieces,
         .job = &pass,

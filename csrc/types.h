@@ -35,6 +35,73 @@ typedef struct {
     const hf_term *terms;
 } hf_terms;
 
+/* The first five widen stored numbers. `Operation` in hevfast/_native/_types.py has the same order. */
+typedef enum {
+    HF_DOUBLES,
+    HF_FLOATS,
+    HF_INTS,
+    HF_SHORTS,
+    HF_BYTES,
+    HF_MATRIX_ROWS,
+    HF_PLUS,
+    HF_MINUS,
+    HF_TIMES,
+    HF_OVER,
+    HF_LEAST,
+    HF_GREATEST,
+    HF_EQUAL,
+    HF_LOGARITHM,
+    HF_EXPONENTIAL,
+    HF_SQUARE_ROOT
+} hf_operation;
+
+/* Columns from `column` on, `step` apart; or else `constant`, where column < 0. */
+typedef struct {
+    int32_t column, step;
+    double constant;
+} hf_operand;
+
+/* Makes `count` columns of a tile, from `column` on. Stored numbers start at byte `start` of the stored tile, and
+   get the left constant added. A matrix starts at `matrices[start]`, and the left column names each case's row. */
+typedef struct {
+    int32_t operation, column, count;
+    int64_t start;
+    hf_operand left, right;
+} hf_recipe;
+
+/* How a block's columns follow from less data. With no recipes they are stored as they are. */
+typedef struct {
+    int32_t n_recipes, n_stored; /* a stored tile has the bytes of `n_stored` columns */
+    const hf_recipe *recipes;
+    const double *matrices;
+} hf_storage;
+
+/* Adds coefficient * value to a composite. */
+typedef struct {
+    int32_t coefficient, composite;
+    double value;
+} hf_entry;
+
+/* A column of codes, each of which brings the entries from first_entry[table + code] up to the next code's, with
+   `shift` added to their composites. A negative code brings none. If `is_set`, the column's bits are the codes. */
+typedef struct {
+    int32_t column, table, shift, is_set;
+} hf_lookup;
+
+/* Coefficients that differ from case to case. The terms' coefficients are then composites: each is a sum of the
+   model's coefficients times traits of the case, and of the entries that the case's codes bring. So the kernel is
+   differentiated once for each composite, however many coefficients share it, and a level costs nothing where it
+   does not occur. */
+typedef struct {
+    int32_t n_coefficients; /* the model's; as in the terms, one more multiplies the offsets */
+    int32_t n_plain;        /* the first composites, each of which is one coefficient and no more */
+    hf_terms traits;        /* by composite, with a coefficient as each one's index; `first` is NULL for none */
+    int32_t n_lookups, most_entries; /* the second, for one case */
+    const hf_lookup *lookups;
+    const int32_t *first_entry;
+    const hf_entry *entries;
+} hf_composites;
+
 /* Cases as the passes read them. Spare lanes repeat a real case, with weight 0. */
 typedef struct {
     hf_kernel kernel;
@@ -42,11 +109,17 @@ typedef struct {
     hf_terms terms;
     int64_t n_tiles;
     int32_t n_columns, n_slots; /* grouped data has a slot for each distinct choice of a case */
-    const double *x;            /* tiles x columns x HF_TILE */
+    const double *x;            /* tiles x columns x HF_TILE, or else as `storage` says */
     const uint8_t *available;   /* tiles x alternatives, a bit for each lane; NULL if all are */
     const int32_t *chosen;      /* tiles x slots x HF_TILE; NULL for prediction */
     const double *weight;       /* like `chosen`; NULL for prediction */
+    hf_storage storage;
+    hf_composites composites; /* classes and draws take none */
 } hf_block;
+
+static inline int hf_count_coefficients(const hf_block *block) {
+    return block->composites.traits.first ? block->composites.n_coefficients : block->terms.n_coefficients;
+}
 
 /* How a pass runs. The calling thread asks `interrupted`, if there is one, every few hundredths of a second. */
 typedef struct {
@@ -62,33 +135,57 @@ static inline int64_t hf_sums_size(int64_t n, int order) {
     return 1 + (order > 0 ? n : 0) + (order > 1 ? hf_triangle(n) : 0);
 }
 
+/* What a pass leaves at order 2 in place of the Hessian. The information is the covariance of the utilities'
+   variables under equal shares, plus the cross products of the variables within each other index. With it, the
+   gradient's place holds the sum of the squares of each coefficient's variables. */
+typedef enum { HF_HESSIAN, HF_SCORE_PRODUCTS, HF_INFORMATION } hf_second_order;
+
 /* One kernel, one set of coefficients. */
 typedef struct {
     hf_block block;
     const double *coefficients;
-    int32_t order;
+    int32_t order, matrix;
     int64_t step; /* use every step-th tile: a subsample */
     double *each; /* optional, unweighted: (value, then gradient) x slots x cases */
 } hf_single_job;
 
-/* The change of the linear indices along which a prediction is differentiated. */
+/* Each may be NULL. */
 typedef struct {
-    hf_terms terms;
-    int32_t n_columns;
-    const double *x; /* tiles as in the block; NULL for no derivative */
-} hf_tangent;
-
-typedef struct {
-    double *probability, *response; /* cases x alternatives; `response` goes with a tangent */
-    double *logsum;                 /* cases; may be NULL */
+    double *probability, *utility; /* cases x alternatives */
+    double *logsum;
 } hf_prediction;
 
 typedef struct {
     hf_block block;
     const double *coefficients;
-    hf_tangent tangent;
     hf_prediction out;
 } hf_predict_job;
+
+/* Weighted sums of predictions. They are laid out as groups x (1 + changes) x alternatives x (weights, then at order 1
+   parameters): the probabilities and then their response to each change, under each weight, and the derivatives of
+   the sum under the first weight. With `logsums`, there is one figure for each group. */
+typedef struct {
+    int32_t logsums, order, n_groups, n_weights;
+    const int32_t *group; /* by case, spare lanes too; NULL for one group */
+    const double *weight; /* weights x cases, likewise */
+    int64_t n_cases;
+    /* If the block's alternatives are slots, the columns from `codes` on say which each holds, or -1. Else it is -1. */
+    int32_t n_alternatives, codes;
+    int32_t n_changes;
+    const hf_block *tangent;  /* the indices' derivative along the change; NULL for none */
+    const int32_t *change_of; /* by alternative, the change of its utility alone, or -1; NULL for one of all indices */
+} hf_tally;
+
+static inline int64_t hf_tally_size(const hf_tally *tally, int64_t n_parameters) {
+    const int64_t n_figures = tally->logsums ? 1 : (1 + (int64_t)tally->n_changes) * tally->n_alternatives;
+    return tally->n_groups * n_figures * (tally->n_weights + tally->order * n_parameters);
+}
+
+typedef struct {
+    hf_block block;
+    const double *coefficients;
+    hf_tally tally;
+} hf_totals_job;
 
 /* Latent classes. Tile g of `membership` holds a person in each lane, and tiles first_tile[g .. g + 1) of
    `tasks` hold their tasks. The parameters are each class's coefficients in turn, then the membership's.
@@ -141,10 +238,10 @@ typedef struct {
 
 typedef struct {
     hf_mixture mixture;
-    int32_t conditional; /* weigh each draw by the likelihood of the person's choices */
-    hf_tangent tangent;
-    hf_prediction out; /* zeroed by the caller; `probability` may be NULL */
-    double *moments;   /* optional, zeroed: people x coefficients x (mean, mean square) */
+    int32_t conditional;   /* weigh each draw by the likelihood of the person's choices */
+    hf_prediction out;     /* zeroed by the caller; it has no utilities */
+    double *moments;       /* optional, zeroed: people x coefficients x (mean, mean square) */
+    const hf_tally *tally; /* optional, over the tasks; its derivatives hold the draws' weights fixed */
 } hf_mixed_predict_job;
 
 /* A kernel on row-major arrays. Every output may be NULL. */
@@ -168,10 +265,12 @@ typedef struct {
     const char *name;
     hf_status (*single)(const hf_single_job *, const hf_run *, double *sums);
     hf_status (*predict)(const hf_predict_job *, const hf_run *);
+    hf_status (*totals)(const hf_totals_job *, const hf_run *, double *sums);
     hf_status (*classes)(const hf_classes_job *, const hf_run *, double *sums);
     hf_status (*mixed)(const hf_mixed_job *, const hf_run *, double *sums);
-    hf_status (*mixed_predict)(const hf_mixed_predict_job *, const hf_run *);
+    hf_status (*mixed_predict)(const hf_mixed_predict_job *, const hf_run *, double *sums);
     hf_status (*arrays)(const hf_arrays_job *, const hf_run *);
+    hf_status (*columns)(const hf_block *, int first, int count, double *out); /* count x cases */
     void (*elementwise)(int function, int64_t n, const double *x, double *out);
 } hf_build;
 

@@ -8,7 +8,7 @@ import os as _os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # The variables that are set by now. Another library may set more before the kernels load.
 _ENVIRONMENT = frozenset(_os.environ)
 

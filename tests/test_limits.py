@@ -49,7 +49,8 @@ def test_too_many_parameters_are_refused_before_the_design_is_built(model, messa
 
 def test_a_design_larger_than_memory_is_refused_before_it_is_built(large, monkeypatch):
     monkeypatch.setattr(_pack, "_machine_memory", lambda: 2**28)
-    said, peak = refusal_and_peak(lambda: hf.MNL("cost:C(zone) | 0").fit(large))
+    waves = " + ".join(f"sin({k} * cost)" for k in range(1, 1001))
+    said, peak = refusal_and_peak(lambda: hf.MNL(f"{waves} | 0").fit(large))
     assert "The design needs" in said
     assert peak < 30e6
 

@@ -26,8 +26,12 @@ PRAGMA(GCC target(HF_TARGET))
 #include "../kernels/table.c"
 
 #include "../passes/chain.c"
+#include "../passes/composites.c"
+#include "../passes/composite_sums.c"
 #include "../passes/single.c"
 #include "../passes/predict.c"
+#include "../passes/tally.c"
+#include "../passes/totals.c"
 #include "../passes/arrays.c"
 #include "../passes/classes.c"
 #include "../passes/draws.c"
@@ -42,5 +46,6 @@ PRAGMA(GCC target(HF_TARGET))
 #endif
 
 const hf_build HF_BUILD = {
-    HF_BUILD_NAME, single_run, predict_run, classes_run, mixed_run, mixed_predict_run, arrays_run, elementwise,
+    HF_BUILD_NAME, single_run,        predict_run, totals_run,   classes_run,
+    mixed_run,     mixed_predict_run, arrays_run,  read_columns, elementwise,
 };

@@ -283,12 +283,28 @@ static void cross_curvature(const kernel_instance *kernel, vd *state, const vd *
         }
 }
 
-static vd cross_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *state) {
+/* The logsum's derivatives in the lambdas and allocations. One that is 0 rests on its bound, and gets none. */
+static void cross_logsum_gradient(const cross_plan *plan, int n, const vd *u, cross_state s, vd total, vd *gradient) {
+    for (int m = 0, l = 0; m < plan->n_nests; m++) {
+        const vd probability = s.nests[m].probability / total;
+        vd entropy = v_zero();
+        for (const int end = l + plan->size[m]; l < end; l++) {
+            const cross_link_state *link = s.links + l;
+            const int at = plan->links[l].allocation;
+            entropy -= v_keep(is_available(link->log_within), link->within * link->log_within);
+            if (at) gradient[at] = probability * link->within / v_max(u[at], v_set(CROSS_ROUNDING));
+        }
+        gradient[n + m] = probability * entropy;
+    }
+}
+
+static vd cross_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *gradient, vd *state) {
     const cross_plan *plan = kernel->plan;
     const int n = kernel->spec->n_alternatives;
     const cross_state s = cross_lay_out(plan, state);
     const cross_root root = cross_sweep_up(kernel, u, s);
     const vd log_total = v_log(root.total);
+    if (gradient) cross_logsum_gradient(plan, n, u, s, root.total, gradient);
     vd *top = log_p, *total = s.spare;
     for (int j = 0; j < n; j++) top[j] = v_set(-DBL_MAX), total[j] = v_zero();
     for (int m = 0, l = 0; m < plan->n_nests; m++)
@@ -305,6 +321,7 @@ static vd cross_predict(const kernel_instance *kernel, const vd *u, vd *log_p, v
         top[j] = u[j] - root.origin, total[j] = v_set(1);
     }
     for (int j = 0; j < n; j++) log_p[j] = top[j] - root.top + (v_log(total[j]) - log_total);
+    for (int j = 0; gradient && j < n; j++) gradient[j] = v_exp(log_p[j]);
     return root.origin + root.top + log_total;
 }
 

@@ -7,8 +7,10 @@ INLINE int hev_entry(int row, int column) { return (row * (row + 1) >> 1) + colu
 
 /* Small choice sets: the lower triangle, in (V, theta). Only distinct pairs are integrated, since in (p, q) each
    diagonal entry follows from its row or column. `inverse` comes from hev_gradient. */
-INLINE void hev_store_hessian(const hev_plan *plan, const int n, const hev_cases *c, vd inverse, vd *restrict hessian) {
-    const double *rate = plan->rate;
+INLINE void hev_store_hessian(const hev_plan *plan, const int by_case, const int n, const hev_cases *c, vd inverse,
+                              vd *restrict hessian) {
+    vd rate[HEV_MOST_DENSE];
+    for (int j = 0; j < n; j++) rate[j] = HEV_AT(plan->rate, j);
     const vd *z = c->z, *neg_score_p = c->neg_score_p, *pair = c->moments + 3 * n;
     vd pp[HEV_MOST_DENSE], pq[HEV_MOST_DENSE], qq[HEV_MOST_DENSE], mean_bs[HEV_MOST_DENSE];
     for (int j = 0; j < n; j++) {
@@ -57,27 +59,28 @@ INLINE void hev_multiply_hessian(const int n, const vd *hessian, const vd *direc
 
 /* Large choice sets: the product comes straight from the nodes. The masses sum to 1, `score` holds a vector for each
    node, and `sums` is as large as the moments. */
-static void hev_curvature_at_nodes(const hev_plan *plan, int n, const hev_cases *c, vm has_rivals, vd *score, vd *sums,
-                                   const vd *direction, vd *out) {
+INLINE void hev_curvature_at_nodes(const hev_plan *plan, const int by_case, int n, const hev_cases *c, vm has_rivals,
+                                   vd *score, vd *sums, const vd *direction, vd *out) {
     const int64_t n_nodes = plan->n_nodes;
     vd own_q = v_zero(), mean = v_zero(), with_level = v_zero();
     v_clear(score, n_nodes);
     for (int j = 0; j < n; j++) {
-        const vd weight = c->hazard[j] * plan->rate[j], q = direction[n + j] * plan->rate[j];
+        const vd weight = c->hazard[j] * HEV_AT(plan->rate, j), q = direction[n + j] * HEV_AT(plan->rate, j);
         const vd first = weight * (direction[j] - c->z[j] * direction[n + j]), second = weight * q;
-        const double *decay = plan->decay + j * n_nodes;
-        own_q += c->own[j] * plan->rate[j] * q;
+        own_q += c->own[j] * HEV_AT(plan->rate, j) * q;
         if (!m_any(m_not(v_equal(v_abs(first) + v_abs(second), v_zero())))) continue;
-        for (int node = 0; node < n_nodes; node++) score[node] += (first + second * plan->level[node]) * decay[node];
+        for (int node = 0; node < n_nodes; node++)
+            score[node] += (first + second * HEV_AT(plan->level, node)) * HEV_AT(plan->decay, j * n_nodes + node);
     }
-    for (int node = 0; node < n_nodes; node++) mean += c->mass[node] * (score[node] -= own_q * plan->level[node]);
+    for (int node = 0; node < n_nodes; node++)
+        mean += c->mass[node] * (score[node] -= own_q * HEV_AT(plan->level, node));
     for (int node = 0; node < n_nodes; node++) {
         score[node] = c->mass[node] * (score[node] - mean);
-        with_level += score[node] * plan->level[node];
+        with_level += score[node] * HEV_AT(plan->level, node);
     }
-    hev_moments(plan, n, 2, score, sums);
+    hev_moments(plan, by_case, n, 2, score, sums);
     for (int j = 0; j < n; j++) {
-        const double rate = plan->rate[j];
+        const vd rate = HEV_AT(plan->rate, j);
         const vd *means = c->moments + 3 * j;
         const vd p = direction[j] - c->z[j] * direction[n + j], q = direction[n + j] * rate;
         const vd in_p = rate * (c->hazard[j] * sums[3 * j] - means[0] * p - means[1] * q);

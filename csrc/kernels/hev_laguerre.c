@@ -8,32 +8,34 @@
 
 typedef struct {
     vd *own, *gap;     /* by alternative: 1 for the choice; and V_j - V_i, or 0 where unavailable */
+    vd *rate;          /* by alternative: 1 / theta */
     vd *theta;         /* the choice's */
     vd *share, *spare; /* by node; `spare` has two for each */
     vd *slope;         /* alternatives x nodes: the capped exponential's derivative, or 0 for what is no rival */
 } laguerre_cases;
 
-INLINE int64_t laguerre_size(const hev_plan *plan, int64_t n) { return 2 * n + 1 + (3 + n) * plan->n_laguerre; }
+INLINE int64_t laguerre_size(const hf_kernel *spec) {
+    return 3 * (int64_t)spec->n_alternatives + 1 + (3 + (int64_t)spec->n_alternatives) * (spec->n_constants / 2);
+}
 
-INLINE laguerre_cases laguerre_lay_out(const hev_plan *plan, int64_t n, vd *state) {
-    vd *share = state + 2 * n + 1;
-    return (laguerre_cases){
-        state, state + n, state + 2 * n, share, share + plan->n_laguerre, share + 3 * (int64_t)plan->n_laguerre};
+INLINE laguerre_cases laguerre_lay_out(int64_t n, int64_t n_nodes, vd *state) {
+    vd *share = state + 3 * n + 1;
+    return (laguerre_cases){state, state + n,       state + 2 * n,      state + 3 * n,
+                            share, share + n_nodes, share + 3 * n_nodes};
 }
 
 INLINE vd laguerre_z(const kernel_instance *kernel, const laguerre_cases *c, int j, int node) {
-    return (c->gap[j] + *c->theta * kernel->spec->constants[node]) * ((const hev_plan *)kernel->plan)->rate[j];
+    return (c->gap[j] + *c->theta * kernel->spec->constants[node]) * c->rate[j];
 }
 
 static void laguerre_gradient(const kernel_instance *kernel, const laguerre_cases *c, vd *gradient) {
-    const hev_plan *plan = kernel->plan;
-    const int n = kernel->spec->n_alternatives;
+    const int n = kernel->spec->n_alternatives, n_nodes = (int)(kernel->spec->n_constants / 2);
     const vd *slope = c->slope;
     vd own_v = v_zero(), own_theta = v_zero();
     for (int j = 0; j < n; j++) {
         gradient[j] = gradient[n + j] = v_zero();
-        for (int node = 0; node < plan->n_laguerre; node++) {
-            const vd term = plan->rate[j] * c->share[node] * *slope++;
+        for (int node = 0; node < n_nodes; node++) {
+            const vd term = c->rate[j] * c->share[node] * *slope++;
             gradient[j] -= term, gradient[n + j] += term * laguerre_z(kernel, c, j, node);
             own_v += term, own_theta -= term * kernel->spec->constants[node];
         }
@@ -42,16 +44,16 @@ static void laguerre_gradient(const kernel_instance *kernel, const laguerre_case
 }
 
 static vd laguerre_evaluate(const kernel_instance *kernel, const vd *u, vd chosen, int order, vd *gradient, vd *state) {
-    const hev_plan *plan = kernel->plan;
-    const int n = kernel->spec->n_alternatives, n_nodes = plan->n_laguerre;
-    const laguerre_cases c = laguerre_lay_out(plan, n, state);
+    const int n = kernel->spec->n_alternatives, n_nodes = (int)(kernel->spec->n_constants / 2);
+    const laguerre_cases c = laguerre_lay_out(n, n_nodes, state);
     vd own_v = v_zero(), total = v_zero(), *slope = c.slope;
     *c.theta = v_zero();
     for (int j = 0; j < n; j++) {
         const vm is_chosen = v_equal(chosen, v_set(j));
         c.own[j] = v_keep(is_chosen, v_set(1));
         own_v = v_select(is_chosen, u[j], own_v);
-        *c.theta += c.own[j] * plan->theta[j];
+        *c.theta = v_select(is_chosen, u[n + j], *c.theta);
+        c.rate[j] = v_keep(is_available(u[j]), 1.0 / u[n + j]);
     }
     for (int node = 0; node < n_nodes; node++) c.share[node] = v_set(kernel->spec->constants[n_nodes + node]);
     for (int j = 0; j < n; j++) {
@@ -75,10 +77,9 @@ static vd laguerre_evaluate(const kernel_instance *kernel, const vd *u, vd chose
 }
 
 static void laguerre_curvature(const kernel_instance *kernel, vd *state, const vd *direction, vd *out) {
-    const hev_plan *plan = kernel->plan;
-    const int n = kernel->spec->n_alternatives, n_nodes = plan->n_laguerre;
+    const int n = kernel->spec->n_alternatives, n_nodes = (int)(kernel->spec->n_constants / 2);
     const double *log_node = kernel->spec->constants;
-    const laguerre_cases c = laguerre_lay_out(plan, n, state);
+    const laguerre_cases c = laguerre_lay_out(n, n_nodes, state);
     const vd *slope = c.slope;
     vd along_v = v_zero(), along_theta = v_zero(), mean = v_zero(), own_v = v_zero(), own_theta = v_zero();
     vd *score = c.spare, *own_change = score + n_nodes;
@@ -88,7 +89,7 @@ static void laguerre_curvature(const kernel_instance *kernel, vd *state, const v
     for (int j = 0; j < n; j++)
         for (int node = 0; node < n_nodes; node++) {
             const vd z = laguerre_z(kernel, &c, j, node);
-            const vd dz = (direction[j] - own_change[node] - z * direction[n + j]) * plan->rate[j];
+            const vd dz = (direction[j] - own_change[node] - z * direction[n + j]) * c.rate[j];
             score[node] -= *slope++ * dz;
         }
     for (int node = 0; node < n_nodes; node++) mean += c.share[node] * score[node];
@@ -96,9 +97,9 @@ static void laguerre_curvature(const kernel_instance *kernel, vd *state, const v
     for (int j = 0; j < n; j++) {
         vd in_v = v_zero(), in_theta = v_zero();
         for (int node = 0; node < n_nodes; node++) {
-            const vd z = laguerre_z(kernel, &c, j, node), term = plan->rate[j] * c.share[node] * *slope++;
-            const vd dz = (direction[j] - own_change[node] - z * direction[n + j]) * plan->rate[j];
-            const vd growth = v_keep(v_less(z, v_set(LAGUERRE_CAP)), dz) - direction[n + j] * plan->rate[j];
+            const vd z = laguerre_z(kernel, &c, j, node), term = c.rate[j] * c.share[node] * *slope++;
+            const vd dz = (direction[j] - own_change[node] - z * direction[n + j]) * c.rate[j];
+            const vd growth = v_keep(v_less(z, v_set(LAGUERRE_CAP)), dz) - direction[n + j] * c.rate[j];
             const vd change = term * (score[node] - mean + growth);
             in_v -= change, in_theta += change * z + term * dz;
             own_theta -= change * log_node[node];

@@ -1,11 +1,14 @@
-/* The quadrature rule and node tables of the heteroscedastic extreme value kernel, built once a pass.
+/* The quadrature rule and node tables of the heteroscedastic extreme value kernel.
 
-   The structural parameters are one scale for each alternative, the same for all cases. `constants` is empty for
-   the default rule; for a Gauss-Laguerre rule it holds the logs of the nodes and then the logs of the weights. */
+   The structural parameters are one scale for each alternative. If `structure` is empty they are the same for all
+   cases, and the tables are built once a pass. If it has an entry, each case gets its own: see hev_by_case.c.
+   `constants` is empty for the default rule; for a Gauss-Laguerre rule it holds the logs of the nodes and then the
+   logs of the weights. */
 
 enum {
-    HEV_BLOCK = 4,      /* nodes, or columns of the table, that share a loop */
-    HEV_MOST_DENSE = 12 /* alternatives up to which the Hessian is stored whole */
+    HEV_BLOCK = 4,       /* nodes, or columns of the table, that share a loop */
+    HEV_MOST_DENSE = 12, /* alternatives up to which the Hessian is stored whole */
+    HEV_MOST_NODES = 884 /* the last rule's */
 };
 
 #define HEV_SLACK 1.25        /* the total hazard at level 0 lies between the rule's and this many times that */
@@ -41,16 +44,19 @@ static const hev_rule hev_rules[] = {
 // clang-format on
 
 typedef struct {
-    int n_nodes, n_laguerre;
+    int n_nodes;
     int64_t n_columns;
-    double hazard, log_hazard, unit;  /* weights are in units of the smallest scale */
-    const double *theta, *rate;       /* by alternative; a rate is 1 / theta */
-    const double *level, *log_weight; /* by node */
+    int is_wide;                              /* whether any case's hazard is above HEV_WIDE_HAZARD */
+    const double *hazard, *log_hazard, *unit; /* one each; weights are in units of the smallest scale */
+    const double *theta, *rate;               /* by alternative; a rate is 1 / theta */
+    const double *level, *log_weight;         /* by node */
     /* Columns x nodes: exp(-rate * level) for each alternative, then, if the Hessian is stored whole, the product
        for each pair k < j in the order of j. Columns of zeros fill the last block. */
     const double *decay;
-    double tables[];
 } hev_plan;
+
+/* Entry i of a plan's table. `by_case` is a constant wherever this is inlined, so each form gets its own code. */
+#define HEV_AT(table, i) (by_case ? v_load((table) + (int64_t)(i) * LANES) : v_set((table)[i]))
 
 INLINE int64_t hev_whole_blocks(int64_t n) { return (n + HEV_BLOCK - 1) / HEV_BLOCK * HEV_BLOCK; }
 
@@ -92,20 +98,22 @@ static void hev_fill_decay(const hev_plan *plan, int n, double *decay) {
                 *out++ = hev_flush(decay[j * n_nodes + node] * decay[k * n_nodes + node]);
 }
 
-static hf_status hev_prepare(const hf_kernel *spec, const double *structural, void **out) {
+INLINE int64_t hev_count_columns(int64_t n) { return hev_whole_blocks(n <= HEV_MOST_DENSE ? hf_triangle(n) : n); }
+
+static hf_status hev_common_plan(const hf_kernel *spec, const double *structural, void **out) {
     const int n = spec->n_alternatives;
-    if (spec->n_structural != n || spec->n_constants % 2 || spec->n_constants > INT32_MAX) return HF_BAD_KERNEL;
     double smallest;
     const hev_rule *rule = hev_choose_rule(n, structural, &smallest);
     if (!rule) return HF_BAD_KERNEL;
-    const int64_t n_columns = hev_whole_blocks(n <= HEV_MOST_DENSE ? hf_triangle(n) : n);
-    const int64_t size = 2 * (int64_t)n + (2 + n_columns) * rule->n_nodes;
-    hev_plan *plan = calloc(1, sizeof *plan + (size_t)size * sizeof *plan->tables);
+    const int64_t n_columns = hev_count_columns(n), size = 3 + 2 * (int64_t)n + (2 + n_columns) * rule->n_nodes;
+    hev_plan *plan = calloc(1, sizeof *plan + (size_t)size * sizeof(double));
     if (!plan) return HF_NO_MEMORY;
-    double *theta = plan->tables, *rate = theta + n, *level = rate + n, *log_weight = level + rule->n_nodes;
-    double *decay = log_weight + rule->n_nodes;
-    plan->n_nodes = rule->n_nodes, plan->n_laguerre = (int)(spec->n_constants / 2), plan->n_columns = n_columns;
-    plan->hazard = rule->hazard, plan->log_hazard = log(rule->hazard), plan->unit = smallest;
+    double *numbers = (double *)(plan + 1), *theta = numbers + 3, *rate = theta + n, *level = rate + n;
+    double *log_weight = level + rule->n_nodes, *decay = log_weight + rule->n_nodes;
+    plan->n_nodes = rule->n_nodes, plan->n_columns = n_columns;
+    plan->is_wide = rule->hazard > HEV_WIDE_HAZARD;
+    numbers[0] = rule->hazard, numbers[1] = log(rule->hazard), numbers[2] = smallest;
+    plan->hazard = numbers, plan->log_hazard = numbers + 1, plan->unit = numbers + 2;
     plan->theta = theta, plan->rate = rate, plan->level = level, plan->log_weight = log_weight, plan->decay = decay;
     for (int j = 0; j < n; j++) theta[j] = structural[j], rate[j] = 1 / structural[j];
     hev_place_nodes(rule, smallest, level, log_weight);

@@ -29,12 +29,9 @@ typedef struct {
        Called many times for one `evaluate`; it may use spare room in `state`. */
     void (*curvature)(const kernel_instance *, vd *state, const vd *direction, vd *out);
 
-    /* Fills every alternative's log P, and returns the expected maximum utility less Euler's constant. */
-    vd (*predict)(const kernel_instance *, const vd *u, vd *log_p, vd *state);
-
-    /* Optional: the derivative of every log P along `direction`, given them. Without it, the driver calls
-       `evaluate` for each alternative. */
-    void (*respond)(const kernel_instance *, const vd *log_p, const vd *direction, vd *out);
+    /* Fills every alternative's log P, and returns the expected maximum utility less Euler's constant. Unless it is
+       NULL, `gradient` gets that logsum's derivative in each input. */
+    vd (*predict)(const kernel_instance *, const vd *u, vd *log_p, vd *gradient, vd *state);
 } kernel_methods;
 
 INLINE vm is_available(vd utility) { return m_not(v_equal(utility, v_set(-INFINITY))); }

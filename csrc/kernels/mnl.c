@@ -35,19 +35,13 @@ static void mnl_curvature(const kernel_instance *kernel, vd *p, const vd *direct
     for (int j = 0; j < n; j++) out[j] = p[j] * (mean - direction[j]);
 }
 
-static vd mnl_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *state) {
+static vd mnl_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *gradient, vd *state) {
     const int n = kernel->spec->n_alternatives;
     vd top;
-    const vd log_total = v_log(mnl_weights(n, u, state, &top));
+    const vd total = mnl_weights(n, u, state, &top), log_total = v_log(total), inverse = 1.0 / total;
+    for (int j = 0; gradient && j < n; j++) gradient[j] = state[j] * inverse;
     for (int j = 0; j < n; j++) log_p[j] = u[j] - top - log_total;
     return top + log_total;
-}
-
-static void mnl_respond(const kernel_instance *kernel, const vd *log_p, const vd *direction, vd *out) {
-    const int n = kernel->spec->n_alternatives;
-    vd mean = v_zero();
-    for (int j = 0; j < n; j++) mean += v_exp(log_p[j]) * direction[j];
-    for (int j = 0; j < n; j++) out[j] = direction[j] - mean;
 }
 
 static const kernel_methods mnl_methods = {
@@ -56,5 +50,4 @@ static const kernel_methods mnl_methods = {
     .evaluate = mnl_evaluate,
     .curvature = mnl_curvature,
     .predict = mnl_predict,
-    .respond = mnl_respond,
 };

@@ -208,7 +208,7 @@ static void nested_curvature(const kernel_instance *kernel, vd *state, const vd 
     else nested_two_level_product(plan, s, direction, out);
 }
 
-static vd nested_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *state) {
+static vd nested_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd *gradient, vd *state) {
     const nested_plan *plan = kernel->plan;
     const nested_state s = nested_lay_out(plan, state);
     const int n = plan->n_alternatives;
@@ -219,6 +219,10 @@ static vd nested_predict(const kernel_instance *kernel, const vd *u, vd *log_p, 
         for (int c = nest->first; c < nest->last; c++)
             log_marginal[plan->member[c]] = log_marginal[n + nest->id] + s.member[c].l;
     for (int j = 0; j < n; j++) log_p[j] = v_select(is_available(u[j]), log_marginal[j], u[j]);
+    if (!gradient) return logsum;
+    for (int j = 0; j < n; j++) gradient[j] = v_exp(log_p[j]);
+    for (int m = 0; m < plan->n_nests; m++) gradient[n + m] = v_exp(log_marginal[n + m]) * s.scale[m].entropy;
+    if (plan->linked) nested_link_gradient(plan, s.scale, gradient + n);
     return logsum;
 }
 

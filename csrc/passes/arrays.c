@@ -70,7 +70,7 @@ static void arrays_chunk(const void *shared, int64_t first, int64_t last, hf_wor
         const int n_rows = end - row < LANES ? (int)(end - row) : LANES;
         const vd chosen = arrays_load(job, row, n_rows, s.inputs);
         if (job->log_probability || job->logsum) {
-            const vd logsum = kernel->methods->predict(&kernel->instance, s.inputs, s.outputs, s.state);
+            const vd logsum = kernel->methods->predict(&kernel->instance, s.inputs, s.outputs, NULL, s.state);
             if (job->logsum) store_rows(job->logsum + row, n_rows, &logsum, 1);
             if (job->log_probability) store_rows(job->log_probability + row * n, n_rows, s.outputs, n);
         }

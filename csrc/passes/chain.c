@@ -1,6 +1,8 @@
 /* The chain rule from coefficients through linear indices and the group scale to a kernel's log P.
    Every likelihood pass is built on it. Sums stay in their lanes, for the caller to weigh and reduce. */
 
+#include "tiles.c"
+
 #include "terms.c"
 
 #include "small_hessian.c"
@@ -12,12 +14,14 @@ typedef struct {
     const open_kernel *kernel;
     int order, n_indices, batch, n_pending;
     int64_t slot_size;
+    tile_reader tiles;
     sorted_terms terms;
     small_hessian small;
     vd *coefficient, *gradient, *hessian;
     vd *slots; /* for each pending case: the indices, the gradient in the kernel's inputs, its state */
     vd *inputs, *direction, *products;
     const double *pending_x[MOST_BATCH];
+    double *kept_x; /* copies of those that recipes made, which the next tile would overwrite */
     vd pending_weight[MOST_BATCH];
 } chain;
 
@@ -25,14 +29,29 @@ INLINE int count_indices(const hf_block *block) {
     return block->kernel.n_alternatives + block->kernel.n_structural + block->scaled;
 }
 
+INLINE int has_composites(const hf_block *block) { return block->composites.traits.first != NULL; }
+
+/* The part of the terms' coefficient k that is the same for all cases. */
+static double common_coefficient(const hf_block *block, const double *coefficients, int k) {
+    const hf_terms *traits = &block->composites.traits;
+    if (k == block->terms.n_coefficients) return coefficients[hf_count_coefficients(block)];
+    if (!has_composites(block)) return coefficients[k];
+    double sum = 0;
+    for (const hf_term *t = traits->terms + traits->first[k]; t < traits->terms + traits->first[k + 1]; t++)
+        if (t->column < 0) sum += coefficients[t->index] * t->constant;
+    return sum;
+}
+
 static hf_status open_block_kernel(open_kernel *kernel, const hf_block *block, const double *coefficients) {
     const hf_terms *terms = &block->terms;
     double *constant = calloc((size_t)count_indices(block) + 1, sizeof *constant);
     kernel->instance.plan = NULL;
     if (!constant) return HF_NO_MEMORY;
-    for (int k = 0; k <= terms->n_coefficients; k++)
+    for (int k = 0; k <= terms->n_coefficients; k++) {
+        const double coefficient = common_coefficient(block, coefficients, k);
         for (const hf_term *t = terms->terms + terms->first[k]; t < terms->terms + terms->first[k + 1]; t++)
-            if (t->column < 0) constant[t->index] += coefficients[k] * t->constant;
+            if (t->column < 0) constant[t->index] += coefficient * t->constant;
+    }
     const hf_status status = kernel_open(kernel, &block->kernel, constant + block->kernel.n_alternatives);
     free(constant);
     return status;
@@ -40,17 +59,22 @@ static hf_status open_block_kernel(open_kernel *kernel, const hf_block *block, c
 
 static double chain_cost(const hf_block *block, const open_kernel *kernel, int order) {
     const double n = block->terms.n_coefficients, n_terms = block->terms.first[block->terms.n_coefficients + 1];
-    const double once = kernel->methods->cost(&kernel->instance) + 3 * n_terms;
+    const double once = kernel->methods->cost(&kernel->instance) + 3 * n_terms + tile_cost(block);
     return once * (order > 0 ? 1.5 : 1) + (order > 1 ? n * (n_terms + 10.0 * count_indices(block)) : 0);
 }
 
 static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, const open_kernel *kernel, int order) {
     const int n = block->terms.n_coefficients, n_indices = count_indices(block);
     c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
+    tile_reader_lay_out(&c->tiles, arena, block);
     sort_terms(&c->terms, arena, block);
     c->small.n_active = 0;
     if (order > 1) small_hessian_lay_out(&c->small, arena, &block->terms, &c->terms, n_indices);
-    c->batch = order < 2 || n_indices > 256 || c->small.n_active ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
+    const int one_by_one = order < 2 || n_indices > 256 || c->small.n_active || has_composites(block);
+    c->batch = one_by_one ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
+    c->kept_x = NULL;
+    if (c->batch > 1 && block->storage.n_recipes)
+        c->kept_x = hf_take(arena, (size_t)c->batch * (size_t)block->n_columns * HF_TILE, sizeof(double));
     c->slot_size = 2 * n_indices + kernel->methods->state_size(&kernel->instance);
     c->coefficient = take_vectors(arena, n + 1);
     c->gradient = take_vectors(arena, n);
@@ -62,7 +86,8 @@ static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, cons
 }
 
 INLINE void chain_set(chain *c, const double *coefficients) {
-    for (int k = 0; k <= c->block->terms.n_coefficients; k++) c->coefficient[k] = v_set(coefficients[k]);
+    for (int k = 0; k <= c->block->terms.n_coefficients; k++)
+        c->coefficient[k] = v_set(common_coefficient(c->block, coefficients, k));
 }
 
 INLINE void chain_clear(chain *c) {
@@ -70,6 +95,8 @@ INLINE void chain_clear(chain *c) {
     v_clear(c->gradient, n);
     if (c->order > 1) v_clear(c->hessian, hessian_size(n));
 }
+
+INLINE vd *chain_state(const chain *c) { return c->slots + 2 * c->n_indices; }
 
 /* Computes the cases' indices, and returns the kernel's inputs: utilities scaled, and masked by availability. */
 INLINE const vd *chain_inputs(chain *c, const case_vector *cases, vd *index) {
@@ -198,7 +225,11 @@ static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, in
     if (order > 1 && c->small.n_active) {
         chain_add_small_hessian(c, cases, weight);
     } else if (order > 1) {
+        const int64_t size = (int64_t)c->block->n_columns * HF_TILE;
         c->pending_x[c->n_pending] = cases->x;
+        if (c->kept_x)
+            c->pending_x[c->n_pending] =
+                memcpy(c->kept_x + c->n_pending * size, cases->x, (size_t)(size - HF_TILE + LANES) * sizeof(double));
         c->pending_weight[c->n_pending] = weight;
         if (++c->n_pending == c->batch) chain_flush(c);
     }

@@ -43,12 +43,13 @@ static void logit_rows_lay_out(logit_rows *l, hf_arena *arena, const hf_block *b
     l->triangle = take_vectors(arena, hf_triangle(n));
 }
 
-INLINE void logit_rows_fill(logit_rows *l, const hf_block *block, int64_t first, int lane, int64_t ahead, const int n) {
+INLINE void logit_rows_fill(logit_rows *l, tile_reader *tiles, int64_t first, int lane, int64_t ahead, const int n) {
+    const hf_block *block = tiles->block;
     const int n_rivals = l->n_rivals;
     vd *restrict dense = l->dense, *restrict row = l->rows;
     for (int task = 0; task < l->n_tasks; task++) {
         const int64_t at = (first + task) * HF_TILE + lane;
-        const case_vector cases = cases_at(block, first + task, lane, ahead);
+        const case_vector cases = cases_at(tiles, first + task, lane, ahead);
         const vd chosen = v_load_ints(block->chosen + at);
         l->count[task] = v_load(block->weight + at);
         for (int j = 0; j <= n_rivals; j++)
@@ -146,7 +147,7 @@ INLINE void logit_rows_derivatives(const logit_rows *l, chain *c, const int n, c
 
 INLINE void logit_rows_of_size(logit_rows *l, chain *within, int n_classes, int64_t first, int lane, int64_t ahead,
                                vd *value, const int n, vd *triangle) {
-    logit_rows_fill(l, within->block, first, lane, ahead, n);
+    logit_rows_fill(l, &within->tiles, first, lane, ahead, n);
     for (int c = 0; c < n_classes; c++) {
         value[c] += logit_rows_value(l, within[c].coefficient, n);
         if (within->order == 1) logit_rows_derivatives(l, within + c, n, 1, triangle);

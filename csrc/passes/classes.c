@@ -39,7 +39,7 @@ static void classes_lay_out(classes_scratch *s, hf_arena *arena, const classes_p
 /* Fills `prior` and `covariate`, and starts `posterior` at the log of the prior. */
 static void classes_prior(const classes_pass *pass, classes_scratch *s, int64_t group, int lane) {
     const hf_block *block = &pass->job->membership;
-    const case_vector people = cases_at(block, group, lane, pass->job->step);
+    const case_vector people = stored_cases(block, group, lane, pass->job->step);
     linear_indices(&block->terms, s->gamma, people.x, people.ahead, pass->n_classes, s->posterior);
     vd top;
     const vd total = mnl_weights(pass->n_classes, s->posterior, s->prior, &top);
@@ -63,7 +63,7 @@ static void classes_tasks(const classes_pass *pass, classes_scratch *s, int64_t 
             s->rows.n_tasks = (int)(end - tile < batch ? end - tile : batch);
             logit_rows_add(&s->rows, s->within, pass->n_classes, tile, lane, ahead, s->posterior);
         } else {
-            const case_vector tasks = cases_at(&job->tasks, tile, lane, ahead);
+            const case_vector tasks = cases_at(&s->within->tiles, tile, lane, ahead);
             const int64_t at = tile * HF_TILE + lane;
             const vd chosen = v_load_ints(job->tasks.chosen + at), count = v_load(job->tasks.weight + at);
             for (int c = 0; c < pass->n_classes; c++)

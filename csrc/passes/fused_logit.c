@@ -25,8 +25,6 @@ typedef struct {
     double *dense;
 } fused_logit;
 
-INLINE int64_t lane_of(int64_t task, int64_t per_tile) { return task / HF_TILE * per_tile * HF_TILE + task % HF_TILE; }
-
 INLINE int task_offers(const hf_block *block, int64_t task, int j) {
     return !block->available ||
            (block->available[task / HF_TILE * block->kernel.n_alternatives + j] >> task % HF_TILE & 1);
@@ -82,13 +80,13 @@ static void fused_add_row(fused_logit *f, const double *own, const double *chose
     f->n_rows++;
 }
 
-static void fused_add_task(fused_logit *f, int64_t task) {
+static void fused_add_task(fused_logit *f, tile_reader *tiles, int64_t task) {
     const hf_mixture *mixture = f->tastes->mixture;
     const hf_block *block = &mixture->tasks;
     const hf_terms *terms = &block->terms;
     const int64_t width = terms->n_coefficients + 1, n_alternatives = block->kernel.n_alternatives;
     const int64_t t = f->n_tasks++, first_row = f->n_rows;
-    const double *x = block->x + lane_of(task, block->n_columns), *in_scale = f->dense + n_alternatives * width;
+    const double *x = case_values(tiles, task), *in_scale = f->dense + n_alternatives * width;
     const int chosen = block->chosen[task];
     memset(f->dense, 0, (size_t)(count_indices(block) * width) * sizeof(double));
     for (int k = 0; k < width; k++)
@@ -104,9 +102,9 @@ static void fused_add_task(fused_logit *f, int64_t task) {
     f->size[t] = (int32_t)(f->n_rows - first_row);
 }
 
-static void fused_load(fused_logit *f, int64_t first_task, int64_t n_tasks) {
+static void fused_load(fused_logit *f, tile_reader *tiles, int64_t first_task, int64_t n_tasks) {
     f->n_tasks = f->n_rows = 0;
-    for (int64_t t = 0; t < n_tasks; t++) fused_add_task(f, first_task + t);
+    for (int64_t t = 0; t < n_tasks; t++) fused_add_task(f, tiles, first_task + t);
 }
 
 INLINE vg row_utility(const double *row, const vg *coefficient, int q) {

@@ -96,8 +96,6 @@ static void fused_hessian(nonrandom_part *s, const vg *weight, vd *sum) {
     }
 }
 
-INLINE int64_t triangle_at(int64_t i, int64_t j) { return i < j ? hf_triangle(j) + i : hf_triangle(i) + j; }
-
 /* In both functions below, a row's `columns` start with its differences times minus the task's count. */
 static void nonrandom_finish_utilities(nonrandom_part *s, int64_t t, int64_t first, double *hessian) {
     const fused_logit *f = s->logit;

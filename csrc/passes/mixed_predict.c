@@ -1,10 +1,11 @@
-/* Predictions and coefficient moments of a mixed model: means over a person's draws, which count equally or
-   by the likelihood of that person's choices. */
+/* Predictions, their totals and coefficient moments of a mixed model: means over a person's draws, which count equally
+   or by the likelihood of that person's choices. */
 
 typedef struct {
     const hf_mixed_predict_job *job;
     open_kernel kernel;
     person_form form;
+    int n_parameters;
     double task_cost;
 } mixed_predict_pass;
 
@@ -12,6 +13,7 @@ typedef struct {
     predictor predictor;
     person person;
     vg *weight; /* by group of draws */
+    totals totals;
     double *tangent_x;
 } mixed_predict_scratch;
 
@@ -19,11 +21,25 @@ INLINE int64_t count_groups(const hf_draws *draws) { return (draws->n_draws + GR
 
 static void mixed_predict_lay_out(mixed_predict_scratch *s, hf_arena *arena, const mixed_predict_pass *pass) {
     const hf_mixture *mixture = &pass->job->mixture;
-    predictor_lay_out(&s->predictor, arena, &mixture->tasks, &pass->kernel);
+    const hf_tally *tally = pass->job->tally;
+    predictor_lay_out(&s->predictor, arena, &mixture->tasks, &pass->kernel, pass->n_parameters);
     person_lay_out(&s->person, arena, mixture, pass->form, &s->predictor.chain, 0, 1);
     s->weight = take_groups(arena, count_groups(&mixture->draws));
-    s->tangent_x =
-        hf_take(arena, (size_t)(mixture->most_tasks * pass->job->tangent.n_columns) * HF_TILE, sizeof(double));
+    if (!tally) return;
+    totals_lay_out(&s->totals, arena, &s->predictor, tally, pass->n_parameters);
+    const size_t n_columns = tally->tangent ? (size_t)tally->tangent->n_columns : 0;
+    s->tangent_x = hf_take(arena, (size_t)mixture->most_tasks * n_columns * HF_TILE, sizeof(double));
+}
+
+/* To the totals, a coefficient is a composite, whose traits are its derivatives in its mean and its loadings. */
+static void set_drawn_traits(composer *m, const tastes *drawn, int b, const vd *coefficient) {
+    const hf_mixture *mixture = drawn->mixture;
+    const int n = mixture->tasks.terms.n_coefficients;
+    for (int k = 0; k < n; k++) m->value[k] = mixture->sign[k] ? coefficient[k] : v_set(1);
+    for (int l = 0; l < mixture->n_loadings; l++) {
+        m->composite[n + l] = mixture->loaded[l];
+        m->value[n + l] = m->value[mixture->loaded[l]] * drawn->z[mixture->dimension[l]].at[b];
+    }
 }
 
 /* Fills the draws' weights, which sum to 1. */
@@ -52,32 +68,50 @@ static void weigh_draws(const mixed_predict_pass *pass, mixed_predict_scratch *s
         EACH(b) s->weight[g].at[b] /= total;
 }
 
-static void add_task_predictions(const hf_mixed_predict_job *job, mixed_predict_scratch *s, int64_t t, vd weight) {
-    const int n = job->mixture.tasks.kernel.n_alternatives;
+static void add_task_predictions(const hf_prediction *out, mixed_predict_scratch *s, int64_t t, vd weight) {
+    const int n = s->person.mixture->tasks.kernel.n_alternatives;
     const int64_t row = s->person.first_task + t;
     const case_vector task = person_task(&s->person, t);
-    const double *tangent_x = job->tangent.x ? s->tangent_x + t * job->tangent.n_columns * HF_TILE : NULL;
-    const vd logsum = predict_cases(&s->predictor, &task, &job->tangent.terms, tangent_x);
-    if (job->out.logsum) job->out.logsum[row] += v_sum(weight * logsum);
-    for (int j = 0; j < n; j++) {
-        job->out.probability[row * n + j] += v_sum(weight * s->predictor.probability[j]);
-        if (tangent_x) job->out.response[row * n + j] += v_sum(weight * s->predictor.response[j]);
+    const vd logsum = predict_cases(&s->predictor, &task, NULL);
+    if (out->logsum) out->logsum[row] += v_sum(weight * logsum);
+    for (int j = 0; out->probability && j < n; j++)
+        out->probability[row * n + j] += v_sum(weight * s->predictor.probability[j]);
+}
+
+/* Adds one vector of draws, whose coefficients the chain holds, for each of the person's tasks. */
+static void add_drawn_totals(mixed_predict_scratch *s, int b, vd weight, double *sums) {
+    const person *p = &s->person;
+    totals *totals = &s->totals;
+    const hf_tally *tally = totals->tally.spec;
+    const int64_t size = tally->tangent ? (int64_t)tally->tangent->n_columns * HF_TILE : 0;
+    if (tally->order) set_drawn_traits(&s->predictor.composer, &p->tastes, b, p->chain->coefficient);
+    if (tally->tangent) {
+        memcpy(totals->tangent.coefficient, p->chain->coefficient,
+               (size_t)(p->chain->block->terms.n_coefficients + 1) * sizeof(vd));
+        if (tally->order) set_drawn_traits(&totals->tangent.composer, &p->tastes, b, p->chain->coefficient);
+    }
+    for (int64_t t = 0; t < p->n_tasks; t++) {
+        const case_vector task = person_task(p, t);
+        const int64_t at = p->first_task + t;
+        for (int m = 0; m < tally->n_weights; m++)
+            totals->tally.weight[m] = weight * tally->weight[m * tally->n_cases + at];
+        tally_place(&totals->tally, task.x, v_set(tally->group ? tally->group[at] : 0), sums);
+        totals_add(totals, &task, s->tangent_x + t * size);
     }
 }
 
 static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_scratch *s, int64_t who,
-                                 hf_worker *worker) {
+                                 hf_worker *worker, double *sums) {
     const hf_mixed_predict_job *job = pass->job;
     const hf_mixture *mixture = &job->mixture;
-    const hf_tangent *tangent = &job->tangent;
-    const int n = mixture->tasks.terms.n_coefficients;
+    const hf_block *tangent = job->tally ? job->tally->tangent : NULL;
+    const int n = mixture->tasks.terms.n_coefficients, by_task = job->out.probability || job->out.logsum;
     person *p = &s->person;
     person_select(p, who);
     weigh_draws(pass, s, worker);
     person_load_tiles(p);
-    for (int64_t t = 0; tangent->x && t < p->n_tasks; t++)
-        broadcast_columns(tangent->x, tangent->n_columns, p->first_task + t,
-                          s->tangent_x + t * tangent->n_columns * HF_TILE);
+    for (int64_t t = 0; tangent && t < p->n_tasks; t++)
+        broadcast_columns(&s->totals.tangent.tiles, p->first_task + t, s->tangent_x + t * tangent->n_columns * HF_TILE);
     for (int64_t g = 0; g < count_groups(&mixture->draws); g++) {
         if (hf_stopped(worker, GROUP * pass->task_cost * (double)p->n_tasks)) return;
         tastes_draw(&p->tastes, g * GROUP_DRAWS);
@@ -88,39 +122,44 @@ static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_s
                 job->moments[(who * n + k) * 2] += v_sum(weight * coefficient[k]);
                 job->moments[(who * n + k) * 2 + 1] += v_sum(weight * coefficient[k] * coefficient[k]);
             }
-            for (int64_t t = 0; job->out.probability && t < p->n_tasks; t++) add_task_predictions(job, s, t, weight);
+            for (int64_t t = 0; by_task && t < p->n_tasks; t++) add_task_predictions(&job->out, s, t, weight);
+            if (job->tally) add_drawn_totals(s, b, weight, sums);
         }
     }
 }
 
 static void mixed_predict_chunk(const void *shared, int64_t first, int64_t last, hf_worker *worker, double *sums) {
+    const mixed_predict_pass *pass = shared;
     hf_arena arena = {worker->scratch, 0};
     mixed_predict_scratch s;
-    (void)sums;
-    mixed_predict_lay_out(&s, &arena, shared);
+    mixed_predict_lay_out(&s, &arena, pass);
     person_prepare(&s.person);
     for (int64_t who = first; who < last && !hf_stopped(worker, 0); who++)
-        mixed_predict_person(shared, &s, who, worker);
+        mixed_predict_person(pass, &s, who, worker, sums);
+    if (pass->job->tally) tally_flush(&s.totals.tally);
 }
 
-static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run *run) {
+static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run *run, double *sums) {
     const hf_mixture *mixture = &job->mixture;
-    mixed_predict_pass pass = {.job = job, .form = choose_form(mixture, 0)};
+    mixed_predict_pass pass = {.job = job,
+                               .form = choose_form(mixture, 0),
+                               .n_parameters = mixture->tasks.terms.n_coefficients + mixture->n_loadings};
     hf_status status = open_block_kernel(&pass.kernel, &mixture->tasks, mixture->means);
     if (status == HF_OK) {
         hf_arena measure = {NULL, 0};
         mixed_predict_scratch s;
         mixed_predict_lay_out(&s, &measure, &pass);
-        pass.task_cost = predictor_cost(&mixture->tasks, &pass.kernel, &job->tangent);
+        pass.task_cost = job->tally ? totals_cost(&mixture->tasks, &pass.kernel, job->tally)
+                                    : chain_cost(&mixture->tasks, &pass.kernel, 1);
         const hf_work work = {
             .chunk = mixed_predict_chunk,
             .job = &pass,
             .n_items = mixture->n_people,
             .item_cost = person_cost(mixture, pass.task_cost),
             .scratch_bytes = measure.used,
-            .n_sums = 0,
+            .n_sums = job->tally ? hf_tally_size(job->tally, pass.n_parameters) : 0,
         };
-        status = hf_run_work(run, &work, NULL);
+        status = hf_run_work(run, &work, sums);
     }
     kernel_close(&pass.kernel);
     return status;

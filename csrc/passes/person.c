@@ -79,9 +79,9 @@ static void person_select(person *p, int64_t who) {
     draw_shifts(&p->mixture->draws, who, p->tastes.shift);
 }
 
-static void broadcast_columns(const double *x, int n_columns, int64_t task, double *out) {
-    const double *from = x + lane_of(task, n_columns);
-    for (int64_t column = 0; column < n_columns; column++)
+static void broadcast_columns(tile_reader *tiles, int64_t task, double *out) {
+    const double *from = case_values(tiles, task);
+    for (int64_t column = 0; column < tiles->block->n_columns; column++)
         v_store(out + column * HF_TILE, v_set(from[column * HF_TILE]));
 }
 
@@ -89,7 +89,7 @@ static void person_load_tiles(person *p) {
     const hf_block *block = &p->mixture->tasks;
     const int n_alternatives = block->kernel.n_alternatives;
     for (int64_t t = 0; t < p->n_tasks; t++) {
-        broadcast_columns(block->x, block->n_columns, p->first_task + t, p->x + t * block->n_columns * HF_TILE);
+        broadcast_columns(&p->chain->tiles, p->first_task + t, p->x + t * block->n_columns * HF_TILE);
         for (int j = 0; j < n_alternatives; j++)
             p->available[t * n_alternatives + j] = task_offers(block, p->first_task + t, j) ? 0xff : 0;
     }
@@ -97,7 +97,7 @@ static void person_load_tiles(person *p) {
 
 /* Readies the selected person for `person_likelihood`. */
 static void person_load_choices(person *p) {
-    if (p->form.fused) fused_load(&p->logit, p->first_task, p->n_tasks);
+    if (p->form.fused) fused_load(&p->logit, &p->chain->tiles, p->first_task, p->n_tasks);
     else person_load_tiles(p);
 }
 

@@ -98,8 +98,8 @@ static void small_hessian_flush(const small_hessian *h, const sorted_terms *s, v
     for (const run_term *run = s->runs; run < s->runs + s->n_estimated_runs; run++) {
         for (const run_term *other = s->runs; other <= run; other++)
             move_pair(pair++, run->coefficient, other->coefficient, 1, hessian);
-        for (int t = 0; t < s->n_estimated_scattered; t++)
-            move_pair(pair++, run->coefficient, s->scattered[t].coefficient, 1, hessian);
+        for (const scattered_term *t = s->scattered; t < s->scattered + s->n_estimated_scattered; t++)
+            move_pair(pair++, run->coefficient, t->coefficient, t->coefficient == run->coefficient ? 2 : 1, hessian);
     }
     for (int t = 0; t < s->n_estimated_scattered; t++)
         for (int u = 0; u <= t; u++) {

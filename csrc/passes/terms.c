@@ -1,7 +1,7 @@
 /* From coefficients to linear indices, and from derivatives in the indices back to coefficients.
 
-   In a likelihood, a generic coefficient reads consecutive columns into every utility but the first. Such a run needs
-   no list of terms, and a short one stays in registers. The other terms are scattered. */
+   A generic coefficient reads consecutive columns into every utility but the first, which in a likelihood is 0. Such
+   a run needs no list of terms, and a short one stays in registers. The other terms are scattered. */
 
 enum { PANEL = 4 }; /* Hessian columns stored together, so that a value of x is loaded once for all */
 enum { SHORT_RUN = 8 };
@@ -19,14 +19,6 @@ enum { SHORT_RUN = 8 };
     case 8: call(8); break;              \
     default: otherwise;                  \
     }
-
-/* LANES cases of a tile. */
-typedef struct {
-    const double *x;
-    const uint8_t *available;
-    int first_lane;
-    ptrdiff_t ahead; /* from `x` to the values that come next, to prefetch; or 0 */
-} case_vector;
 
 typedef struct {
     int32_t coefficient;
@@ -51,16 +43,9 @@ INLINE int64_t hessian_at(int64_t row, int64_t column) {
     return (hf_triangle(panel) * PANEL + row) * PANEL + (int64_t)((uint64_t)column % PANEL);
 }
 
-INLINE int64_t hessian_size(int64_t n) { return hf_triangle((n + PANEL - 1) / PANEL) * PANEL * PANEL; }
+INLINE int64_t triangle_at(int64_t i, int64_t j) { return i < j ? hf_triangle(j) + i : hf_triangle(i) + j; }
 
-INLINE case_vector cases_at(const hf_block *block, int64_t tile, int first_lane, int64_t tiles_ahead) {
-    enum { LARGE_TILE = 2048 }; /* doubles; a whole one ahead would leave the cache before its turn */
-    const int64_t size = (int64_t)block->n_columns * HF_TILE;
-    const uint8_t *available = block->available ? block->available + tile * block->kernel.n_alternatives : NULL;
-    const int64_t reach = size > LARGE_TILE && tiles_ahead ? LARGE_TILE / 2 : tiles_ahead * size;
-    const ptrdiff_t ahead = tile + tiles_ahead < block->n_tiles ? reach : 0;
-    return (case_vector){block->x + tile * size + first_lane, available, first_lane, ahead};
-}
+INLINE int64_t hessian_size(int64_t n) { return hf_triangle((n + PANEL - 1) / PANEL) * PANEL * PANEL; }
 
 INLINE vd term_value(const hf_term *term, const double *x) {
     return term->column < 0 ? v_set(term->constant) : v_load(x + (int64_t)term->column * HF_TILE);
@@ -79,9 +64,9 @@ INLINE void linear_indices(const hf_terms *terms, const vd *coefficient, const d
     }
 }
 
-static int is_run(const hf_term *term, int count, int width) {
-    int found = count == width && count > 0 && term->column >= 0;
-    for (int j = 0; found && j < count; j++) found = term[j].index == j + 1 && term[j].column == term->column + j;
+static int is_run(const hf_term *term, int width) {
+    int found = width > 0 && term->column >= 0;
+    for (int j = 0; found && j < width; j++) found = term[j].index == j + 1 && term[j].column == term->column + j;
     return found;
 }
 
@@ -94,16 +79,15 @@ static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block) 
     s->scattered = hf_take(arena, (size_t)terms->first[n + 1], sizeof *s->scattered);
     for (int k = 0; k <= n; k++) {
         const hf_term *term = terms->terms + terms->first[k];
-        const int count = terms->first[k + 1] - terms->first[k];
+        int count = terms->first[k + 1] - terms->first[k];
         s->n_estimated_runs = s->n_runs, s->n_estimated_scattered = s->n_scattered;
-        if (is_run(term, count, s->width)) {
-            if (s->runs) s->runs[s->n_runs] = (run_term){k, (int64_t)term->column * HF_TILE};
+        if (count >= s->width && is_run(term + count - s->width, s->width)) {
+            count -= s->width;
+            if (s->runs) s->runs[s->n_runs] = (run_term){k, (int64_t)term[count].column * HF_TILE};
             s->n_runs++;
-        } else {
-            for (int t = 0; s->scattered && t < count; t++)
-                s->scattered[s->n_scattered + t] = (scattered_term){term[t], k};
-            s->n_scattered += count;
         }
+        for (int t = 0; s->scattered && t < count; t++) s->scattered[s->n_scattered + t] = (scattered_term){term[t], k};
+        s->n_scattered += count;
     }
 }
 

@@ -23,6 +23,28 @@ cdef extern from "types.h" nogil:
         const int32_t *first
         const hf_term *terms
 
+    ctypedef struct hf_recipe:
+        pass
+
+    ctypedef struct hf_storage:
+        int32_t n_recipes, n_stored
+        const hf_recipe *recipes
+        const double *matrices
+
+    ctypedef struct hf_entry:
+        pass
+
+    ctypedef struct hf_lookup:
+        pass
+
+    ctypedef struct hf_composites:
+        int32_t n_coefficients, n_plain
+        hf_terms traits
+        int32_t n_lookups, most_entries
+        const hf_lookup *lookups
+        const int32_t *first_entry
+        const hf_entry *entries
+
     ctypedef struct hf_block:
         hf_kernel kernel
         int32_t scaled
@@ -33,6 +55,10 @@ cdef extern from "types.h" nogil:
         const uint8_t *available
         const int32_t *chosen
         const double *weight
+        hf_storage storage
+        hf_composites composites
+
+    int hf_count_coefficients(const hf_block *block)
 
     ctypedef struct hf_run:
         int32_t threads
@@ -44,25 +70,35 @@ cdef extern from "types.h" nogil:
     ctypedef struct hf_single_job:
         hf_block block
         const double *coefficients
-        int32_t order
+        int32_t order, matrix
         int64_t step
         double *each
 
-    ctypedef struct hf_tangent:
-        hf_terms terms
-        int32_t n_columns
-        const double *x
-
     ctypedef struct hf_prediction:
         double *probability
-        double *response
+        double *utility
         double *logsum
 
     ctypedef struct hf_predict_job:
         hf_block block
         const double *coefficients
-        hf_tangent tangent
         hf_prediction out
+
+    ctypedef struct hf_tally:
+        int32_t logsums, order, n_groups, n_weights
+        const int32_t *group
+        const double *weight
+        int64_t n_cases
+        int32_t n_alternatives, codes, n_changes
+        const hf_block *tangent
+        const int32_t *change_of
+
+    int64_t hf_tally_size(const hf_tally *tally, int64_t n_parameters)
+
+    ctypedef struct hf_totals_job:
+        hf_block block
+        const double *coefficients
+        hf_tally tally
 
     ctypedef struct hf_classes_job:
         hf_block tasks, membership
@@ -103,9 +139,9 @@ cdef extern from "types.h" nogil:
     ctypedef struct hf_mixed_predict_job:
         hf_mixture mixture
         int32_t conditional
-        hf_tangent tangent
         hf_prediction out
         double *moments
+        const hf_tally *tally
 
     ctypedef struct hf_arrays_job:
         hf_kernel kernel
@@ -125,10 +161,12 @@ cdef extern from "types.h" nogil:
         const char *name
         hf_status (*single)(const hf_single_job *, const hf_run *, double *sums) noexcept nogil
         hf_status (*predict)(const hf_predict_job *, const hf_run *) noexcept nogil
+        hf_status (*totals)(const hf_totals_job *, const hf_run *, double *sums) noexcept nogil
         hf_status (*classes)(const hf_classes_job *, const hf_run *, double *sums) noexcept nogil
         hf_status (*mixed)(const hf_mixed_job *, const hf_run *, double *sums) noexcept nogil
-        hf_status (*mixed_predict)(const hf_mixed_predict_job *, const hf_run *) noexcept nogil
+        hf_status (*mixed_predict)(const hf_mixed_predict_job *, const hf_run *, double *sums) noexcept nogil
         hf_status (*arrays)(const hf_arrays_job *, const hf_run *) noexcept nogil
+        hf_status (*columns)(const hf_block *, int first, int count, double *out) noexcept nogil
         void (*elementwise)(int function, int64_t n, const double *x, double *out) noexcept nogil
 
 cdef extern from "dispatch.h" nogil:
@@ -149,11 +187,13 @@ cdef extern from "pack.h" nogil:
     ctypedef struct hf_source:
         const double *values
         int64_t case_stride, alternative_stride
-        int32_t mode, first, count, column, by_row
+        int32_t mode, first, count, type, by_row
+        int64_t start
+        double bias
 
     ctypedef struct hf_pack_job:
         int64_t n_cases
-        int32_t n_alternatives, n_columns, n_sources
+        int32_t n_alternatives, n_stored, n_sources
         const hf_source *sources
         const uint8_t *available
         const int64_t *rows

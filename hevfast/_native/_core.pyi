@@ -3,7 +3,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hevfast._native._types import Block, Kernel, Mixture
+from hevfast._native._types import Block, Kernel, Mixture, Tally
 
 # The value, then the gradient and Hessian, each None below its order.
 _Sums = tuple[float, Any, Any]
@@ -21,7 +21,7 @@ def max_threads() -> int: ...
 def places() -> tuple[frozenset[int], frozenset[int]]: ...
 def within_memory(function: _Function) -> _Function: ...
 def pack(
-    sources: list[tuple[np.ndarray, int, int, int, int]],
+    sources: list[tuple[np.ndarray, int, int, int, int, int, float]],
     available: _Optional,
     rows: _Optional,
     x: np.ndarray,
@@ -31,17 +31,24 @@ def pack(
     threads: int,
 ) -> bool: ...
 def single(
-    block: Block, coefficients: np.ndarray, order: int, threads: int, step: int = 1, each: _Optional = None
+    block: Block,
+    coefficients: np.ndarray,
+    order: int,
+    threads: int,
+    step: int = 1,
+    each: _Optional = None,
+    matrix: int = 0,
 ) -> _Sums: ...
 def predict(
     block: Block,
     coefficients: np.ndarray,
-    tangent: Block | None,
-    probability: np.ndarray,
-    response: _Optional,
+    probability: _Optional,
+    utility: _Optional,
     logsum: _Optional,
     threads: int,
 ) -> None: ...
+def totals(block: Block, coefficients: np.ndarray, tally: Tally, threads: int) -> np.ndarray: ...
+def columns(block: Block, first: int, count: int) -> np.ndarray: ...
 def classes(
     tasks: Block,
     membership: Block,
@@ -69,13 +76,12 @@ def mixed_predict(
     means: np.ndarray,
     loadings: np.ndarray,
     conditional: bool,
-    tangent: Block | None,
-    probability: _Optional,
-    response: _Optional,
-    logsum: _Optional,
-    moments: _Optional,
     threads: int,
-) -> None: ...
+    probability: _Optional = None,
+    logsum: _Optional = None,
+    moments: _Optional = None,
+    tally: Tally | None = None,
+) -> Any: ...
 def arrays(
     kernel: Kernel,
     utility: np.ndarray,

@@ -5,6 +5,7 @@ from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.pycapsule cimport PyCapsule_New
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memset
 
 from hevfast._native._c cimport *
 
@@ -148,33 +149,60 @@ cdef int read_terms(hf_terms *out, terms) except -1:
     return 0
 
 
-cdef int read_block(hf_block *out, block, bint needs_choices) except -1:
+cdef int read_composites(hf_composites *out, composites) except -1:
+    out.n_coefficients, out.n_plain = composites.n_coefficients, composites.n_plain
+    read_terms(&out.traits, composites.traits)
+    out.n_lookups, out.most_entries = len(composites.lookups), composites.most_entries
+    out.lookups = <const hf_lookup *>address(composites.lookups, sizeof(hf_lookup), out.n_lookups)
+    out.first_entry = ints(composites.first_entry, 1)
+    out.entries = <const hf_entry *>address(
+        composites.entries, sizeof(hf_entry), out.first_entry[len(composites.first_entry) - 1]
+    )
+    return 0
+
+
+cdef int read_block(hf_block *out, block, bint needs_choices, bint takes_composites=True) except -1:
+    memset(out, 0, sizeof(hf_block))
     read_kernel(&out.kernel, block.kernel)
     read_terms(&out.terms, block.terms)
     if needs_choices and (block.chosen is None or block.weight is None):
         raise ValueError("this pass needs choices")
     out.scaled = block.scaled
-    out.n_tiles, out.n_columns = block.x.shape[:2]
+    out.n_tiles, out.storage.n_stored = block.x.shape[:2]
+    out.n_columns = out.storage.n_stored
     out.n_slots = 1 if block.chosen is None else block.chosen.shape[1]
     out.x = doubles(block.x, out.n_tiles * out.n_columns * 8)
     out.available = <const uint8_t *>address(block.available, 1, out.n_tiles * out.kernel.n_alternatives)
     out.chosen = ints(block.chosen, out.n_tiles * out.n_slots * 8)
     out.weight = doubles(block.weight, out.n_tiles * out.n_slots * 8)
+    if (storage := block.storage) is not None:
+        out.n_columns, out.storage.n_recipes = storage.n_columns, len(storage.recipes)
+        out.storage.recipes = <const hf_recipe *>address(storage.recipes, sizeof(hf_recipe), out.storage.n_recipes)
+        out.storage.matrices = doubles(storage.matrices, 0)
+    if block.composites is not None:
+        if not takes_composites:
+            raise ValueError("this pass takes no composites")
+        read_composites(&out.composites, block.composites)
     return 0
 
 
-cdef int read_tangent(hf_tangent *out, tangent, int64_t n_tiles) except -1:
-    out.x = NULL
-    out.n_columns = 0
-    if tangent is not None:
-        read_terms(&out.terms, tangent.terms)
-        out.n_columns = tangent.x.shape[1]
-        out.x = doubles(tangent.x, n_tiles * out.n_columns * 8)
+cdef int read_tally(hf_tally *out, hf_block *tangent, tally, block, bint takes_composites) except -1:
+    out.logsums, out.order, out.n_groups, out.n_changes = tally.logsums, tally.order, tally.n_groups, tally.n_changes
+    out.n_weights, out.n_cases = tally.weight.shape
+    if out.n_cases != block.n_tiles * 8 or (tally.tangent is not None and tally.tangent.n_tiles != block.n_tiles):
+        raise ValueError("a tally is for other cases than its block")
+    out.group, out.weight = ints(tally.group, out.n_cases), doubles(tally.weight, out.n_weights * out.n_cases)
+    out.n_alternatives, out.codes = tally.n_alternatives, -1 if block.codes is None else block.codes
+    out.change_of = ints(tally.change_of, out.n_alternatives)
+    out.tangent = NULL
+    if tally.tangent is not None:
+        read_block(tangent, tally.tangent, False, takes_composites)
+        out.tangent = tangent
     return 0
 
 
 cdef int read_mixture(hf_mixture *out, mixture, means, loadings, bint needs_choices) except -1:
-    read_block(&out.tasks, mixture.tasks, needs_choices)
+    read_block(&out.tasks, mixture.tasks, needs_choices, False)
     out.n_people = len(mixture.first_task) - 1
     out.most_tasks = mixture.most_tasks
     out.first_task = <const int64_t *>address(mixture.first_task, 8, out.n_people + 1)
@@ -220,24 +248,25 @@ def pack(list sources, available, rows, x, available_bits, int64_t n_cases, int 
     cdef double finite
     cdef int64_t n_tiles = (n_cases + 7) // 8
     cdef hf_source *source
-    job.n_cases, job.n_alternatives, job.n_columns, job.n_sources = n_cases, n_alternatives, x.shape[1], len(sources)
+    job.n_cases, job.n_alternatives, job.n_stored, job.n_sources = n_cases, n_alternatives, x.shape[1], len(sources)
     job.available = <const uint8_t *>address(available, 1, n_cases * n_alternatives)
     job.available_bits = <uint8_t *>address(available_bits, 1, n_tiles * n_alternatives, PyBUF_WRITABLE)
     job.rows = <const int64_t *>address(rows, 8, n_cases * n_alternatives)
-    job.x = output(x, n_tiles * job.n_columns * 8)
+    job.x = output(x, n_tiles * job.n_stored * 8)
     job.sources = source = <hf_source *>PyMem_Malloc((len(sources) + 1) * sizeof(hf_source))
     if source == NULL:
         raise MemoryError
     try:
-        for array, mode, first, count, column in sources:
+        for array, mode, first, count, kind, start, bias in sources:
             source.by_row = array.ndim == 1
             values = array[:, None] if source.by_row else array
             fits = rows is not None if source.by_row else values.shape[0] == n_cases and values.shape[1] >= first + count
-            if not fits or column + count > job.n_columns:
+            if not fits or start + count * 8 * (8, 4, 4, 2, 1)[kind] > job.n_stored * 64:
                 raise ValueError("a variable has the wrong shape for the block")
             source.values = &values[0, 0]
             source.case_stride, source.alternative_stride = values.strides[0] // 8, values.strides[1] // 8
-            source.mode, source.first, source.count, source.column = mode, first, count, column
+            source.mode, source.first, source.count = mode, first, count
+            source.type, source.start, source.bias = kind, start, bias
             source += 1
         with nogil:
             status = hf_pack(&job, &run, &finite)
@@ -247,13 +276,13 @@ def pack(list sources, available, rows, x, available_bits, int64_t n_cases, int 
     return finite == 0
 
 
-def single(block, coefficients, int order, int threads, int64_t step=1, each=None):
+def single(block, coefficients, int order, int threads, int64_t step=1, each=None, int matrix=0):
     cdef hf_single_job job
     cdef hf_run run = make_run(threads)
     cdef hf_status status
     read_block(&job.block, block, True)
-    cdef int64_t n = job.block.terms.n_coefficients
-    job.coefficients, job.order, job.step = doubles(coefficients, n + 1), order, step
+    cdef int64_t n = hf_count_coefficients(&job.block)
+    job.coefficients, job.order, job.matrix, job.step = doubles(coefficients, n + 1), order, matrix, step
     job.each = output(each, hf_sums_size(n, order) * job.block.n_slots * job.block.n_tiles * 8)
     cdef double[::1] sums = np.empty(hf_sums_size(n, order))
     with nogil:
@@ -262,19 +291,45 @@ def single(block, coefficients, int order, int threads, int64_t step=1, each=Non
     return unpack_sums(sums, n, order)
 
 
-def predict(block, coefficients, tangent, probability, response, logsum, int threads):
+def predict(block, coefficients, probability, utility, logsum, int threads):
     cdef hf_predict_job job
     cdef hf_run run = make_run(threads)
     cdef hf_status status
     read_block(&job.block, block, False)
-    read_tangent(&job.tangent, tangent, job.block.n_tiles)
-    job.coefficients = doubles(coefficients, job.block.terms.n_coefficients + 1)
+    job.coefficients = doubles(coefficients, hf_count_coefficients(&job.block) + 1)
     cdef int64_t size = job.block.n_tiles * 8 * job.block.kernel.n_alternatives
-    job.out.probability, job.out.response = output(probability, size), output(response, size)
+    job.out.probability, job.out.utility = output(probability, size), output(utility, size)
     job.out.logsum = output(logsum, job.block.n_tiles * 8)
     with nogil:
         status = hf_active_build().predict(&job, &run)
     check(status)
+
+
+def totals(block, coefficients, tally, int threads):
+    cdef hf_totals_job job
+    cdef hf_block tangent
+    cdef hf_run run = make_run(threads)
+    cdef hf_status status
+    read_block(&job.block, block, False)
+    read_tally(&job.tally, &tangent, tally, block, True)
+    cdef int64_t n = hf_count_coefficients(&job.block)
+    job.coefficients = doubles(coefficients, n + 1)
+    sums = np.empty(hf_tally_size(&job.tally, n))
+    cdef double *out = output(sums, 0)
+    with nogil:
+        status = hf_active_build().totals(&job, &run, out)
+    check(status)
+    return sums
+
+
+def columns(block, int first, int count):
+    cdef hf_block read
+    read_block(&read, block, False)
+    if first < 0 or first + count > read.n_columns:
+        raise ValueError("the block has no such columns")
+    values = np.empty((count, read.n_tiles * 8))
+    check(hf_active_build().columns(&read, first, count, output(values, 0)))
+    return values
 
 
 def classes(tasks, membership, first_tile, coefficients, membership_coefficients, int order, bint observed,
@@ -282,8 +337,10 @@ def classes(tasks, membership, first_tile, coefficients, membership_coefficients
     cdef hf_classes_job job
     cdef hf_run run = make_run(threads)
     cdef hf_status status
-    read_block(&job.tasks, tasks, True)
-    read_block(&job.membership, membership, True)
+    read_block(&job.tasks, tasks, True, False)
+    read_block(&job.membership, membership, True, False)
+    if job.membership.storage.n_recipes:
+        raise ValueError("membership takes no recipes")
     cdef int64_t n_classes = job.membership.kernel.n_alternatives, n_lanes = job.membership.n_tiles * 8
     cdef int64_t n = n_classes * job.tasks.terms.n_coefficients + job.membership.terms.n_coefficients
     job.first_tile = <const int64_t *>address(first_tile, 8, job.membership.n_tiles + 1)
@@ -314,22 +371,29 @@ def mixed(mixture, means, loadings, int order, int threads, int64_t step=1, each
     return unpack_sums(sums, n, order)
 
 
-def mixed_predict(mixture, means, loadings, bint conditional, tangent, probability, response, logsum, moments,
-                  int threads):
+def mixed_predict(mixture, means, loadings, bint conditional, int threads, probability=None, logsum=None,
+                  moments=None, tally=None):
     cdef hf_mixed_predict_job job
+    cdef hf_tally read
+    cdef hf_block tangent
     cdef hf_run run = make_run(threads)
     cdef hf_status status
     read_mixture(&job.mixture, mixture, means, loadings, conditional)
-    read_tangent(&job.tangent, tangent, job.mixture.tasks.n_tiles)
-    cdef int64_t n_cases = job.mixture.first_task[job.mixture.n_people]
-    cdef int64_t size = n_cases * job.mixture.tasks.kernel.n_alternatives
-    job.conditional = conditional
-    job.out.probability, job.out.response = output(probability, size), output(response, size)
+    cdef int64_t n_cases = job.mixture.first_task[job.mixture.n_people], n = job.mixture.tasks.terms.n_coefficients
+    job.conditional, job.tally, job.out.utility = conditional, NULL, NULL
+    job.out.probability = output(probability, n_cases * job.mixture.tasks.kernel.n_alternatives)
     job.out.logsum = output(logsum, n_cases)
-    job.moments = output(moments, job.mixture.n_people * job.mixture.tasks.terms.n_coefficients * 2)
+    job.moments = output(moments, job.mixture.n_people * n * 2)
+    sums = None
+    if tally is not None:
+        read_tally(&read, &tangent, tally, mixture.tasks, False)
+        job.tally = &read
+        sums = np.empty(hf_tally_size(&read, n + job.mixture.n_loadings))
+    cdef double *out = output(sums, 0)
     with nogil:
-        status = hf_active_build().mixed_predict(&job, &run)
+        status = hf_active_build().mixed_predict(&job, &run, out)
     check(status)
+    return sums
 
 
 def arrays(kernel, utility, available, structural, int threads, log_probability=None, logsum=None, chosen=None,

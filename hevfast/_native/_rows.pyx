@@ -196,3 +196,15 @@ def tidy_choices(const int64_t[::1] marks, Py_ssize_t stride):
             mismatches |= total ^ 1
             chosen[case] = <int32_t>(stride - position)
     return None if mismatches else np.asarray(chosen)
+
+
+def add_by_group(double[:, ::1] totals, const int64_t[:] groups, const double[:, :] values, const double[:] weights):
+    """Adds column i of `values`, times its weight, to row `groups[i]`. A weight of 0 silences even an infinite value."""
+    cdef Py_ssize_t i, k, n = values.shape[0]
+    if n != totals.shape[1] or not groups.shape[0] == weights.shape[0] == values.shape[1]:
+        raise ValueError("the arrays do not match")
+    with nogil:
+        for i in range(groups.shape[0]):
+            if weights[i] != 0:
+                for k in range(n):
+                    totals[groups[i], k] += weights[i] * values[k, i]

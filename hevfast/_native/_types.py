@@ -10,6 +10,18 @@ import numpy as np
 
 TILE = 8
 TERM = np.dtype([("index", np.int32), ("column", np.int32), ("constant", np.float64)], align=True)
+_OPERAND = np.dtype([("column", np.int32), ("step", np.int32), ("constant", np.float64)], align=True)
+RECIPE = np.dtype(
+    [
+        *((name, np.int32) for name in ("operation", "column", "count")),
+        ("start", np.int64),
+        ("left", _OPERAND),
+        ("right", _OPERAND),
+    ],
+    align=True,
+)
+ENTRY = np.dtype([("coefficient", np.int32), ("composite", np.int32), ("value", np.float64)], align=True)
+LOOKUP = np.dtype([(name, np.int32) for name in ("column", "table", "shift", "is_set")])
 
 
 class Kind(IntEnum):
@@ -23,6 +35,32 @@ class SourceMode(IntEnum):
     BY_CASE = 0
     BY_ALTERNATIVE = 1
     DIFFERENCES = 2
+    LEVELS = 3
+
+
+class Operation(IntEnum):
+    DOUBLES = 0
+    FLOATS = 1
+    INTS = 2
+    SHORTS = 3
+    BYTES = 4
+    MATRIX_ROWS = 5
+    PLUS = 6
+    MINUS = 7
+    TIMES = 8
+    OVER = 9
+    LEAST = 10
+    GREATEST = 11
+    EQUAL = 12
+    LOGARITHM = 13
+    EXPONENTIAL = 14
+    SQUARE_ROOT = 15
+
+
+class SecondOrder(IntEnum):
+    HESSIAN = 0
+    SCORE_PRODUCTS = 1
+    INFORMATION = 2
 
 
 class Distribution(IntEnum):
@@ -58,7 +96,27 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
+class Storage:
+    n_columns: int
+    recipes: np.ndarray
+    matrices: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Composites:
+    n_coefficients: int
+    n_plain: int
+    traits: Terms
+    lookups: np.ndarray
+    first_entry: np.ndarray
+    entries: np.ndarray
+    most_entries: int
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
+    """If the kernel's alternatives are slots, the columns from `codes` on say which each holds, where that matters."""
+
     kernel: Kernel
     scaled: bool
     terms: Terms
@@ -66,10 +124,30 @@ class Block:
     available: np.ndarray | None
     chosen: np.ndarray | None = None
     weight: np.ndarray | None = None
+    storage: Storage | None = None
+    composites: Composites | None = None
+    codes: int | None = None
 
     @property
     def n_tiles(self) -> int:
         return len(self.x)
+
+    @property
+    def n_coefficients(self) -> int:
+        return (self.composites or self.terms).n_coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    logsums: bool
+    order: int
+    n_groups: int
+    group: np.ndarray | None
+    weight: np.ndarray
+    n_alternatives: int
+    n_changes: int
+    tangent: Block | None
+    change_of: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, show, suggest
+from hevfast.analysis._duals import ratio
 from hevfast.analysis._follow import model_variables, varies
 from hevfast.analysis._predictor import Evaluator, Predictor, case_groups, case_weights, weighted_groups
 from hevfast.data._columns import ByCase, Column, Columns, Given, Pair, label_column, numbers_of
@@ -149,7 +151,7 @@ def demand(predictor: Predictor, trips: Any, by: Any, population: float | None) 
             alternatives.index(*known_alternatives([label], alternatives)): predictor.expression(amount)
             for label, amount in given.items()
         }
-    totals = weighted_groups(predictor.totals(_weighted_trips, by, amounts))
+    totals = weighted_groups(predictor.in_slots().totals(_weighted_trips, by, amounts))
     weight, total = totals[0], totals[1]
     if population is not None:
         if finite_number(population, "the population", "population") < 0:
@@ -170,11 +172,6 @@ def aggregation_bias(predictor: Predictor, by: Any) -> pd.DataFrame:
         "relative_bias": ratio(bias, enumerated),
     }
     return pd.DataFrame(columns, predictor.alternatives)
-
-
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """NaN where the denominator is 0."""
-    return numerator / np.where(denominator == 0, np.nan, denominator)
 
 
 def _as_column(values: np.ndarray) -> Column:
@@ -229,17 +226,19 @@ def _weighted_trips(
         table = replace(
             table, store=table.store.with_column(table.store.alt, label_column(table.alternatives))
         )
-    grid = table.grid(slice(0, table.n_cases))
-    read, trips = Reader(grid.values), np.zeros(grid.shape)
+    grid = table.grid(slice(0, table.n_cases), compact=True)
+    read, trips, owners = Reader(grid.values), np.zeros(grid.shape), defaultdict(list)
     for position, amount in amounts.items():
-        slots = slice(None) if position is None else position
-        trips[:, slots] = grid.full(read(Variable(amount.text, (amount,))))[:, slots]
+        owners[amount].append(position)
+    for amount, positions in owners.items():
+        cells = True if None in positions else np.isin(grid.alternatives(), np.array(positions))
+        np.copyto(trips, read(Variable(amount.text, (amount,))), where=cells)
     trips[~grid.mask()] = 0
     if not np.isfinite(trips).all():
         case, slot = np.argwhere(~np.isfinite(trips))[0]
         raise DataError(
             f"trips is {trips[case, slot]} for case {table.case_name(case)}, alternative "
-            f"{show(table.alternatives[slot])}. Fill in its columns."
+            f"{show(table.alternatives[grid.alternatives()[case, slot]])}. Fill in its columns."
         )
     weight = case_weights(table)
     return np.column_stack([weight, weight * (probability * trips).sum(axis=1)])

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import SpecificationError, suggest
-from hevfast.analysis._aggregation import Means, ratio
+from hevfast.analysis._aggregation import Means
+from hevfast.analysis._duals import product, quotient
 from hevfast.analysis._follow import follow, varies
 from hevfast.analysis._predictor import (
     Evaluator,
     Predictor,
-    case_weights,
+    each_case,
+    in_pieces,
     product_index,
-    weighted_groups,
 )
-from hevfast.analysis._uncertainty import Uncertainty
+from hevfast.analysis._uncertainty import Propagate, Uncertainty, finished
 from hevfast.data._edit import known_alternatives
 from hevfast.data._table import Table
+from hevfast.likelihood._totals import Weights
 from hevfast.spec._design import Change
 
 _PLACES = ("mean", "cases")
 _CLASS_VIEWS = ("within", "contribution")
-# Streamed data is read once for this many changes.
-_CHANGES_AT_ONCE = 16
+# Cases that each get a row are taken so that they have about this many figures together.
+_FIGURES_AT_ONCE = 1 << 21
 
 
 def responses(
@@ -53,13 +53,21 @@ def responses(
     elif at == "cases":
         units = predictor.data.cases
     elif by:
-        units = predictor.counts(by).index
-    changes = [change._replace(alternative=position) for position in positions]
-    statistic = _Responses(predictor, changes, classes, by, summed=at is None)
+        units = predictor.weights(by).index
+    change = change._replace(alternatives=positions)
+
+    def statistic(points: np.ndarray, propagate: Propagate | None) -> np.ndarray:
+        """(points, groups or cases, classes, changes, alternatives, value or value and error)."""
+        if at is None:
+            sums = predictor.choices(points, propagate is not None, by, change)[1]
+            return finished(_responses(sums, change, classes), propagate)
+        by_case = predictor.in_slots().case_rows(_case_responses, points, change, classes, propagate)
+        return np.moveaxis(by_case, 1, 0)
+
     responding = predictor.alternatives.rename("share")
     if uncertainty is not None:
         return uncertainty.table(statistic, product_index(units, class_labels, changed, responding))
-    values = statistic(predictor.evaluator.x).reshape(-1, len(responding))
+    values = statistic(predictor.evaluator.x[None], None).reshape(-1, len(responding))
     return pd.DataFrame(values, product_index(units, class_labels, changed), responding)
 
 
@@ -81,73 +89,49 @@ def _class_labels(predictor: Predictor, classes: str | None) -> pd.Index | None:
     return labels
 
 
-def _changed_alternatives(predictor: Predictor, variable: str, alt: Any) -> tuple[pd.Index, list[int | None]]:
+def _changed_alternatives(
+    predictor: Predictor, variable: str, alt: Any
+) -> tuple[pd.Index, tuple[int, ...] | None]:
     """The rows: whose value changes."""
     alternatives = predictor.data.alternatives
     if alt is None and not varies(predictor, variable):
-        return pd.Index(["all"], name=variable), [None]
+        return pd.Index(["all"], name=variable), None
     labels = alternatives if alt is None else known_alternatives(alt, alternatives)
     if not labels:
         raise SpecificationError("alt names no alternative. Leave it out to get a row for each.")
-    return pd.Index(labels, name=variable, tupleize_cols=False), [
-        alternatives.index(label) for label in labels
-    ]
+    place = {label: position for position, label in enumerate(alternatives)}
+    return pd.Index(labels, name=variable, tupleize_cols=False), tuple(place[label] for label in labels)
 
 
-@dataclass(frozen=True, eq=False)
-class _Responses:
-    """At any parameters, the responses as (groups or cases, classes, changes, alternatives)."""
-
-    predictor: Predictor
-    changes: list[Change]
-    classes: str | None
-    by: Any
-    summed: bool
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return np.stack(list(map(self._along, self.changes, self._rows(self.predictor.at(x)))), axis=2)
-
-    def _rows(self, predictor: Predictor) -> Iterator[np.ndarray]:
-        """`_joint_probabilities` for each change, or their totals."""
-        arguments = [(change, self.classes is not None) for change in self.changes]
-        if not self.summed:
-            yield from (predictor.case_rows(_joint_probabilities, *args) for args in arguments)
-            return
-        for first in range(0, len(arguments), _CHANGES_AT_ONCE):
-            some = arguments[first : first + _CHANGES_AT_ONCE]
-            for totals in predictor.several_totals(_weighted_joint_probabilities, self.by, some):
-                yield weighted_groups(totals).to_numpy()
-
-    def _along(self, change: Change, rows: np.ndarray) -> np.ndarray:
-        sums = rows.reshape(len(rows), 2, -1, 1 + len(self.predictor.data.alternatives))
-        size, growth, joint, response = (
-            sums[:, k, :, part] for part in (slice(1), slice(1, None)) for k in (0, 1)
-        )
-        if self.classes == "within":
-            # A class's shares are of its own size, which moves too if the variable sways membership.
-            response = response - joint * ratio(growth, size)
-        base = joint if change.relative else size
-        return ratio(response, base.sum(axis=1, keepdims=True) if self.classes == "contribution" else base)
+def _responses(sums: np.ndarray, change: Change, classes: str | None) -> np.ndarray:
+    """From `Totals`, which may have more axes in front."""
+    if classes is None:
+        sums = sums.sum(axis=-4, keepdims=True)
+    size, joint = sums[..., :1, :1, :], sums[..., :1, 1:, :]
+    growth, response = sums[..., 1:, :1, :], sums[..., 1:, 1:, :]
+    if classes == "within":
+        # A class's shares are of its own size, which moves too if the variable sways membership.
+        response = response - product(joint, quotient(growth, size))
+    base = joint if change.relative else size
+    return quotient(response, base.sum(axis=-4, keepdims=True) if classes == "contribution" else base)
 
 
-def _joint_probabilities(table: Table, evaluator: Evaluator, change: Change, by_class: bool) -> np.ndarray:
-    """For each case, the probability of each class, alone and with each alternative; then their responses."""
-    if not by_class:
-        prediction, one = evaluator(table, change), np.ones((table.n_cases, 1))
-        return np.hstack([one, prediction.probability, 0 * one, prediction.response])
-    membership, shifts, predictions = evaluator.structure.predict_by_class(table, evaluator.x, None, change)
-    assert shifts is not None
-    joint, slopes = [], []
-    for s, (probability, _, response) in enumerate(predictions):
-        share, shift = membership[:, [s]], shifts[:, [s]]
-        joint += [share, share * probability]
-        slopes += [shift, share * response + shift * probability]
-    return np.hstack([*joint, *slopes])
-
-
-def _weighted_joint_probabilities(
-    table: Table, evaluator: Evaluator, change: Change, by_class: bool
+def _case_responses(
+    table: Table,
+    evaluator: Evaluator,
+    points: np.ndarray,
+    change: Change,
+    classes: str | None,
+    propagate: Propagate | None,
 ) -> np.ndarray:
-    joint = _joint_probabilities(table, evaluator, change, by_class)
-    joint *= case_weights(table)[:, None]
-    return joint
+    structure, order, found = evaluator.structure, int(propagate is not None), []
+    n_figures = (
+        len(structure.copies) * (1 + change.count) * len(table.alternatives) * (1 + order * points.shape[1])
+    )
+    for piece in in_pieces(table, max(8, _FIGURES_AT_ONCE // n_figures)):
+        totals, weights = structure.totals(piece, change), [Weights(np.ones((1, piece.n_cases)))]
+        by_point = (totals(x, each_case(piece, order), weights * len(structure.copies)) for x in points)
+        found.append(
+            np.stack([finished(_responses(sums, change, classes), propagate) for sums in by_point], axis=1)
+        )
+    return np.concatenate(found)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, show
-from hevfast.analysis._aggregation import ratio
+from hevfast.analysis._duals import constant_like, product, quotient, ratio
 from hevfast.analysis._measures import observed_amounts
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, product_index
-from hevfast.analysis._uncertainty import Uncertainty
+from hevfast.analysis._uncertainty import Propagate, Uncertainty, finished
 from hevfast.data._edit import known_alternatives
 from hevfast.data._table import Table
 from hevfast.likelihood._structure import Structure
@@ -38,19 +38,25 @@ def forecast(
     originals = _originals(scenario, counts[0].to_numpy().any(axis=0))
     sizes = [frame.sum(axis=1).reindex(groups, fill_value=0).to_numpy()[:, None] for frame in counts]
 
-    def compare(frames: Any) -> np.ndarray:
-        before, after = (ratio(f.reindex(groups).to_numpy(), n) for f, n in zip(frames, sizes, strict=True))
+    def compare(*both: tuple[pd.Index, np.ndarray]) -> np.ndarray:
+        """From each side's groups and their counts, which are (points, groups, alternatives, 1 + derivatives)."""
+        before, after = (
+            ratio(sums[:, own.get_indexer(groups)], n[..., None])
+            for (own, sums), n in zip(both, sizes, strict=True)
+        )
         if observed is not None:
-            before, after = observed, _pivoted(observed, before, after, originals, base.alternatives)
-        return np.stack([before, after, after - before, ratio(after - before, before)], axis=2)
+            start = constant_like(observed, before)
+            before, after = start, _pivoted(start, before, after, originals, base.alternatives)
+        return np.stack([before, after, after - before, quotient(after - before, before)], axis=3)
+
+    def statistic(points: np.ndarray, propagate: Propagate | None) -> np.ndarray:
+        sides = (side.choices(points, propagate is not None, by) for side in (base, scenario))
+        return finished(compare(*((own, sums[:, :, :, 0, 1:].sum(axis=2)) for own, sums in sides)), propagate)
 
     index = product_index(groups if by else None, base.alternatives)
     if uncertainty is not None:
-        return uncertainty.table(
-            lambda x: compare([base.at(x).counts(by), scenario.at(x).counts(by)]),
-            product_index(index, pd.Index(_QUANTITIES, name="quantity")),
-        )
-    values = compare(counts)
+        return uncertainty.table(statistic, product_index(index, pd.Index(_QUANTITIES, name="quantity")))
+    values = compare(*((frame.index, frame.to_numpy()[None, :, :, None]) for frame in counts))[0, ..., 0]
     table = pd.DataFrame(values.reshape(-1, len(_QUANTITIES)), index, _QUANTITIES)
     for position, name in enumerate(_QUANTITIES[:2]):
         table[f"{name}_count"] = (np.nan_to_num(values[:, :, position]) * sizes[position]).ravel()
@@ -173,17 +179,17 @@ def _pivoted(
     observed: np.ndarray, before: np.ndarray, after: np.ndarray, originals: np.ndarray, labels: pd.Index
 ) -> np.ndarray:
     """Observed shares times the model's growth in each, rescaled to add up to 1."""
-    if (impossible := ((observed > 0) & (before == 0)).any(axis=0)).any():
+    if (impossible := ((observed[..., 0] > 0) & (before[..., 0] == 0)).any(axis=(0, 1))).any():
         raise DataError(
             f"pivot gives a share to {listing(labels[impossible])}, which no case of the base has."
         )
-    correction = np.where(before == 0, 1.0, ratio(observed, before))[:, originals]
-    pivoted = after * correction
-    return ratio(pivoted, pivoted.sum(axis=1, keepdims=True))
+    correction = np.where(before[..., :1] == 0, constant_like(np.ones(1), before), quotient(observed, before))
+    pivoted = product(after, correction[:, :, originals])
+    return quotient(pivoted, pivoted.sum(axis=2, keepdims=True))
 
 
 def _weight_and_probabilities(table: Table, evaluator: Evaluator) -> np.ndarray:
-    probability = evaluator(table).probability
+    probability = table.widened(evaluator(table).probability)
     # Under the Laguerre rule they add up to 1 only roughly, and no choice may get lost on its way.
     return np.column_stack([case_weights(table), probability / probability.sum(axis=1, keepdims=True)])
 

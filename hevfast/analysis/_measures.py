@@ -17,6 +17,7 @@ from scipy import optimize, sparse
 from hevfast._errors import DataError, SpecificationError, suggest
 from hevfast.analysis._predictor import Evaluator, Predictor
 from hevfast.data._choice_data import Sample
+from hevfast.data._columns import along_rows
 from hevfast.data._describe import has_choices
 from hevfast.data._edit import chosen_totals
 from hevfast.data._fingerprint import mix
@@ -62,7 +63,7 @@ def benchmark_figures(data: Sample) -> dict[str, Any]:
 
 def square_figures(predictor: Predictor, odds: list[float]) -> dict[str, float]:
     """The sums of squared residuals of the model, and of the constants-only model with these odds."""
-    ss, ss_constants = predictor.sum(_squared_residuals, np.array(odds)).tolist()
+    ss, ss_constants = predictor.in_slots().sum(_squared_residuals, np.array(odds)).tolist()
     return {"ss": ss, "ss_constants": ss_constants}
 
 
@@ -102,9 +103,9 @@ def log_likelihood(predictor: Predictor) -> tuple[float, float]:
 def success_counts(predictor: Predictor, rule: str) -> pd.DataFrame:
     """Weighted choices, observed down and predicted across."""
     check_rule(rule)
-    counts = observed(predictor).sum(_success_counts, rule)
+    counts = observed(predictor).in_slots().sum(_success_counts, rule)
     labels = predictor.alternatives
-    return pd.DataFrame(counts, labels.rename("observed"), labels.rename("predicted"))
+    return pd.DataFrame(counts.toarray(), labels.rename("observed"), labels.rename("predicted"))
 
 
 def check_rule(rule: str) -> None:
@@ -221,19 +222,37 @@ def _logit_totals_of_part(part: tuple[sparse.csr_array, np.ndarray], odds: np.nd
 
 def _squared_residuals(table: Table, evaluator: Evaluator, odds: np.ndarray) -> np.ndarray:
     """McFadden's (1977) equation 31, for the model and for constants only."""
-    observed = observed_amounts(table).toarray()
-    sizes = observed.sum(axis=1)
-    counted = sizes > 0
-    shares = observed[counted] / sizes[counted, None]
-    constants = offers(table).toarray()[counted] * odds
-    constants /= constants.sum(axis=1, keepdims=True)
-    predictions = evaluator(table).probability[counted], constants
-    return np.array([sizes[counted] @ np.square(shares - each).sum(axis=1) for each in predictions])
+    grid, choices = table.grid(slice(0, table.n_cases), compact=True), counted_choices(table)
+    amounts = choices.tally() if choices.weights is None else choices.tally() * choices.weights
+    sizes, slots = amounts.sum(axis=1), choices.chosen
+    if grid.codes is not None:
+        slots = np.column_stack(
+            [(grid.mask() & (grid.codes == own[:, None])).argmax(axis=1) for own in slots.T]
+        )
+    constants = odds[grid.cells.alternatives(grid.shape[1])] * (
+        True if grid.available is None else grid.available
+    )
+    if grid.offset is not None:
+        constants = constants * np.exp(np.where(grid.mask(), grid.offset, 0.0))
+    totals = np.einsum("nj->n", constants)[:, None]
+    # The square of observed less predicted shares, multiplied out, needs no matrix of the observed ones.
+    own = (np.einsum("nr,nr->n", amounts, amounts) / np.where(sizes > 0, sizes, 1)).sum()
+
+    def squares(shares: np.ndarray) -> float:
+        picked = shares[0, slots] if len(shares) == 1 else along_rows(shares, slots)
+        return own - 2 * (amounts * picked).sum() + (sizes * np.einsum("nj,nj->n", shares, shares)).sum()
+
+    predictions = evaluator(table).probability, constants / np.where(totals > 0, totals, 1)
+    return np.maximum([squares(shares) for shares in predictions], 0.0)
 
 
-def _success_counts(table: Table, evaluator: Evaluator, rule: str) -> np.ndarray:
-    predicted = evaluator(table).probability
+def _success_counts(table: Table, evaluator: Evaluator, rule: str) -> sparse.csr_array:
+    predicted, grid = evaluator(table).probability, table.grid(slice(0, table.n_cases), compact=True)
     if rule == "highest":
         best = predicted >= predicted.max(axis=1, keepdims=True) * (1 - _TIE)
         predicted = best / best.sum(axis=1, keepdims=True)
-    return observed_amounts(table).T @ predicted
+    if grid.codes is not None:
+        starts = np.arange(0, predicted.size + 1, grid.shape[1])
+        shape = table.n_cases, len(table.alternatives)
+        predicted = sparse.csr_array((predicted.ravel(), grid.codes.ravel(), starts), shape)
+    return sparse.csr_array(observed_amounts(table).T @ predicted)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError
-from hevfast.analysis._aggregation import ratio
+from hevfast.analysis._duals import ratio
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights
 from hevfast.data._table import Table
 from hevfast.likelihood._membership import class_name, priors, size_sums
@@ -51,7 +51,7 @@ def profile_sums(predictor: Predictor, terms: Sequence[Variable], conditional: b
 
 
 def shares_by_class(predictor: Predictor) -> pd.DataFrame:
-    sums = _class_sums(predictor, _share_sums)
+    sums = _with_members(predictor.choices(predictor.evaluator.x[None])[1][0, 0, :, 0, :, 0])
     return pd.DataFrame(_means(sums), predictor.structure.class_labels, predictor.alternatives)
 
 
@@ -78,7 +78,10 @@ def _by_people(predictor: Predictor) -> Predictor:
 
 def _class_sums(predictor: Predictor, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
     """The sum of arrays that have a row for each class, and their weight in the first column."""
-    sums = predictor.sum(function, *args)
+    return _with_members(predictor.sum(function, *args))
+
+
+def _with_members(sums: np.ndarray) -> np.ndarray:
     if not sums[:, 0].any():
         raise DataError("Every case has a weight or frequency of 0, so the classes have no members.")
     return sums
@@ -103,7 +106,7 @@ def _probabilities(table: Table, evaluator: Evaluator, conditional: bool) -> tup
     structure = evaluator.structure
     people, block = structure.membership.people_block(table, _person_weights(table))
     if conditional:
-        by_case, _ = structure.predict_membership(table, evaluator.x, None, None, True)
+        by_case = structure.predict_membership(table, evaluator.x, None, True)
         return people.labels, by_case[people.case_of(people.first_task[:-1])]
     return people.labels, priors(block, evaluator.x[structure.in_membership], None)[: people.n_people]
 
@@ -133,11 +136,3 @@ def _profile_sums(
             case = table.case_name(int(np.isfinite(values[:, column]).argmin()))
             raise DataError(f"{variable.name!r} is missing or infinite for case {case}, so it has no mean.")
     return (probabilities.T * weight) @ values
-
-
-def _share_sums(table: Table, evaluator: Evaluator) -> np.ndarray:
-    shares, _, within = evaluator.structure.predict_by_class(
-        table, evaluator.x, None, None, evaluator.conditional
-    )
-    weights = shares.T * case_weights(table)
-    return np.array([[w.sum(), *w @ each.probability] for w, each in zip(weights, within, strict=True)])

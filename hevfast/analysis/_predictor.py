@@ -2,52 +2,64 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from hevfast._errors import DataError, SpecificationError, warn
+from hevfast._errors import DataError, SpecificationError, suggest, warn
+from hevfast.analysis._duals import quotient
+from hevfast.analysis._uncertainty import Propagate, Uncertainty, finished
 from hevfast.data._choice_data import Sample
 from hevfast.data._meaning import expression_doubts
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
-from hevfast.likelihood._blocks import Prediction
+from hevfast.likelihood._blocks import Prediction, on_compact_grid
 from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._totals import Grouping, Weights
 from hevfast.spec._checks import usable_cases
 from hevfast.spec._design import Change
 from hevfast.spec._variable import parse_column
 
-# Tables are predicted in pieces of about this many cases x alternatives, which bounds the memory used.
-_PIECE_CELLS = 1 << 20
+# Tables are predicted in pieces of about this many cells, or of this many packed bytes, which bounds the memory used.
+_PIECE_CELLS, _PIECE_BYTES = 1 << 20, 1 << 24
+_LAYOUTS = ("wide", "long")
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
     """The part of a predictor that travels to the data.
 
-    `sources` names, for each parameter that a new alternative has copied, the one that it came from.
+    Attributes
+    ----------
+    sources
+        For each parameter that a new alternative has copied, the name of the one that it came from.
+    holds
+        What the work at hand holds for each case: a value for every alternative, one for each slot, or only the
+        packed data.
     """
 
     structure: Structure
     x: np.ndarray
     conditional: bool = False
     sources: Mapping[str, str] = field(default_factory=dict)
+    holds: Literal["alternatives", "slots", "packed"] = "alternatives"
 
-    def __call__(self, table: Table, change: Change | None = None) -> Prediction:
-        return self.structure.predict(table, self.x, None, change, self.conditional)
+    def __call__(self, table: Table) -> Prediction:
+        return self.structure.predict(table, self.x, None, self.conditional)
 
     def pieces(self, table: Table) -> Iterator[Table]:
         """The table in consecutive pieces. One that conditions on choices must keep its people whole."""
-        step = max(8, _PIECE_CELLS // len(table.alternatives))
-        if table.n_cases <= step or self.conditional:
-            yield from [table] if table.n_cases else []
-            return
-        for start in range(0, table.n_cases, step):
-            yield table.take(np.arange(start, min(start + step, table.n_cases)))
+        step = _PIECE_CELLS // len(table.alternatives)
+        if table.n_cases > step and self.holds != "alternatives" and not self.conditional:
+            packer = self.structure.packer(table)
+            by_cells = _PIECE_CELLS // (1 if self.holds == "packed" else packer.width)
+            step = min(by_cells, _PIECE_BYTES // (1 + packer.bytes_per_case()))
+        yield from in_pieces(table, table.n_cases if self.conditional else max(8, step))
 
 
 class Caveats:
@@ -81,6 +93,10 @@ class Predictor:
     def at(self, x: np.ndarray) -> Predictor:
         return replace(self, evaluator=replace(self.evaluator, x=x))
 
+    def in_slots(self) -> Predictor:
+        """For work on compact grids, whose pieces may be larger."""
+        return replace(self, evaluator=replace(self.evaluator, holds="slots"))
+
     def muted(self) -> Predictor:
         """For passes whose result does not depend on the weights."""
         quiet = Caveats()
@@ -102,33 +118,90 @@ class Predictor:
         if not found:
             raise _nothing_to_sum()
 
-    def sum(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
+    def sum(self, function: Callable[..., Any], *args: Any) -> Any:
         """The sum of the arrays that `map_counted` gives."""
-        return reduce(np.add, self.map_counted(function, *args))
+        return reduce(operator.add, self.map_counted(function, *args))
 
     def case_rows(self, function: Callable[..., np.ndarray], *args: Any) -> np.ndarray:
         """`case_rows` for all the data."""
         return np.concatenate(list(self.map(case_rows, function, *args)))
 
-    def probabilities(self) -> pd.DataFrame:
+    def probabilities(self, layout: str) -> pd.DataFrame | pd.Series:
+        table = self._by_cell(_probabilities, layout, 0.0, None)
+        return table[0].rename("probability") if layout == "long" else table
+
+    def utilities(self, layout: str) -> pd.DataFrame | pd.Series:
+        classes = self.structure.class_labels
+        table = self._by_cell(_utilities, layout, np.nan, classes)
+        return table[0].rename("utility") if layout == "long" and classes is None else table
+
+    def _by_cell(
+        self, function: Callable[..., np.ndarray], layout: str, absent: float, classes: pd.Index | None
+    ) -> pd.DataFrame:
+        """`function` gives (cases, classes, slots of the compact grid)."""
+        if not isinstance(layout, str) or layout not in _LAYOUTS:
+            raise SpecificationError(f"layout cannot be {layout!r}. {suggest(layout, _LAYOUTS)}")
+        cases = self.data.cases
+        if layout == "long":
+            sizes, codes, values = map(
+                np.concatenate, zip(*self.in_slots().map(_long_rows, function), strict=True)
+            )
+            rows = cases.repeat(sizes)
+            levels = [*map(rows.get_level_values, range(rows.nlevels)), self.alternatives.take(codes)]
+            return pd.DataFrame(values, pd.MultiIndex.from_arrays(levels), classes, copy=False)
         # Filled piece by piece: joining the pieces would hold the result twice.
-        values, start = np.empty((len(self.data.cases), len(self.alternatives))), 0
-        for piece in self.map(case_rows, _field, "probability"):
-            values[start : start + len(piece)] = piece
+        columns = product_index(classes, self.alternatives)
+        values, start = np.empty((len(cases), len(columns))), 0
+        for piece in self.map(case_rows, _wide_rows, function, absent):
+            values[start : start + len(piece)] = piece.reshape(len(piece), -1)
             start += len(piece)
-        return pd.DataFrame(values, self.data.cases, self.alternatives, copy=False)
+        return pd.DataFrame(values, cases, columns, copy=False)
 
     def logsums(self) -> pd.Series:
-        return pd.Series(self.case_rows(_field, "logsum"), self.data.cases, name="logsum")
+        return pd.Series(self.in_slots().case_rows(_logsums), self.data.cases, name="logsum")
 
     def shares(self, by: Any = None) -> pd.Series | pd.DataFrame:
         counts = self.counts(by)
         shares = counts.div(counts.sum(axis=1), axis=0)
         return shares.iloc[0].rename("share") if by is None else shares
 
+    def share_errors(self, by: Any, uncertainty: Uncertainty) -> pd.DataFrame:
+        def shares(points: np.ndarray, propagate: Propagate | None = None) -> np.ndarray:
+            counts = self.choices(points, propagate is not None, by)[1][:, :, :, 0, 1:].sum(axis=2)
+            return finished(quotient(counts, counts.sum(axis=2, keepdims=True)), propagate)
+
+        index = product_index(self.weights(by).index if by else None, self.alternatives)
+        # Posteriors move with the parameters too, which the sums' own derivatives leave out.
+        is_posterior = self.evaluator.conditional and self.structure.is_mixture
+        return (uncertainty.table_by_values if is_posterior else uncertainty.table)(shares, index)
+
     def counts(self, by: Any = None) -> pd.DataFrame:
         """The expected number of choices of each alternative, in each group that has any weight."""
-        return weighted_groups(self.totals(_weighted_probabilities, by).set_axis(self.alternatives, axis=1))
+        groups, sums = self.choices(self.evaluator.x[None], False, by)
+        return pd.DataFrame(sums[0, :, :, 0, 1:, 0].sum(axis=1), groups, self.alternatives)
+
+    def weights(self, by: Any) -> pd.DataFrame:
+        """One column, with a row for each group that has any weight."""
+        return weighted_groups(self.in_slots().totals(_weights, by))
+
+    def choices(
+        self, points: np.ndarray, derivatives: bool = False, by: Any = None, change: Change | None = None
+    ) -> tuple[pd.Index, np.ndarray]:
+        """The groups that have any weight, and their `Totals` at each row of `points`, from one reading of the data."""
+        packed = replace(self, evaluator=replace(self.evaluator, holds="packed"))
+        groups, sums = packed.grouped(_choices, by, derivatives, points, change)
+        counted = sums[0, :, :, 0, 0, 0].any(axis=1)
+        if not counted.any():
+            raise _nothing_to_sum()
+        return (groups, sums) if counted.all() else (groups[counted], sums[:, counted])
+
+    def grouped(
+        self, function: Callable[..., np.ndarray], by: Any, derivatives: bool, *args: Any
+    ) -> tuple[pd.Index, np.ndarray]:
+        """The groups of `by`, and the sum of `function(table, evaluator, grouping, *args)`, whose axis 1 they are."""
+        return reduce(
+            _merge_groups, self.map_counted(_by_group, self.keys(by), function, int(derivatives), args)
+        )
 
     def keys(self, by: Any) -> dict[str, Expression]:
         """`by` is a case-level column or expression, a list of them, or None."""
@@ -152,14 +225,30 @@ class Predictor:
 
         Without `by` there is one row.
         """
-        return self.several_totals(function, by, [args])[0]
+        groups, sums = self.grouped(_column_sums, by, False, function, args)
+        return pd.DataFrame(sums[0], groups)
 
-    def several_totals(
-        self, function: Callable[..., np.ndarray], by: Any, arguments: list[tuple]
-    ) -> list[pd.DataFrame]:
-        """`totals` for each tuple of arguments, from one reading of the data."""
-        pieces = self.map_counted(_group_totals, self.keys(by), function, arguments)
-        return [_merge_totals(list(own)) for own in zip(*pieces, strict=True)]
+
+def in_pieces(table: Table, step: int) -> Iterator[Table]:
+    if table.n_cases <= step:
+        yield from [table] if table.n_cases else []
+        return
+    for start in range(0, table.n_cases, step):
+        yield table.take(np.arange(start, min(start + step, table.n_cases)))
+
+
+def each_case(table: Table, order: int) -> Grouping:
+    return Grouping(np.arange(table.n_cases), table.n_cases, order)
+
+
+def slot_rows(
+    table: Table, evaluator: Evaluator, function: Callable[..., np.ndarray], *args: Any
+) -> np.ndarray:
+    """`case_rows` for (cases, classes, slots of the compact grid), where leaving out a case may change the grid."""
+    if table.frequency is None or table.frequency.all():
+        return function(table, evaluator, *args)
+    wide = case_rows(table, evaluator, _wide_rows, lambda *own: function(*own, *args), 0.0)
+    return np.stack([on_compact_grid(table, rows, None, 0.0) for rows in wide.transpose(1, 0, 2)], axis=1)
 
 
 def case_rows(
@@ -243,37 +332,93 @@ def _on_counted_pieces(table: Table, *job: Any) -> list[Any]:
     return _on_pieces(counted_cases(table), *job)
 
 
-def _field(table: Table, evaluator: Evaluator, name: str) -> np.ndarray:
-    return getattr(evaluator(table), name)
+def _probabilities(table: Table, evaluator: Evaluator) -> np.ndarray:
+    return evaluator(table).probability[:, None]
 
 
-def _weighted_probabilities(table: Table, evaluator: Evaluator) -> np.ndarray:
-    return evaluator(table).probability * case_weights(table)[:, None]
+def _utilities(table: Table, evaluator: Evaluator) -> np.ndarray:
+    utilities = evaluator.structure.utilities(table, evaluator.x)
+    return np.where(table.grid(slice(0, table.n_cases), compact=True).mask()[:, None], utilities, np.nan)
 
 
-def _group_totals(
+def _logsums(table: Table, evaluator: Evaluator) -> np.ndarray:
+    return evaluator(table).logsum
+
+
+def _weights(table: Table, evaluator: Evaluator) -> np.ndarray:
+    return case_weights(table)[:, None]
+
+
+def _wide_rows(
+    table: Table, evaluator: Evaluator, function: Callable[..., np.ndarray], absent: float
+) -> np.ndarray:
+    values = function(table, evaluator)
+    if not table.is_compact:
+        return values
+    return np.stack([table.widened(rows, absent) for rows in values.transpose(1, 0, 2)], axis=1)
+
+
+def _long_rows(
+    table: Table, evaluator: Evaluator, function: Callable[..., np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How many alternatives each case has, which they are, and their values."""
+    grid = table.grid(slice(0, table.n_cases), compact=True)
+    values, available = slot_rows(table, evaluator, function), grid.mask()
+    return table.sets.sizes, grid.alternatives()[available], values.transpose(0, 2, 1)[available]
+
+
+def _choices(
+    table: Table, evaluator: Evaluator, grouping: Grouping, points: np.ndarray, change: Change | None
+) -> np.ndarray:
+    structure = evaluator.structure
+    totals, weights = (
+        structure.totals(table, change, evaluator.conditional),
+        Weights(case_weights(table)[None]),
+    )
+    by_class = [weights] * len(structure.copies)
+    sums = np.array([totals(x, grouping, by_class) for x in points])
+    if grouping.order:  # so that a figure has the same bits with its error as without
+        sums[..., :1] = [totals(x, grouping._replace(order=0), by_class) for x in points]
+    return sums
+
+
+def _by_group(
     table: Table,
     evaluator: Evaluator,
     keys: dict[str, Expression],
     function: Callable[..., np.ndarray],
-    arguments: list[tuple],
-) -> list[pd.DataFrame]:
-    groups = case_groups(table, keys)
-    return [_sum_by(function(table, evaluator, *args), groups) for args in arguments]
+    order: int,
+    args: tuple,
+) -> tuple[pd.Index, np.ndarray]:
+    codes, groups = _numbered(case_groups(table, keys)) if keys else (None, pd.RangeIndex(1))
+    return groups, function(table, evaluator, Grouping(codes, len(groups), order), *args)
 
 
-def _sum_by(values: np.ndarray, groups: list[pd.Series]) -> pd.DataFrame:
-    if not groups:
-        return pd.DataFrame(values.sum(axis=0, keepdims=True))
-    return pd.DataFrame(values, copy=False).groupby(groups, dropna=False).sum()
+def _numbered(labels: list[pd.Series]) -> tuple[np.ndarray, pd.Index]:
+    """The group of each row, and the groups in order."""
+    groups = labels[0].groupby(labels, dropna=False)
+    return groups.ngroup().to_numpy(), groups.size().index
 
 
-def _merge_totals(pieces: list[pd.DataFrame]) -> pd.DataFrame:
-    if len(pieces) == 1:
-        return pieces[0]
-    whole = pd.concat(pieces)
-    depth = whole.index.nlevels
-    return whole.groupby(level=list(range(depth)) if depth > 1 else 0, dropna=False).sum()
+def _column_sums(
+    table: Table, evaluator: Evaluator, grouping: Grouping, function: Callable[..., np.ndarray], args: tuple
+) -> np.ndarray:
+    values = function(table, evaluator, *args)
+    if grouping.codes is None:
+        return values.sum(axis=0, keepdims=True)[None]
+    return pd.DataFrame(values, copy=False).groupby(grouping.codes).sum().to_numpy()[None]
+
+
+def _merge_groups(*both: tuple[pd.Index, np.ndarray]) -> tuple[pd.Index, np.ndarray]:
+    (ours, our_sums), (theirs, their_sums) = both
+    if ours.equals(theirs):
+        return ours, our_sums + their_sums
+    whole = ours.append(theirs)
+    codes, groups = _numbered([pd.Series(whole.get_level_values(k)) for k in range(whole.nlevels)])
+    sums = np.zeros((len(our_sums), len(groups), *our_sums.shape[2:]))
+    sums[:, codes[: len(ours)]] = our_sums
+    sums[:, codes[len(ours) :]] += their_sums
+    return groups, sums
 
 
 def _nothing_to_sum() -> DataError:

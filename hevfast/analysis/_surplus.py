@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hevfast._errors import SpecificationError, show, warn
-from hevfast.analysis._aggregation import ratio
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._forecast import paired
-from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, product_index, weighted_groups
+from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, each_case, product_index
 from hevfast.analysis._random_tastes import LinearForm, Tastes
-from hevfast.analysis._uncertainty import Statistic, Uncertainty
+from hevfast.analysis._uncertainty import Propagate, Uncertainty, finished
 from hevfast.analysis._wtp import MarginalUtility, denominator_doubts, distances_from_zero, marginal_utility
 from hevfast.data._table import Table
 from hevfast.likelihood._blocks import predict_block
 from hevfast.likelihood._mixing import LOCATION_FAMILIES
+from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._totals import Grouping, Weights
 
 # By the number of random coefficients, the points in each shifted copy of the rule that averages surplus.
 _SURPLUS_POINTS = (1, 128, 1024, 2048)
 # At this deviation of its logarithm, a lognormal's mean is 10^8 times its median.
 _WIDEST_LOGNORMAL = 6
+_RULE_STEP = 1e-5
 
 
 def consumer_surplus(
@@ -39,13 +42,11 @@ def consumer_surplus(
     check_place(at, by)
     if at == "mean":
         raise SpecificationError('Surplus is summed over the cases, or given for each with at="cases".')
+    base, scenario = base.in_slots(), scenario.in_slots()
     money, before = marginal_utility(cost, base.structure, base, None)
     _, after = marginal_utility(cost, base.structure, scenario, None)
     assert before is not None
     assert after is not None
-
-    def by_case(x: np.ndarray) -> np.ndarray:
-        return np.concatenate(list(_gains(before.at(x), after.at(x), money, counted=False)))
 
     x, precision = base.evaluator.x, uncertainty or precision
 
@@ -57,50 +58,40 @@ def consumer_surplus(
         warn(*denominator_doubts(money, "surplus", distances, precision))
         return bool(precision.may_cross(distances).any())
 
+    def by_case(points: np.ndarray, propagate: Propagate | None) -> np.ndarray:
+        pairs = paired(before, after, _case_surplus, money, points, int(propagate is not None), counted=False)
+        return np.concatenate([finished(second - first, propagate) for _, first, second in pairs]).swapaxes(
+            0, 1
+        )
+
+    def summed(points: np.ndarray, propagate: Propagate | None) -> np.ndarray:
+        sides = (
+            side.grouped(_weighted_surplus, by, propagate is not None, money, points)
+            for side in (before, after)
+        )
+        first, second = (sums[:, groups.get_indexer(weights.index)] for groups, sums in sides)
+        return finished(np.stack([(second - first) / weights.to_numpy(), second - first], axis=2), propagate)
+
+    # Once each case is known to match, base and scenario can be taken apart.
+    gains = np.concatenate(list(_gains(before, after, money, counted=at is None)))
     if at == "cases":
-        if uncertainty is not None:
-            return _with_errors(by_case, base.data.cases, uncertainty, check_denominator())
-        check_denominator()
-        return pd.Series(by_case(x), base.data.cases, name="surplus")
-
-    for _ in _gains(before, after, money, counted=True):
-        pass  # Once each case is known to match, base and scenario can be summed apart.
-    weights = weighted_groups(base.totals(_weights, by))
-    gaps = scenario.totals(_weights, by).reindex(weights.index) - weights
-    if not gaps.abs().le(1e-9 * weights).all(axis=None):
-        raise SpecificationError(
-            "The scenario changes the cases' weights or groups, so surplus cannot be compared."
-        )
-
-    def summed(x: np.ndarray) -> np.ndarray:
-        first, second = (
-            p.at(x).totals(_weighted_surplus, by, money).reindex(weights.index) for p in (before, after)
-        )
-        total = (second - first).to_numpy()
-        return np.hstack([ratio(total, weights.to_numpy()), total])
-
-    quantities = pd.Index(["mean", "total"], name="surplus")
+        statistic, index = by_case, base.data.cases
+    else:
+        weights, quantities = base.weights(by), pd.Index(["mean", "total"], name="surplus")
+        others = scenario.weights(by).reindex(weights.index)
+        if not (others - weights).abs().le(1e-9 * weights).all(axis=None):
+            raise SpecificationError(
+                "The scenario changes the cases' weights or groups, so surplus cannot be compared."
+            )
+        statistic, index = summed, product_index(weights.index if by else None, quantities)
+    unsteady = check_denominator()
     if uncertainty is not None:
-        index = product_index(weights.index if by else None, quantities)
-        return _with_errors(summed, index, uncertainty, check_denominator())
-    check_denominator()
-    table = pd.DataFrame(summed(x), weights.index, quantities)
+        table = uncertainty.table(statistic, index)
+        return table.assign(std_error=np.nan) if unsteady else table
+    if at == "cases":
+        return pd.Series(gains, index, name="surplus")
+    table = pd.DataFrame(summed(x[None], None)[0, :, :, 0], weights.index, quantities)
     return table if by else table.iloc[0].rename(None)
-
-
-def _with_errors(
-    statistic: Statistic, index: pd.Index, uncertainty: Uncertainty, unsteady: bool
-) -> pd.DataFrame:
-    def where_it_exists(x: np.ndarray) -> np.ndarray:
-        try:
-            return statistic(x)
-        except SpecificationError:
-            if np.array_equal(x, uncertainty.x):
-                raise
-            return np.full(len(index), np.nan)
-
-    table = uncertainty.table(where_it_exists, index)
-    return table.assign(std_error=np.nan) if unsteady else table
 
 
 def _distances(
@@ -131,25 +122,81 @@ def _gains(
         yield after[:, 0] - before[:, 0]
 
 
-def _weights(table: Table, evaluator: Evaluator) -> np.ndarray:
-    return case_weights(table)[:, None]
+def _case_surplus(
+    table: Table, evaluator: Evaluator, money: MarginalUtility, points: np.ndarray, order: int
+) -> np.ndarray:
+    weight = np.ones(table.n_cases)
+    return _surplus_sums(table, evaluator, each_case(table, order), money, points, weight).swapaxes(0, 1)
 
 
-def _weighted_surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.ndarray:
-    return _surplus(table, evaluator, money)[:, :1] * _weights(table, evaluator)
+def _weighted_surplus(
+    table: Table, evaluator: Evaluator, grouping: Grouping, money: MarginalUtility, points: np.ndarray
+) -> np.ndarray:
+    return _surplus_sums(table, evaluator, grouping, money, points, case_weights(table))
+
+
+def _surplus_sums(
+    table: Table,
+    evaluator: Evaluator,
+    grouping: Grouping,
+    money: MarginalUtility,
+    points: np.ndarray,
+    weight: np.ndarray,
+) -> np.ndarray:
+    """(points, groups, 1 + derivatives), up to a constant. NaN at a point where surplus does not exist."""
+    structure, loadings = evaluator.structure, _case_loadings(table, money)
+    over_tastes = _needs_own_rule(structure, money)
+    totals = (structure.kernel if over_tastes else structure).totals(table, logsums=True)
+
+    def per_unit_of_money(tastes: np.ndarray, positions: np.ndarray) -> Weights:
+        inverse = 1 / (loadings @ tastes)
+        slopes = loadings.T * (weight * inverse**2)
+        return Weights(np.vstack([-weight * inverse, slopes]), np.append(positions, -1)[money.coefficients])
+
+    def by_class(x: np.ndarray) -> np.ndarray:
+        coefficients = structure.coefficients(x)
+        _check_negative(money.values(loadings, coefficients), table, money)
+        weights = list(map(per_unit_of_money, money.tastes(coefficients), structure.copies))
+        return totals(x, grouping, weights)[:, :, 0, 1].sum(axis=1)
+
+    def by_taste(x: np.ndarray) -> np.ndarray:
+        _check_tastes(Tastes.of(structure, x), table, money, loadings)
+        draws, weights = _taste_rule(structure, x, money)
+        own, found = (
+            structure.kernel.copies[0],
+            np.empty((len(draws), grouping.n_groups, 1 + grouping.order * draws.shape[1])),
+        )
+        for sums, coefficients, taste in zip(found, draws, money.tastes(draws), strict=True):
+            sums[:] = totals(coefficients, grouping, [per_unit_of_money(taste, own)])[:, 0, 0, 1]
+        value = weights @ found[:, :, 0]
+        if not grouping.order:
+            return value[:, None]
+        in_draws, in_weights = _rule_slopes(structure, x, money)
+        slopes = np.einsum("p,pgk,npk->gn", weights, found[:, :, 1:], in_draws, optimize=True)
+        return np.column_stack([value, slopes + (in_weights @ found[:, :, 0]).T])
+
+    sums = np.full((len(points), grouping.n_groups, 1 + grouping.order * points.shape[1]), np.nan)
+    for row, x in zip(sums, points, strict=True):
+        with suppress(SpecificationError):  # `_gains` has refused the estimates themselves, if need be
+            row[:] = by_taste(x) if over_tastes else by_class(x)
+    return sums
+
+
+def _needs_own_rule(structure: Structure, money: MarginalUtility) -> bool:
+    """The model's own draws serve unless they would divide, or miss a lognormal's tail."""
+    return any(
+        k in money.coefficients or distribution not in LOCATION_FAMILIES
+        for k, distribution in structure.random_coefficients.items()
+    )
 
 
 def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.ndarray:
     """Each case's surplus up to a constant, `_logsums_at_zero`, and what must hold still for that to cancel."""
     structure = evaluator.structure
     x, loadings = evaluator.x, _case_loadings(table, money)
-    # The model's own draws serve unless they would divide, or miss a lognormal's tail.
-    if any(
-        k in money.coefficients or distribution not in LOCATION_FAMILIES
-        for k, distribution in structure.random_coefficients.items()
-    ):
+    if _needs_own_rule(structure, money):
         return np.column_stack([_over_tastes(table, evaluator, money, loadings), loadings])
-    membership, _, predictions = structure.predict_by_class(table, x, None, None, evaluator.conditional)
+    membership, predictions = structure.predict_by_class(table, x, None)
     logsums = np.column_stack([prediction.logsum for prediction in predictions])
     slopes = money.values(loadings, structure.coefficients(x))
     _check_negative(slopes, table, money)
@@ -163,6 +210,22 @@ def _over_tastes(
     """(cases, 2): the mean of logsum / marginal utility, and `_logsums_at_zero`."""
     structure = evaluator.structure
     tastes = Tastes.of(structure, evaluator.x)
+    slopes, order = _check_tastes(tastes, table, money, loadings)
+    block = structure.kernel.packer(table).block(None)
+
+    def logsums(coefficients: np.ndarray) -> np.ndarray:
+        return predict_block(block, coefficients, table.n_cases, None).logsum
+
+    total, (draws, weights) = np.zeros(table.n_cases), _taste_rule(structure, evaluator.x, money)
+    for coefficients, taste, weight in zip(draws, money.tastes(draws), weights, strict=True):
+        total -= weight * logsums(coefficients) / (loadings @ taste)
+    return np.column_stack([total, _logsums_at_zero(tastes, slopes, order <= 1, logsums)])
+
+
+def _check_tastes(
+    tastes: Tastes, table: Table, money: MarginalUtility, loadings: np.ndarray
+) -> tuple[LinearForm, np.ndarray]:
+    """Returns each case's marginal utility of money, and the order below which its inverse has moments."""
     slopes = tastes.linear_form(money.coefficients, loadings)
     sign, order = tastes.support(slopes)
     if not sign.all():
@@ -177,21 +240,39 @@ def _over_tastes(
             "people make all of the mean surplus, and rounding swamps the rest. Bound that spread, or give "
             "the coefficient another distribution."
         )
+    return slopes, order
+
+
+def _taste_rule(structure: Structure, x: np.ndarray, money: MarginalUtility) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of the kernel's coefficients, and the weights under which they average surplus."""
+    tastes = Tastes.of(structure, x)
     # Sobol's first dimensions are its best, and surplus varies most with money's tastes.
     in_money = np.isin(tastes.positions, money.coefficients)
     ranked = np.argsort(~in_money, kind="stable").tolist()
     tilts = tastes.tilts(np.ones_like(in_money), in_money)
     count = _SURPLUS_POINTS[min(len(ranked), len(_SURPLUS_POINTS) - 1)]
     latent, weights = tastes.points(ranked, count, tilts, ranked[: in_money.sum()])
-    block = structure.kernel.block(table, None)
+    return tastes.coefficients(latent), weights
 
-    def logsums(coefficients: np.ndarray) -> np.ndarray:
-        return predict_block(block, coefficients, None, table.n_cases, None).logsum
 
-    total, draws = np.zeros(table.n_cases), tastes.coefficients(latent)
-    for coefficients, taste, weight in zip(draws, money.tastes(draws), weights, strict=True):
-        total -= weight * logsums(coefficients) / (loadings @ taste)
-    return np.column_stack([total, _logsums_at_zero(tastes, slopes, order <= 1, logsums)])
+def _rule_slopes(
+    structure: Structure, x: np.ndarray, money: MarginalUtility
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives of `_taste_rule` in each parameter. It reads no data, so they come from differences.
+
+    A spread of 0 gives another rule than its neighbours, and surplus is level in it.
+    """
+    rule = _taste_rule(structure, x, money)
+    in_draws, in_weights = (np.zeros((len(x), *part.shape)) for part in rule)
+    for k, step in enumerate(_RULE_STEP * np.where(x == 0, 1, np.abs(x))):
+        if x[k] != 0 or structure.parameters[k].role != "spread":
+            above, below = (
+                _taste_rule(structure, x + side * step * np.eye(len(x))[k], money) for side in (1, -1)
+            )
+            in_draws[k], in_weights[k] = (
+                (one - other) / (2 * step) for one, other in zip(above, below, strict=True)
+            )
+    return in_draws, in_weights
 
 
 def _logsums_at_zero(
@@ -213,7 +294,7 @@ def _logsums_at_zero(
 
 def _case_loadings(table: Table, money: MarginalUtility) -> np.ndarray:
     """Those that a case's alternatives share. One whose utility lacks the variable, as a free one may, has no say."""
-    loadings = money.of_cases(table)
+    loadings = money.of_cases(table, compact=True)
     loadings[~np.nan_to_num(loadings).any(axis=2)] = np.nan
     highest, lowest = np.fmax.reduce(loadings, axis=1), np.fmin.reduce(loadings, axis=1)
     differs = ~np.all(np.isclose(highest, lowest, rtol=1e-9, atol=0), axis=1)

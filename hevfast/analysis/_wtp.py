@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, suggest, warn
-from hevfast.analysis._aggregation import Means, ratio
+from hevfast.analysis._aggregation import Means
+from hevfast.analysis._duals import ratio
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._follow import check_used, follow, made_from, model_columns, no_slope, setting
 from hevfast.analysis._predictor import Evaluator, Predictor, find_column, product_index
@@ -56,11 +57,15 @@ class MarginalUtility:
             loadings[:, targets, coefficients.index(slope.coefficient)] += values[:, targets]
         return loadings
 
-    def of_cases(self, table: Table) -> np.ndarray:
-        """The loadings of each case; NaN where an alternative is unavailable."""
-        grid = table.grid(slice(0, table.n_cases))
-        read = Reader(grid.values)
-        loadings = self.loadings(lambda slope: read(slope.variable), table.n_cases)
+    def of_cases(self, table: Table, compact: bool = False) -> np.ndarray:
+        """The loadings of each case, on a grid of the table; NaN where an alternative is unavailable."""
+        grid, coefficients = table.grid(slice(0, table.n_cases), compact), self.coefficients
+        read, loadings = Reader(grid.values), np.zeros((*grid.shape, len(coefficients)))
+        for slope in self.slopes:
+            values = read(slope.variable)
+            if slope.target != EVERY:
+                values = np.where(grid.cells.alternatives(grid.shape[1]) == slope.target, values, 0.0)
+            loadings[:, :, coefficients.index(slope.coefficient)] += values
         loadings[~grid.mask()] = np.nan
         return loadings
 
@@ -110,7 +115,7 @@ class Ratio:
         if uncertainty is None:
             table = pd.DataFrame({"estimate": statistic(x).ravel()}, index).reindex(columns=COLUMNS)
         else:
-            table = uncertainty.table(statistic, index)
+            table = uncertainty.table_by_values(lambda points: np.array([*map(statistic, points)]), index)
         if precision := uncertainty or precision:
             distances = distances_from_zero(self.utilities[1], self.loadings[1], precision)
             doubts += denominator_doubts(self.utilities[1], self.name, distances, precision)

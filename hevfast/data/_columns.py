@@ -293,6 +293,25 @@ class Patched(Derived):
         return (self.new, self.old)
 
 
+def origins_of(columns: Iterable[Column]) -> np.ndarray | None:
+    """If the columns differ between cases only through their rows in some matrices, the same in each: those rows."""
+    rows, stack = None, list(columns)
+    seen = set(map(id, stack))
+    while stack:
+        column = stack.pop()
+        if isinstance(column, Derived):
+            fresh = {id(x): x for x in column._parents() if x is not None and id(x) not in seen}
+            seen.update(fresh)
+            stack.extend(fresh.values())
+        elif isinstance(column, Pair) and column.rows is not None:
+            if rows is not None and not np.array_equal(rows, column.rows):
+                return None
+            rows = column.rows
+        elif not isinstance(column, ByAlternative):
+            return None
+    return rows
+
+
 def label_column(alternatives: Sequence) -> Column:
     """The column whose value is the alternative's own label."""
     if all(isinstance(label, int | float) for label in alternatives):

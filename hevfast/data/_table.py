@@ -79,14 +79,30 @@ class Table:
         """The size of the largest choice set."""
         return self.sets.width
 
+    @property
+    def is_compact(self) -> bool:
+        """Whether a compact grid has fewer slots than there are alternatives."""
+        return 2 * self.width <= len(self.alternatives)
+
     def case_name(self, case: int) -> str:
         """A case's label, for a message."""
         return show(self.cases[case : case + 1].tolist()[0])
 
     def grid(self, cases: Selection, compact: bool = False) -> Grid:
         """Some cases as a block. If `compact`, it has only `width` slots where that halves it."""
-        compact = compact and 2 * self.width <= len(self.alternatives)
-        return Grid(self, cases, self.sets.block(cases, compact))
+        return Grid(self, cases, self.sets.block(cases, compact and self.is_compact))
+
+    def widened(self, values: np.ndarray, absent: float = 0.0) -> np.ndarray:
+        """Values on the compact grid of all cases, with a column for each alternative."""
+        if not self.is_compact:
+            return values
+        grid, wide = (
+            self.grid(slice(0, self.n_cases), True),
+            np.full((self.n_cases, len(self.alternatives)), absent),
+        )
+        cells = np.nonzero(grid.mask())
+        wide[cells[0], grid.alternatives()[cells]] = values[cells]
+        return wide
 
     def scan(self) -> Iterator[Grid]:
         """All cases in small consecutive blocks, in whichever form is cheapest."""
@@ -136,18 +152,22 @@ class Table:
 
     def take(self, cases: np.ndarray) -> Table:
         """The cases at these positions, which may repeat."""
-        return replace(
+        taken = replace(
             self,
             cases=self.cases.take(cases),
             sets=self.sets.take(cases),
             full_sets=None if self.full_sets is None else self.full_sets.take(cases),
-            case_rows=np.arange(self.n_cases)[cases] if self.case_rows is None else self.case_rows[cases],
+            case_rows=_positions(cases, self.n_cases) if self.case_rows is None else self.case_rows[cases],
             choices=None if self.choices is None else self.choices.take(cases),
             weights=None if self.weights is None else self.weights[cases],
             frequency=None if self.frequency is None else self.frequency[cases],
             panel=None if self.panel is None else self.panel.take(cases),
             cluster=None if self.cluster is None else self.cluster.take(cases),
         )
+        taken._first_varying.update(
+            (name, None) for name, case in self._first_varying.items() if case is None
+        )
+        return taken
 
     def with_choices(self, chosen: np.ndarray, counts: np.ndarray | None = None) -> Table:
         """The same cases with other choices, each of which has its case's weight."""
@@ -208,7 +228,8 @@ class Grid:
         self._cases = cases
         self.available, self.codes, self.offset = block.available, block.codes, block.offset
         rows = None if block.rows is None else block.rows.astype(np.intp, copy=False)
-        self.cells = Cells(cases if table.case_rows is None else table.case_rows[cases], block.codes, rows)
+        case_rows = cases if table.case_rows is None else _as_slice(table.case_rows[cases])
+        self.cells = Cells(case_rows, block.codes, rows)
         n_cases = len(range(table.n_cases)[cases]) if isinstance(cases, slice) else len(cases)
         self.shape = (n_cases, len(table.alternatives) if block.codes is None else block.codes.shape[1])
         self._first_slots: np.ndarray | None = None
@@ -349,6 +370,16 @@ class Groups:
     def take(self, cases: np.ndarray) -> Groups:
         codes, kept = factorize(self.codes[cases])
         return Groups(codes, self.labels.take(kept))
+
+
+def _positions(cases: np.ndarray, n_cases: int) -> np.ndarray:
+    return np.where(cases < 0, cases + n_cases, cases).astype(np.intp, copy=False)
+
+
+def _as_slice(rows: np.ndarray) -> Selection:
+    """Consecutive rows as a slice, so that columns are read in place."""
+    is_run = len(rows) > 2 and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+    return slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows
 
 
 def pack_choices(

@@ -25,6 +25,7 @@ from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._blocks import Prediction
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Structure, Sums
+from hevfast.likelihood._totals import Totals
 from hevfast.models._model import Bounds, Model, Results, Values, results_of, specification_of
 from hevfast.optimize._covariance import census_figures, clusters_of, covariance
 from hevfast.optimize._estimate import Estimate, conclude
@@ -199,7 +200,7 @@ class _Squares(Structure):
             table = replace(table, cases=table.panel.labels.take(table.panel.codes))
         table = replace(table, panel=None, cluster=None)
         # `Packed` wants a block, though nothing here reads it.
-        sample = self.kernel.block(table.take(np.flatnonzero(_counts(table).any(axis=1))[:1]), threads)
+        sample = self.packer(table.take(np.flatnonzero(_counts(table).any(axis=1))[:1])).block(threads)
         return _PackedTable(sample, table.cases, codes, count, weight, weight, table, person=codes)
 
     def sums(
@@ -222,6 +223,9 @@ class _Squares(Structure):
 
     def predict(self, *args: Any, **kwargs: Any) -> Prediction:
         return self.inner.predict(*args, **kwargs)
+
+    def totals(self, *args: Any, **kwargs: Any) -> Totals:
+        return self.inner.totals(*args, **kwargs)
 
 
 def _counts(table: Table) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from hevfast._native._machine import count_threads
 from hevfast._native._types import TILE, Block, count_tiles
 from hevfast.data._sets import starts_of
 from hevfast.data._table import Table
-from hevfast.likelihood._blocks import Prediction, logit_information, predict_block, slice_tiles, with_offsets
+from hevfast.likelihood._blocks import Prediction, block_information, slice_tiles, with_offsets
 from hevfast.likelihood._membership import Membership, class_name, priors, size_sums
 from hevfast.likelihood._people import People, people_of
 from hevfast.likelihood._structure import (
@@ -26,7 +26,9 @@ from hevfast.likelihood._structure import (
     Packed,
     Structure,
     Sums,
+    predict_table,
 )
+from hevfast.likelihood._totals import Grouping, Totals, Weights
 from hevfast.spec._design import Change, Design, check_parameter_count
 
 
@@ -101,7 +103,7 @@ class ClassStructure(Structure):
         assert people.chosen is not None
         weight = people.copies * people.weight
         chosen = people.chosen[tasks, None]
-        within = self.kernel.block(table, threads, people.case_of(tasks), chosen, repeats[:, None])
+        within = self.packer(table).block(threads, people.case_of(tasks), chosen, repeats[:, None])
         assert within.weight is not None
         weighted = within.weight
         if (weight != 1).any():
@@ -151,7 +153,7 @@ class ClassStructure(Structure):
         # There are fewer people than tasks, and their subsample must not be smaller.
         subsampling = max(1, subsampling * packed.membership.n_tiles // max(1, packed.tasks.n_tiles))
         positions = self.in_membership
-        information[np.ix_(positions, positions)] = logit_information(packed.membership, threads, subsampling)
+        information[np.ix_(positions, positions)] = block_information(packed.membership, threads, subsampling)
         return information
 
     def prior_sums(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> np.ndarray:
@@ -175,50 +177,51 @@ class ClassStructure(Structure):
         return float((entropy * packed.copies * packed.weight).sum())
 
     def predict_membership(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The choices were made before the change, so a posterior responds through its prior alone."""
-        prior, _, response = self.membership.predict(table, x[self.in_membership], threads, change)
-        if not conditional:
-            return prior, response
-        posterior = self._case_posteriors(table, x, threads, prior)
-        if response is None:
-            return posterior, None
-        growth = np.divide(response, prior, out=np.zeros_like(prior), where=prior > 0)
-        return posterior, posterior * (growth - (posterior * growth).sum(axis=1, keepdims=True))
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+    ) -> np.ndarray:
+        prior = self.membership.predict(table, x[self.in_membership], threads)
+        return self._case_posteriors(table, x, threads, prior) if conditional else prior
 
     def predict_by_class(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray | None, list[Prediction]]:
-        block, tangent = self.kernel.block(table, threads), self.kernel.tangent(table, change, threads)
-        within = [predict_block(block, x[own], tangent, table.n_cases, threads) for own in self.copies]
-        return *self.predict_membership(table, x, threads, change, conditional), within
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+    ) -> tuple[np.ndarray, list[Prediction]]:
+        block = self.packer(table).block(threads)
+        within = [predict_table(table, block, x[own], threads) for own in self.copies]
+        return self.predict_membership(table, x, threads, conditional), within
 
     def predict(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
     ) -> Prediction:
-        shares, shifts, within = self.predict_by_class(table, x, threads, change, conditional)
+        shares, within = self.predict_by_class(table, x, threads, conditional)
         probability = _mix(shares, [each.probability for each in within])
-        logsum = _mix(shares, [each.logsum[:, None] for each in within])[:, 0]
-        if shifts is None:
-            return Prediction(probability, logsum)
-        response = _mix(shares, [each.response for each in within])
-        return Prediction(probability, logsum, response + _mix(shifts, [each.probability for each in within]))
+        return Prediction(probability, _mix(shares, [each.logsum[:, None] for each in within])[:, 0])
+
+    def totals(
+        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
+    ) -> Totals:
+        packer = self.packer(table)
+        within = self.block_totals(packer, packer.block(None), change, logsums)
+        unchanged, membership = (
+            within._replace(change=None, tangent=None),
+            self.membership.responses(table, change),
+        )
+
+        def totals(x: np.ndarray, grouping: Grouping, weights: Sequence[Weights]) -> np.ndarray:
+            shares, *shifts = (
+                self.predict_membership(table, x, None, True).T[None, :, None]
+                if conditional
+                else membership(x[self.in_membership], grouping.order)
+            )
+            moving, by_class = self.in_membership[: shares.shape[1] - 1], []
+            for c, own in enumerate(self.copies):
+                sums = within(x[own], grouping, weights[c].times(Weights(shares[c], moving)), own, len(x))
+                for shift in shifts:
+                    moved = weights[c].times(Weights(shift[c], moving))
+                    sums[:, 1] += unchanged(x[own], grouping, moved, own, len(x))[:, 0]
+                by_class.append(sums)
+            return np.stack(by_class, axis=1)
+
+        return totals
 
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if table.panel is None:
@@ -227,7 +230,7 @@ class ClassStructure(Structure):
         prior = priors(block, x[self.in_membership], None)[: len(people.labels)]
         drawn = (prior.cumsum(axis=1)[:, :-1] <= rng.random((len(prior), 1))).sum(axis=1)
         belongs = np.eye(self.n_classes)[drawn[table.panel.codes]]
-        return _mix(belongs, [each.probability for each in self.predict_by_class(table, x, None)[2]])
+        return _mix(belongs, [each.probability for each in self.predict_by_class(table, x, None)[1]])
 
     def _run(
         self,

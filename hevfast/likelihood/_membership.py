@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from hevfast._errors import DataError, show
 from hevfast._native._types import TILE, Block, Kernel, Kind, aligned_empty
 from hevfast.data._table import Table
-from hevfast.likelihood._blocks import Prediction, owners, predict_block
+from hevfast.likelihood._blocks import owners, predict_block
 from hevfast.likelihood._people import People, people_of
+from hevfast.likelihood._totals import BlockTotals, Grouping, Weights
 from hevfast.spec._coding import Coding
 from hevfast.spec._design import OFFSET, Change, Design, DesignBuilder, Parameter
-from hevfast.spec._pack import pack, to_tiles
+from hevfast.spec._pack import pack_plain, to_tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,26 +43,37 @@ class Membership:
     def has_offset(self) -> bool:
         return any(entry.coefficient == OFFSET for entry in self.design.entries)
 
-    def predict(
-        self, table: Table, gamma: np.ndarray, threads: int | None, change: Change | None = None
-    ) -> Prediction:
+    def predict(self, table: Table, gamma: np.ndarray, threads: int | None) -> np.ndarray:
         """The prior probabilities of each case."""
-        block, tangent = pack(table, self.design, self.kernel, threads=threads), None
-        if change is not None:
-            # Covariates belong to no alternative, so a change for one of those leaves them alone.
-            whole_case = change.alternative is None
-            slopes = self.design.tangent(change) if whole_case else replace(self.design, entries=())
-            tangent = pack(table, slopes, self.kernel, threads=threads)
-        return predict_block(block, gamma, tangent, table.n_cases, threads)
+        return priors(pack_plain(table, self.design, self.kernel, threads), gamma, threads)[: table.n_cases]
+
+    def responses(self, table: Table, change: Change | None) -> Callable[[np.ndarray, int], np.ndarray]:
+        """From coefficients and an order to (1 or 2, classes, 1 + derivatives, cases): the prior probabilities, and
+        their response if the change moves them. A change for one alternative does not."""
+        slopes = None if change is None or change.alternatives is not None else self.design.tangent(change)
+        totals = BlockTotals(pack_plain(table, self.design, self.kernel), self.design.n_indices)
+        if slopes is not None and slopes.entries:
+            totals = totals._replace(change=change, tangent=pack_plain(table, slopes, self.kernel))
+        n_cases = table.n_cases
+
+        def by_case(gamma: np.ndarray, order: int) -> np.ndarray:
+            if not order and totals.change is None:
+                return priors(totals.block, gamma, None)[:n_cases].T[None, :, None]
+            grouping, weights = Grouping(np.arange(n_cases), n_cases, order), Weights(np.ones((1, n_cases)))
+            return np.moveaxis(
+                totals(gamma, grouping, weights, np.arange(len(gamma)), len(gamma))[:, :, 1:], 0, -1
+            )
+
+        return by_case
 
     def block(
         self, table: Table, people: People, order: np.ndarray, weight: np.ndarray, threads: int | None
     ) -> Block:
         """A lane for each of the people in `order`, whose weights are given in that order."""
         if table.panel is None:
-            block = pack(table, self.design, self.kernel, cases=people.case_of(order), threads=threads)
+            block = pack_plain(table, self.design, self.kernel, threads, people.case_of(order))
         else:
-            block = pack(table, self.design, self.kernel, cases=people.cases, threads=threads)
+            block = pack_plain(table, self.design, self.kernel, threads, people.cases)
             values = _by_column(block)[:, : people.first_task[-1]]
             self._check_constant(block, values, people)
             tiles = to_tiles(values[:, people.first_task[order]].T, np.float64, "edge")
@@ -101,7 +114,7 @@ def class_name(position: int) -> str:
 
 def priors(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:
     """(lanes, classes): the prior probabilities in a membership block, spare lanes included."""
-    return predict_block(block, gamma, None, block.n_tiles * TILE, threads).probability
+    return predict_block(block, gamma, block.n_tiles * TILE, threads).probability
 
 
 def size_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarray:

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from hevfast._errors import DataError
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
-from hevfast._native._types import Block, Draws, Mixture
+from hevfast._native._types import Block, Draws, Mixture, Tally
 from hevfast.data._table import Table
-from hevfast.likelihood._blocks import Prediction, with_offsets
+from hevfast.likelihood._blocks import Prediction, on_compact_grid, slot_codes, with_offsets
 from hevfast.likelihood._draws import DrawPlan, GeneratedDraws
 from hevfast.likelihood._mixing import Mixing
 from hevfast.likelihood._people import People, people_of
 from hevfast.likelihood._structure import PIECE_VALUES, KernelStructure, Observations, Packed, Structure, Sums
+from hevfast.likelihood._totals import Grouping, Totals, Weights
 from hevfast.spec._design import Change, Parameter
-from hevfast.spec._pack import to_tiles
+from hevfast.spec._pack import Packer, to_tiles
 
 # A subsample keeps about this many people for each draw, which balances sampling error against the bias
 # of few draws. Its draws are a multiple of the number that the kernel takes at once.
@@ -64,7 +64,7 @@ class MixedStructure(Structure):
         assert people.chosen is not None
         person_weight = people.copies * people.weight
         task_weight = people.multiplicity * np.repeat(person_weight, people.n_tasks)
-        tasks = self.kernel.block(table, threads, people.cases, people.chosen[:, None], task_weight[:, None])
+        tasks = self.packer(table).block(threads, people.cases, people.chosen[:, None], task_weight[:, None])
         repeats = to_tiles(people.multiplicity[:, None], np.float64, "zero")
         mixture = self._mixture(replace(tasks, weight=repeats), people, self._draws(people, self.plan))
         totals = float(people.copies.sum()), float(person_weight.sum()), float(task_weight.sum())
@@ -108,17 +108,47 @@ class MixedStructure(Structure):
         """A lognormal coefficient's rows are in the coefficient's own units, whose size only a fit can tell."""
         inner = self.kernel.information(packed, threads, subsampling)
         means = self._own[: self.n_means]
-        return block_diag(inner[np.ix_(means, means)], np.diag(inner.diagonal()[self.mixing.loaded]))
+        information = np.diag(np.append(np.zeros(len(means)), inner.diagonal()[self.mixing.loaded]))
+        information[: len(means), : len(means)] = inner[np.ix_(means, means)]
+        return information
 
     def predict(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
     ) -> Prediction:
-        return self._predict(table, x, threads, change, conditional, self.plan)
+        return self._predict(table, x, threads, conditional, self.plan)
+
+    def totals(
+        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
+    ) -> Totals:
+        packer = self.packer(table)
+        people, mixture = self._for_prediction(table, packer, None, conditional, self.plan)
+        within = self.block_totals(packer, mixture.tasks, change, logsums, people.cases)
+        cases, copies = (
+            people.case_of(np.arange(len(people.multiplicity))),
+            np.repeat(people.copies, people.n_tasks),
+        )
+        shares = copies / np.bincount(cases, copies)[cases]
+        positions = np.append(self.copies[0], self.n_means + np.arange(len(self.spreads)))
+
+        def totals(x: np.ndarray, grouping: Grouping, weights: Sequence[Weights]) -> np.ndarray:
+            def run(tally: Tally) -> np.ndarray:
+                return _core.mixed_predict(
+                    mixture, *self._inputs(x), conditional, count_threads(None), tally=tally
+                )
+
+            by_task = grouping._replace(codes=None if grouping.codes is None else grouping.codes[cases])
+            weight = weights[0]._replace(values=weights[0].values[:, cases] * shares)
+            return within.by_pass(run, by_task, weight, positions, len(x))[:, None]
+
+        return totals
+
+    def mean_coefficients(self, x: np.ndarray) -> np.ndarray:
+        means, mixing = self.coefficients(x), self.mixing
+        variances = np.zeros(means.shape[1])
+        variances[mixing.coefficients] = mixing.covariance(self.spreads_in(x)).diagonal()
+        lognormal = mixing.sign != 0
+        means[:, lognormal] = mixing.sign[lognormal] * np.exp(means[:, lognormal] + variances[lognormal] / 2)
+        return means
 
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         repeated = table.frequency is not None or (
@@ -127,14 +157,14 @@ class MixedStructure(Structure):
         if table.panel is None and repeated:  # each of a case's choices is another person's
             return super().drawn_probabilities(table, x, rng)
         one = GeneratedDraws("random", 1, len(self.mixing.tastes), int(rng.integers(2**63)))
-        return self._predict(table, x, None, None, False, one).probability
+        return self._predict(table, x, None, False, one).probability
 
     def posterior_moments(self, table: Table, x: np.ndarray) -> tuple[pd.Index, np.ndarray, np.ndarray]:
         """The people, and the mean and deviation of each one's tastes, given their choices."""
-        people, mixture = self._for_prediction(table, None, True, self.plan)
+        people, mixture = self._for_prediction(table, self.packer(table), None, True, self.plan)
         moments = np.zeros((people.n_people, self.mixing.n_coefficients, 2))
         threads = count_threads(None)
-        _core.mixed_predict(mixture, *self._inputs(x), True, None, None, None, None, moments, threads)
+        _core.mixed_predict(mixture, *self._inputs(x), True, threads, moments=moments)
         moments = _average(
             moments[:, self.mixing.coefficients], people.unit, people.copies, len(people.labels)
         )
@@ -142,38 +172,29 @@ class MixedStructure(Structure):
         return people.labels, mean, np.sqrt(np.maximum(moments[..., 1] - mean**2, 0))
 
     def _predict(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None,
-        conditional: bool,
-        plan: DrawPlan,
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool, plan: DrawPlan
     ) -> Prediction:
-        people, mixture = self._for_prediction(table, threads, conditional, plan)
-        tangent = self.kernel.tangent(table, change, threads, people.cases)
-        probability = np.zeros((len(people.multiplicity), len(self.alternatives)))
-        response, logsum = None if tangent is None else np.zeros_like(probability), np.zeros(len(probability))
-        outputs = probability, response, logsum
+        people, mixture = self._for_prediction(table, self.packer(table), threads, conditional, plan)
+        probability = np.zeros((len(people.multiplicity), mixture.tasks.kernel.n_alternatives))
+        logsum, codes = np.zeros(len(probability)), slot_codes(mixture.tasks)
         _core.mixed_predict(
-            mixture, *self._inputs(x), conditional, tangent, *outputs, None, count_threads(threads)
+            mixture, *self._inputs(x), conditional, count_threads(threads), probability, logsum
         )
-        by_task = Prediction(probability, logsum, response)
-        if people.cases is None:
-            return by_task
-        copies = np.repeat(people.copies, people.n_tasks)
-        return Prediction._make(
-            None if values is None else _average(values, people.cases, copies, table.n_cases)
-            for values in by_task
-        )
+        if people.cases is not None:
+            copies = np.repeat(people.copies, people.n_tasks)
+            probability, logsum = (
+                _average(v, people.cases, copies, table.n_cases) for v in (probability, logsum)
+            )
+            codes = None if codes is None else codes[np.unique(people.cases, return_index=True)[1]]
+        return Prediction(on_compact_grid(table, probability, codes, 0.0), logsum)
 
     def _for_prediction(
-        self, table: Table, threads: int | None, conditional: bool, plan: DrawPlan
+        self, table: Table, packer: Packer, threads: int | None, conditional: bool, plan: DrawPlan
     ) -> tuple[People, Mixture]:
         """Every case is among the tasks, even one that its frequency of 0 keeps out of the likelihood."""
         if not conditional:
             people = people_of(table, for_likelihood=False)
-            block = self.kernel.block(table, threads, people.cases)
+            block = packer.block(threads, people.cases)
             return people, self._mixture(block, people, self._draws(people, plan))
         if table.choices is None:
             raise DataError(
@@ -186,7 +207,7 @@ class MixedStructure(Structure):
         if table.panel is not None and table.frequency is not None:
             repeats = repeats * table.frequency[people.case_of(np.arange(len(repeats)))]
         block = replace(
-            self.kernel.block(table, threads, people.cases),
+            packer.block(threads, people.cases),
             chosen=to_tiles(people.chosen[:, None], np.int32, "edge"),
             weight=to_tiles(repeats[:, None], np.float64, "zero"),
         )

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
-from hevfast._native._types import TILE, Block
+from hevfast._native._types import TILE
 from hevfast.data._table import Table
 from hevfast.kernels._cross_nested import ROUNDING
 from hevfast.kernels._nested import LEAST_LAMBDA, ROOT, Link
-from hevfast.likelihood._blocks import owners, slice_tiles, with_offsets
+from hevfast.likelihood._blocks import slice_tiles, structural_terms, with_offsets
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Packed, Structure
-from hevfast.spec._pack import pack
+from hevfast.spec._pack import pack_plain
 from hevfast.spec._variable import constant_value
 
 # A lambda must pass a limit by more than this to be above it.
@@ -138,8 +138,8 @@ class Nesting:
 
     def by_case(self, table: Table, x: np.ndarray) -> np.ndarray:
         """Cases by nests: the lambdas."""
-        block = pack(table, self._design, self._spec, corrected=False)
-        logsums = self._logsums(self._variables(block), x)
+        block = pack_plain(table, self._design, self._spec)
+        logsums = self._logsums(structural_terms(block, range(len(self.parents))), x)
         lambdas = [
             np.broadcast_to(logsums[nest].value, block.n_tiles * TILE) for nest in range(len(self.parents))
         ]
@@ -167,21 +167,8 @@ class Nesting:
             block = slice_tiles(packed.tasks, first, first + _PIECE_TILES)
             assert block.weight is not None
             if (weight := block.weight.sum(axis=1).ravel()).any():
-                summaries.append(self._summary(self._variables(block), x, weight))
+                summaries.append(self._summary(structural_terms(block, range(len(self.parents))), x, weight))
         return summaries
-
-    def _variables(self, block: Block) -> list[tuple[int, int, Any]]:
-        """The nest, parameter and values of each term of the nests' inputs."""
-        terms = block.terms.terms
-        nests = terms["index"] - len(self.homes)
-        ours = (nests >= 0) & (nests < len(self.parents))
-        columns = zip(
-            nests[ours].tolist(), owners(block.terms)[ours].tolist(), terms[ours].tolist(), strict=True
-        )
-        return [
-            (nest, k, constant if column < 0 else block.x[:, column].ravel())
-            for nest, k, (_, column, constant) in columns
-        ]
 
     def _logsums(self, variables: list[tuple[int, int, Any]], x: np.ndarray) -> dict[int, _Logsum]:
         coefficients = with_offsets(x)

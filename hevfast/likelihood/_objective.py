@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 
 from hevfast._errors import DataError, SpecificationError
 from hevfast._native._machine import WithinMemory
+from hevfast._native._rows import add_by_group
+from hevfast._native._types import TILE
 from hevfast.data._choice_data import Sample
 from hevfast.data._parts import Parts
 from hevfast.data._table import Table, counted_choices
@@ -236,45 +238,27 @@ def _totals(packed: Packed) -> tuple[float, ...]:
         packed.n_observations,
         packed.total_weight,
         packed.task_weight,
-        packed.tasks.x.shape[0] * packed.tasks.x.shape[2],
+        packed.tasks.n_tiles * TILE,
         *packed.census,
     )
-
-
-def _add_by_group(totals: np.ndarray, groups: np.ndarray, values: np.ndarray) -> None:
-    if len(groups):
-        low = groups.min()
-        for total, row in zip(totals, values, strict=True):
-            sums = np.bincount(groups - low, row)
-            total[low : low + len(sums)] += sums
-
-
-def _weighted(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """A product in which a weight of 0 silences even an infinite value."""
-    return values * weight if weight.all() else np.where(weight == 0, 0.0, values) * weight
 
 
 def _by_unit(
     packed: Packed, structure: Structure, x: np.ndarray, order: int, threads: int | None
 ) -> tuple[pd.Index, np.ndarray]:
-    totals = np.zeros((1 + order * len(x), len(packed.labels)))
+    totals = np.zeros((len(packed.labels), 1 + order * len(x)))
     for values, unit, copies, weight in structure.observations(packed, x, order, threads):
-        _add_by_group(totals, unit, _weighted(values, copies * weight))
-    return packed.labels, totals
+        add_by_group(totals, unit.astype(np.int64, copy=False), values, copies * weight)
+    return packed.labels, totals.T
 
 
 def _outer_product(
     packed: Packed, structure: Structure, x: np.ndarray, kind: OuterProduct, threads: int | None
 ) -> np.ndarray:
-    pieces = structure.observations(packed, x, 1, threads)
     groups = packed.cluster if kind == "cluster" and packed.cluster is not None else packed.person
-    if kind != "bhhh" and groups is not None:
-        totals = np.zeros((len(x), groups.max(initial=0) + 1))
-        for values, unit, copies, weight in pieces:
-            _add_by_group(totals, groups[unit], _weighted(values[1:], copies * weight))
-        return totals @ totals.T
-    product = np.zeros((len(x), len(x)))
-    for values, _, copies, weight in pieces:
-        scores = _weighted(values[1:], np.sqrt(copies * (weight if kind == "bhhh" else weight**2)))
-        product += scores @ scores.T
-    return product
+    if kind == "bhhh" or groups is None:
+        return structure.score_products(packed, x, 1 if kind == "bhhh" else 2, threads)
+    totals = np.zeros((groups.max(initial=0) + 1, len(x)))
+    for values, unit, copies, weight in structure.observations(packed, x, 1, threads):
+        add_by_group(totals, groups[unit].astype(np.int64, copy=False), values[1:], copies * weight)
+    return totals.T @ totals

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,21 @@ from hevfast._native._types import TILE, Block, Kernel, Kind
 from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._blocks import (
     Prediction,
+    block_information,
+    block_utilities,
     logit_block,
-    logit_information,
-    owners,
+    on_compact_grid,
     predict_block,
+    score_products,
     slice_tiles,
+    slot_codes,
     with_offsets,
 )
 from hevfast.likelihood._membership import ONE_CLASS
 from hevfast.likelihood._mixing import Mixing
+from hevfast.likelihood._totals import BlockTotals, Grouping, Totals, Weights
 from hevfast.spec._design import Change, Design, Parameter
-from hevfast.spec._pack import pack
+from hevfast.spec._pack import Form, Packer, to_tiles
 
 # Scores are made in pieces of about this many values, which stay in cache.
 PIECE_VALUES = 1 << 18
@@ -131,6 +135,8 @@ class Structure(ABC):
     # The logit that gives the classes' probabilities, and the positions of its coefficients in `parameters`.
     membership = ONE_CLASS
     in_membership: np.ndarray = np.zeros(0, np.intp)
+    # The form of the blocks that its passes read.
+    form: Form = "flat"
     # None unless the model has latent classes.
     class_labels: pd.Index | None = None
 
@@ -209,40 +215,69 @@ class Structure(ABC):
         It gives the parameters' natural units, and is singular where terms are collinear.
         """
 
+    def score_products(
+        self, packed: Any, x: np.ndarray, power: Literal[1, 2], threads: int | None
+    ) -> np.ndarray:
+        """The sum of the outer products of the observations' scores, under this power of their sampling weights."""
+        products = np.zeros((len(x), len(x)))
+        for values, _, copies, weight in self.observations(packed, x, 1, threads):
+            root = np.sqrt(copies * weight**power)
+            scores = (
+                values[1:] if root.all() else np.where(root == 0, 0.0, values[1:])
+            ) * root  # even if infinite
+            products += scores @ scores.T
+        return products
+
+    def packer(self, table: Table) -> Packer:
+        return Packer(table, self.kernel.design, self.kernel.spec, self.kernel.scaled, self.form)
+
     @abstractmethod
     def predict(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
     ) -> Prediction:
         """Probabilities and logsums. A mixture that is `conditional` uses each person's observed choices."""
 
+    @abstractmethod
+    def totals(
+        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
+    ) -> Totals:
+        """Sums of probabilities, or of logsums, at any parameters. `conditional` ones have no derivatives."""
+
+    def mean_coefficients(self, x: np.ndarray) -> np.ndarray:
+        """(classes, the kernel's parameters): the means among people."""
+        return self.coefficients(x)
+
+    def utilities(self, table: Table, x: np.ndarray) -> np.ndarray:
+        """(cases, classes, slots of the compact grid): the systematic utilities, at the `mean_coefficients`."""
+        block = self.kernel.packer(table).block(None)
+        by_class = (block_utilities(block, own, table.n_cases) for own in self.mean_coefficients(x))
+        return np.stack(
+            [on_compact_grid(table, values, slot_codes(block), -np.inf) for values in by_class], axis=1
+        )
+
     def predict_membership(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Each case's class probabilities (cases, classes), and their response to a change, if one is given."""
-        whole = np.ones((table.n_cases, 1))
-        return whole, change and 0 * whole
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+    ) -> np.ndarray:
+        """Each case's class probabilities, (cases, classes)."""
+        return np.ones((table.n_cases, 1))
 
     def predict_by_class(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray | None, list[Prediction]]:
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+    ) -> tuple[np.ndarray, list[Prediction]]:
         """`predict_membership`, and each class's prediction."""
-        within = [self.predict(table, x, threads, change, conditional)]
-        return *self.predict_membership(table, x, threads, change, conditional), within
+        within = [self.predict(table, x, threads, conditional)]
+        return self.predict_membership(table, x, threads, conditional), within
+
+    def block_totals(
+        self,
+        packer: Packer,
+        block: Block,
+        change: Change | None,
+        logsums: bool,
+        cases: np.ndarray | None = None,
+    ) -> BlockTotals:
+        tangent = None if change is None else packer.tangent(self.kernel.design.tangent(change), None, cases)
+        return BlockTotals(block, len(self.alternatives), logsums, change, tangent)
 
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The probabilities to simulate from: in a mixture, after drawing each person's class or tastes."""
@@ -264,6 +299,8 @@ class PackedCases(Packed):
 class KernelStructure(Structure):
     """A design and the kernel that reads its indices. If `scaled`, the last index multiplies the utilities."""
 
+    form = "composite"
+
     def __init__(self, design: Design, spec: Kernel, scaled: bool = False) -> None:
         self.design, self.spec, self.scaled = design, spec, scaled
         self.parameters = design.parameters
@@ -272,36 +309,6 @@ class KernelStructure(Structure):
     @property
     def kernel(self) -> KernelStructure:  # type: ignore[override]
         return self
-
-    def block(
-        self,
-        table: Table,
-        threads: int | None,
-        cases: np.ndarray | None = None,
-        chosen: np.ndarray | None = None,
-        weight: np.ndarray | None = None,
-    ) -> Block:
-        """The design evaluated on a table. `spec._pack.pack` describes the arguments."""
-        return pack(
-            table,
-            self.design,
-            self.spec,
-            self.scaled,
-            cases=cases,
-            chosen=chosen,
-            weight=weight,
-            threads=threads,
-        )
-
-    def tangent(
-        self, table: Table, change: Change | None, threads: int | None, cases: np.ndarray | None = None
-    ) -> Block | None:
-        """The block of the indices' derivative along a change, if one is given."""
-        if change is None:
-            return None
-        return pack(
-            table, self.design.tangent(change), self.spec, cases=cases, threads=threads, corrected=False
-        )
 
     def pack(self, table: Table, threads: int | None) -> PackedCases:
         choices, cases = counted_choices(table), None
@@ -313,7 +320,7 @@ class KernelStructure(Structure):
         n_observations = float(len(chosen) if counts is None else counts.sum())
         weight = weight if weights is None else weight * weights
         total = n_observations if weights is None else float(weight.sum())
-        block = self.block(table, threads, cases, chosen, weight)
+        block = self.packer(table).block(threads, cases, chosen, weight)
         cluster, person = (
             None if groups is None else groups.codes for groups in (table.cluster, table.panel)
         )
@@ -349,18 +356,31 @@ class KernelStructure(Structure):
             )
 
     def information(self, packed: Packed, threads: int | None, subsampling: int = 1) -> np.ndarray:
-        return _information(packed.tasks, threads, subsampling)
+        return block_information(packed.tasks, threads, subsampling)
+
+    def score_products(
+        self, packed: PackedCases, x: np.ndarray, power: Literal[1, 2], threads: int | None
+    ) -> np.ndarray:
+        block = packed.tasks
+        if power == 2 and packed.weights is not None:
+            block = replace(block, weight=block.weight * to_tiles(packed.weights, np.float64, "zero"))
+        return score_products(block, x, threads)
 
     def predict(
-        self,
-        table: Table,
-        x: np.ndarray,
-        threads: int | None,
-        change: Change | None = None,
-        conditional: bool = False,
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
     ) -> Prediction:
-        block, tangent = self.block(table, threads), self.tangent(table, change, threads)
-        return predict_block(block, x, tangent, table.n_cases, threads)
+        return predict_table(table, self.packer(table).block(threads), x, threads)
+
+    def totals(
+        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
+    ) -> Totals:
+        packer = self.packer(table)
+        within = self.block_totals(packer, packer.block(None), change, logsums)
+
+        def totals(x: np.ndarray, grouping: Grouping, weights: Sequence[Weights]) -> np.ndarray:
+            return within(x, grouping, weights[0], self.copies[0], len(x))[:, None]
+
+        return totals
 
 
 class LogitStructure(KernelStructure):
@@ -375,25 +395,6 @@ class LogitStructure(KernelStructure):
         return super().sums(replace(packed, tasks=logit_block(packed.tasks)), x, order, threads, subsampling)
 
 
-def _information(block: Block, threads: int | None, subsampling: int) -> np.ndarray:
-    """`logit_information`, plus the cross products of the variables within each structural index."""
-    assert block.weight is not None
-    n, n_utilities = block.terms.n_coefficients, block.kernel.n_alternatives
-    information = logit_information(block, threads, subsampling) if n_utilities else np.zeros((n, n))
-    terms = block.terms.terms[: block.terms.first[n]]
-    structural = np.flatnonzero(terms["index"] >= n_utilities)
-    if not len(structural):
-        return information
-    weight = block.weight[::subsampling].sum(axis=1).ravel() * subsampling
-    total, owner = weight.sum(), owners(block.terms)
-    for index in np.unique(terms["index"][structural]):
-        members = np.flatnonzero(terms["index"] == index)
-        columns, constants = terms["column"][members], terms["constant"][members]
-        if (columns < 0).all():
-            products = total * np.outer(constants, constants)
-        else:
-            values = block.x[::subsampling, columns].transpose(1, 0, 2).reshape(len(members), -1)
-            values[columns < 0] = constants[columns < 0, None]
-            products = (values * weight) @ values.T
-        np.add.at(information, np.ix_(owner[members], owner[members]), products)
-    return information
+def predict_table(table: Table, block: Block, x: np.ndarray, threads: int | None) -> Prediction:
+    probability, logsum = predict_block(block, x, table.n_cases, threads)
+    return Prediction(on_compact_grid(table, probability, slot_codes(block), 0.0), logsum)

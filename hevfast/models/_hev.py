@@ -9,12 +9,10 @@ import numpy as np
 
 from hevfast._errors import OutOfRange, SpecificationError, listing, show
 from hevfast._limits import MAX_SCALE_RATIO
-from hevfast._native import _core
-from hevfast._native._machine import count_threads
-from hevfast._native._types import TILE, Kernel
+from hevfast._native._types import Kernel
 from hevfast.data._choice_data import Label, Sample
 from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel
-from hevfast.likelihood._blocks import slice_tiles, with_offsets
+from hevfast.likelihood._blocks import score_products, slice_tiles
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Packed, Structure
 from hevfast.likelihood._values import check_scales, scale_positions
@@ -141,16 +139,10 @@ def _check_scales_identified(search: Search) -> None:
 
 def _score_products(packed: Packed, x: np.ndarray, most_tiles: int | None, threads: int | None) -> np.ndarray:
     """Under the default rule: a Laguerre rule's own error would seem to identify a scale."""
-    block = replace(packed.tasks, kernel=hev_kernel(packed.tasks.kernel.n_alternatives, None))
-    products = np.zeros((len(x), len(x)))
-    for first in range(0, min(block.n_tiles, most_tiles or block.n_tiles), _TILES):
-        piece = slice_tiles(block, first, first + _TILES)
-        assert piece.weight is not None
-        each = np.empty((1 + len(x), piece.weight.shape[1], piece.n_tiles * TILE))
-        _core.single(piece, with_offsets(x), 1, count_threads(threads), 1, each)
-        scores = each[1:, piece.weight.transpose(1, 0, 2).reshape(each.shape[1:]) > 0]
-        products += scores @ scores.T
-    return products
+    block = slice_tiles(packed.tasks, 0, most_tiles or packed.tasks.n_tiles)
+    assert block.weight is not None
+    kernel = replace(block.kernel, constants=np.zeros(0))
+    return score_products(replace(block, kernel=kernel, weight=(block.weight > 0) * 1.0), x, threads)
 
 
 def _fault(search: Search, is_scale: np.ndarray, products: np.ndarray) -> str | None:

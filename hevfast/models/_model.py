@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Protocol, TypeAlias, TypeVar, cast, overload
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias, TypeVar, cast, overload
 
 import pandas as pd
 
@@ -110,7 +110,17 @@ class AppliedModel(WithinMemory):
         changed = inner.with_values(inner.values | as_mapping(params, "params"), inner.data)
         return cast(_A, applied_as(this._model, changed))
 
-    def predict(self, data: Data | None = None, *, conditional: bool = False) -> pd.DataFrame:
+    @overload
+    def predict(
+        self, data: Data | None = None, *, conditional: bool = False, layout: Literal["wide"] = "wide"
+    ) -> pd.DataFrame: ...
+    @overload
+    def predict(
+        self, data: Data | None = None, *, conditional: bool = False, layout: Literal["long"]
+    ) -> pd.Series: ...
+    def predict(
+        self, data: Data | None = None, *, conditional: bool = False, layout: str = "wide"
+    ) -> pd.DataFrame | pd.Series:
         """Each case's choice probabilities.
 
         Parameters
@@ -119,25 +129,70 @@ class AppliedModel(WithinMemory):
             The cases. The default is the fitted data.
         conditional
             Whether a mixture weighs its classes or draws by each person's observed choices.
+        layout
+            "wide" for a column for each alternative, or "long" for a row for each case and available alternative.
+            The second stays small where each case has few of many alternatives.
 
         Returns
         -------
-        pandas.DataFrame
-            `(cases, alternatives)`, with 0 where unavailable. A case of frequency 0 with a missing value or an
-            unknown level gets NaN.
+        pandas.DataFrame or pandas.Series
+            `(cases, alternatives)`, with 0 where unavailable; or a long series, by case and alternative. A case of
+            frequency 0 with a missing value or an unknown level gets NaN.
         """
-        return self._application.predictor(data, conditional).probabilities()
+        return self._application.predictor(data, conditional).probabilities(layout)
+
+    def utilities(self, data: Data | None = None, layout: str = "wide") -> pd.DataFrame | pd.Series:
+        """The systematic utilities, as the kernel gets them: with any offsets, and times any group scale.
+
+        Random coefficients stand at their means among people.
+
+        Parameters
+        ----------
+        data, layout
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+            Laid out as in `predict`, with NaN where unavailable. Latent classes are the outer level of the columns,
+            or in the long layout the columns.
+        """
+        return self._application.predictor(data).utilities(layout)
 
     @overload
     def shares(
-        self, data: Data | None = None, by: None = None, *, conditional: bool = False
+        self, data: Data | None = None, by: None = None, *, conditional: bool = False, errors: None = None
     ) -> pd.Series: ...
     @overload
-    def shares(self, data: Data | None, by: By, *, conditional: bool = False) -> pd.DataFrame: ...
-    @overload
-    def shares(self, data: Data | None = None, *, by: By, conditional: bool = False) -> pd.DataFrame: ...
     def shares(
-        self, data: Data | None = None, by: By | None = None, *, conditional: bool = False
+        self, data: Data | None, by: By, *, conditional: bool = False, errors: None = None
+    ) -> pd.DataFrame: ...
+    @overload
+    def shares(
+        self, data: Data | None = None, *, by: By, conditional: bool = False, errors: None = None
+    ) -> pd.DataFrame: ...
+    @overload
+    def shares(
+        self,
+        data: Data | None = None,
+        by: By | None = None,
+        *,
+        conditional: bool = False,
+        errors: str,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame: ...
+    def shares(
+        self,
+        data: Data | None = None,
+        by: By | None = None,
+        *,
+        conditional: bool = False,
+        errors: str | None = None,
+        alpha: float = 0.05,
+        draws: int = 1000,
+        seed: int = 0,
     ) -> pd.Series | pd.DataFrame:
         """Market shares by sample enumeration, with weights and frequencies.
 
@@ -149,13 +204,18 @@ class AppliedModel(WithinMemory):
             A case-level column or expression, or a list of them, for the shares in each group.
         conditional
             As in `predict`.
+        errors, alpha, draws, seed
+            As in `elasticities`.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            `(alternatives,)`; with `by`, `(groups, alternatives)`.
+            `(alternatives,)`; with `by`, `(groups, alternatives)`. With `errors` each share has a row, and the columns
+            are `estimate`, `std_error`, `lower` and `upper`.
         """
-        return self._application.predictor(data, conditional).shares(by)
+        predictor = self._application.predictor(data, conditional)
+        uncertainty = self._application.uncertainty(predictor.evaluator, errors, alpha, draws, seed)
+        return predictor.shares(by) if uncertainty is None else predictor.share_errors(by, uncertainty)
 
     def logsums(self, data: Data | None = None, *, conditional: bool = False) -> pd.Series:
         """Each case's expected maximum utility, less Euler's constant.

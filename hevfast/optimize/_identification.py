@@ -9,7 +9,13 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from hevfast._errors import SpecificationError, listing, warn
-from hevfast.likelihood._blocks import logit_information, owners
+from hevfast.likelihood._blocks import (
+    block_information,
+    logit_block,
+    slot_codes,
+    structural_terms,
+    with_offsets_estimated,
+)
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Packed
 from hevfast.optimize._linalg import eigh
@@ -56,7 +62,7 @@ def _check_constants(objective: Objective, space: Space) -> None:
     labels = {p.alternative for p in space.parameters(unrestricted) if p.role == "constant"} - {None}
     if len(labels) < MANY_CONSTANTS:
         return
-    chosen, offered = objective.total(_chosen_and_offered)
+    chosen, offered = objective.total(_chosen_and_offered, len(structure.alternatives))
     certain = (chosen == 0) | (chosen >= offered * (1 - 1e-12))
     lost = [label for label in compress(structure.alternatives, certain) if label in labels]
     opening = f"The model has a constant for each of {len(labels):,} alternatives"
@@ -70,12 +76,16 @@ def _check_constants(objective: Objective, space: Space) -> None:
     warn(f"{opening}, so the fit may take minutes. {_NO_CONSTANTS}")
 
 
-def _chosen_and_offered(packed: Packed) -> np.ndarray:
+def _chosen_and_offered(packed: Packed, n: int) -> np.ndarray:
     """By alternative: the weight of its choices, and of the choices in which it is available."""
-    block, n = packed.tasks, packed.tasks.kernel.n_alternatives
+    block = packed.tasks
     assert block.chosen is not None
     assert block.weight is not None
     counted, by_case = block.weight > 0, block.weight.sum(axis=1)
+    if (codes := slot_codes(block)) is not None:
+        picked = np.take_along_axis(codes.reshape(*by_case.shape, -1).transpose(0, 2, 1), block.chosen, 1)
+        offers = np.bincount(codes.ravel() + 1, np.repeat(by_case.ravel(), codes.shape[1]), n + 1)
+        return np.array([np.bincount(picked[counted], block.weight[counted], n), offers[1:]])
     chosen = np.bincount(block.chosen[counted], block.weight[counted], n)
     if block.available is None:
         return np.array([chosen, np.full(n, by_case.sum())])
@@ -172,12 +182,11 @@ def _spread_by_group(packed: Packed, threads: int | None, subsampling: int) -> n
     """How much each coefficient's term, and last the offsets, vary within each group; the base group is last."""
     block = packed.tasks
     assert block.weight is not None
-    terms, n = block.terms, block.terms.n_coefficients
-    is_group = terms.terms["index"] == block.kernel.n_alternatives + block.kernel.n_structural
-    # Treating the offsets as one more coefficient brings their variation into the same pass.
-    widened = replace(block, terms=replace(terms, first=np.append(terms.first, terms.first[-1])))
-    spread = np.zeros((len(np.unique(owners(terms)[is_group])), n + 1))
-    for row, column in zip(spread, terms.terms["column"][is_group], strict=True):
-        within = replace(widened, weight=block.weight * block.x[:, column, None])
-        row[:] = logit_information(within, threads, subsampling).diagonal()
-    return spread
+    n_inputs, logit = block.kernel.n_structural, with_offsets_estimated(logit_block(block))
+    spread = []
+    for _, _, dummy in sorted(
+        structural_terms(block, range(n_inputs, n_inputs + 1)), key=lambda term: term[1]
+    ):
+        within = replace(logit, weight=block.weight * np.reshape(dummy, (block.n_tiles, 1, -1)))
+        spread.append(block_information(within, threads, subsampling).diagonal())
+    return np.array(spread).reshape(-1, logit.n_coefficients)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hevfast._errors import SpecificationError
-from hevfast.analysis._aggregation import ratio
+from hevfast.analysis._duals import ratio
 from hevfast.analysis._membership import profile_sums, read_variables
 from hevfast.models._model import AppliedModel, Data
 from hevfast.plot._canvas import GREY, PLAIN, applied, axes_for, label_rows, legend, style

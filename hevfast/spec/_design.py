@@ -86,7 +86,7 @@ class Entry(NamedTuple):
 
 
 class Change(NamedTuple):
-    """A small change of one column: for one alternative, or for all of a case if that is None.
+    """A small change of one column: for each of some alternatives in turn, or for all of a case if that is None.
 
     A `relative` change is in proportion to the column's value, as for an elasticity. Where the design
     reads other columns that move with it, `rates` pairs each column that moves with the one that holds its
@@ -94,9 +94,13 @@ class Change(NamedTuple):
     """
 
     column: str
-    alternative: int | None
+    alternatives: tuple[int, ...] | None
     relative: bool
     rates: tuple[tuple[str, str | None], ...] = ()
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return 1 if self.alternatives is None else len(self.alternatives)
 
 
 @dataclass(frozen=True)
@@ -122,11 +126,13 @@ class Design:
     def tangent(self, change: Change) -> Design:
         """The design of the indices' derivative along a change."""
         rates = dict(change.rates) or {change.column: change.column if change.relative else None}
-        entries = []
+        changed, entries = set(change.alternatives or ()), []
+        every = [EVERY] if len(changed) == len(self.alternatives) else sorted(changed)
         for coefficient, index, variable in self.entries:
-            if change.alternative is None or index in (EVERY, change.alternative):
-                target = index if change.alternative is None else change.alternative
-                entries += [Entry(coefficient, target, slope) for slope in variable.slopes(rates)]
+            moves = change.alternatives is None or index in changed
+            targets = [index] if moves else every * (index == EVERY)
+            for slope in variable.slopes(rates) if targets else ():
+                entries += [Entry(coefficient, target, slope) for target in targets]
         return replace(self, entries=tuple(entries))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -20,12 +20,26 @@ NO_COLUMNS = dict[str, Value]().__getitem__
 
 
 @dataclass(frozen=True)
+class Category:
+    expression: Expression
+    levels: tuple[Any, ...] = field(hash=False)
+
+
+@dataclass(frozen=True)
 class Dummy:
     """1 where the expression has `level`, 0 at its other levels, and NaN at any unknown one."""
 
     expression: Expression
     level: Any
     levels: tuple[Any, ...] = field(hash=False)
+
+    @property
+    def category(self) -> Category:
+        return Category(self.expression, self.levels)
+
+    @cached_property
+    def position(self) -> int:
+        return self.levels.index(self.level)
 
 
 @dataclass(frozen=True)
@@ -89,7 +103,7 @@ class Reader:
                     first = np.where(level == 0, 0.0, first * level)  # even where the slope is infinite
         return first if first.ndim else first.reshape(1, 1)
 
-    def codes(self, dummy: Dummy) -> np.ndarray:
+    def codes(self, dummy: Dummy | Category) -> np.ndarray:
         """Positions in the dummy's levels; -1 for a missing or unknown one."""
         if dummy.expression not in self._codes:
             value = dummy.expression.evaluate(self.column)
@@ -108,12 +122,17 @@ class Reader:
     def _factor(self, factor: Expression | Dummy) -> np.ndarray:
         if isinstance(factor, Dummy):
             values = np.zeros(len(factor.levels) + 1)
-            values[factor.levels.index(factor.level)], values[-1] = 1, np.nan
+            values[factor.position], values[-1] = 1, np.nan
             return np.asarray(values[self.codes(factor)])
         try:
             return as_float(factor.evaluate(self.column))
         except OperandError as error:
             raise DataError(f"Cannot use {factor.text!r} in a utility: {error}.") from None
+
+
+def product_of(factors: Sequence[Expression | Dummy]) -> Variable:
+    """A part of some variable. Messages name the whole, so it needs no name."""
+    return Variable("", tuple(factors))
 
 
 def constant(value: float) -> Variable:
@@ -122,7 +141,7 @@ def constant(value: float) -> Variable:
 
 def constant_value(variable: Variable) -> float:
     """The value of a variable that reads no column."""
-    return Reader(NO_COLUMNS)(variable).item()
+    return Reader(NO_COLUMNS)(variable).item() if variable.factors else 1.0
 
 
 def parse_column(name: str) -> Expression:

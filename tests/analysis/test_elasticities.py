@@ -198,7 +198,7 @@ def test_classes_have_their_own_elasticities_and_contribute_to_the_markets(name,
     def counts(data):
         predictor = model._application.predictor(data)
         (table,) = predictor.data.parts.map(lambda part: part)
-        membership, _, within = predictor.structure.predict_by_class(table, predictor.evaluator.x, None)
+        membership, within = predictor.structure.predict_by_class(table, predictor.evaluator.x, None)
         weight = table.weights * table.frequency
         return np.array([weight * membership[:, s] @ one.probability for s, one in enumerate(within)])
 

@@ -122,7 +122,7 @@ def test_a_design_beyond_the_cgroup_is_refused_before_the_process_is_killed(monk
     data = hf.ChoiceData.from_long(hf.datasets.corridor(30_000), case="case", alt="alt", choice="choice")
     monkeypatch.setattr("hevfast._native._machine.cgroup_memory", lambda *paths: 2**26)
     with pytest.raises(MemoryError, match="The design needs") as caught:
-        hf.MNL(" + ".join(f"log(cost + {k})" for k in range(1, 200))).fit(data)
+        hf.MNL(" + ".join(f"sin(cost * {k})" for k in range(1, 200))).fit(data)
     assert isinstance(caught.value, hf.DataError)
 
 

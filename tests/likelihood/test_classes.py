@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hevfast as hf
 from hevfast.likelihood._classes import MStepStructure
-from hevfast.spec._design import Change
 from support.class_twin import TWO_CLASSES, contributions, log_joint, panel_frame
 from support.differences import jacobian
 from support.samples import UTILITY, assert_derivatives, from_long
@@ -116,8 +115,7 @@ def test_responses_follow_utilities_and_membership(column, alternative):
         changed = frame.assign(**{column: frame[column] * (1 + step[0] * moved)})
         return applied.predict(from_long(changed, panel="person")).to_numpy()
 
-    change = Change(column, alternative, relative=True)
-    (found,) = applied._application.predictor(from_long(frame, panel="person")).map(
-        lambda table, run: run(table, change).response
-    )
+    data = from_long(frame, panel="person")
+    found = applied.elasticities(column, data, "cases", alt=None if alternative is None else "bus")
+    found = found.groupby(level=0).sum() * applied.predict(data)
     assert_allclose(found, jacobian(probabilities, [0.0])[..., 0], atol=1e-9)

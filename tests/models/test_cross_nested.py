@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hevfast as hf
-from hevfast.spec._design import Change
 from support import cross_nested_twin as twin
 from support.differences import jacobian
 from support.samples import MODES, TRUTH, UTILITY, assert_derivatives, from_long, long_frame
@@ -124,8 +123,7 @@ def test_a_lambda_above_one_is_flagged_and_can_be_bounded(data):
 
 def test_probabilities_respond_as_finite_differences_say(fit):
     frame = long_frame(20)
-    predictor = fit._application.predictor(frame)
-    (response,) = predictor.map(lambda table, evaluate: evaluate(table, Change("cost", 3, False)).response)
+    response = fit.marginal_effects("cost", frame, "cases", alt="train")
     expected = jacobian(
         lambda h: fit.predict(frame.assign(cost=frame.cost + h[0] * (frame.alt == "train"))), [0]
     )

@@ -75,8 +75,14 @@ static void check_passes(void) {
     }
     const hf_term terms[J] = {{0, 0, 0}, {1, 1, 0}, {2, 2, 0}, {3, 3, 0}};
     const int32_t first[] = {0, J, J}, zero = 0;
-    const hf_block block = {
-        {HF_MNL, J, 0, NULL, 0, NULL, 0}, 0, {1, first, terms}, N / HF_TILE, J, 1, x, NULL, chosen, weight};
+    const hf_block block = {.kernel = {HF_MNL, J, 0, NULL, 0, NULL, 0},
+                            .terms = {1, first, terms},
+                            .n_tiles = N / HF_TILE,
+                            .n_columns = J,
+                            .n_slots = 1,
+                            .x = x,
+                            .chosen = chosen,
+                            .weight = weight};
     const int64_t first_task[] = {0, 5, N};
     const uint64_t keys[] = {1, 2};
     const hf_draws draws = {HF_HASHED, 1, 13, 16, &zero, NULL, keys};

@@ -169,4 +169,4 @@ def test_a_category_of_ids_is_refused_before_any_allocation():
 def test_a_design_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr("hevfast.spec._pack._machine_memory", lambda: 2**28)
     with pytest.raises(hf.DataError, match="The design needs 0.4 GB"):
-        hf.MNL("cost:C(case % 600)").fit(from_long(long_frame(30_000)))
+        hf.MNL(" + ".join(f"sin({k} * cost)" for k in range(1, 601))).fit(from_long(long_frame(30_000)))
