@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, listing
+from hevfast.data.io._notation import Notation, mark_evidence, open_notations, reads_as_number
 from hevfast.data.io._options import Findings, Options, tidy
 from hevfast.expressions._values import MISSING, TRUTH_WORDS
 
@@ -28,16 +29,10 @@ MOST_CATEGORIES = 200
 
 CANONICAL_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
+_LEADING_ZERO = re.compile("0[0-9]")
 # Three zeros may be thousands.
 ZERO_DECIMALS = r"[.,](?:00?|0000+)$"
 _WITH_UNIT = re.compile(r"(?P<before>[$€£¥₹]|[A-Z]{3} )? ?-?[0-9][0-9.,]* ?(?P<after>[^0-9]{1,8})?")
-_OTHER_MARK = {".": ",", ",": "."}
-_TO_ASCII = {
-    **{0xFF00 + offset: 0x20 + offset for offset in range(0x0B, 0x1A)},  # full-width digits and signs
-    0x2212: "-",
-    0x2019: "'",
-    **dict.fromkeys((0xA0, 0x2009, 0x202F), " "),
-}
 
 
 def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, list[str]]:
@@ -65,7 +60,7 @@ def find_header(rows: Sequence[Row], header_row: int | None) -> tuple[int, list[
         index = 0
     line, names = rows[index][0], [tidy(str(cell)) for cell in rows[index][1]]
     given = [name for name in names if name]
-    numbers = [name for name in given if _reads_as_number(name)]
+    numbers = [name for name in given if reads_as_number(name)]
     if 2 * len(numbers) >= len(given) or (numbers and index):
         raise DataError(
             f"Line {line} should name the columns, but holds numbers: {listing(given, 6)}. Add a row of "
@@ -90,7 +85,7 @@ def best_reading(options: Options, read: Callable[[Options], tuple[list[str], _T
         except DataError as error:
             errors.append(error)
         else:
-            merit = (len(options.label_positions(names)), len(names) > 1, -sum(map(_reads_as_number, names)))
+            merit = (len(options.label_positions(names)), len(names) > 1, -sum(map(reads_as_number, names)))
             readings.append((merit, (names, rows)))
     if not readings:
         raise errors[-1]
@@ -152,34 +147,6 @@ def twin_key(label: str) -> str:
     return unicodedata.normalize("NFKC", label).strip().casefold().rstrip(".")
 
 
-class Notation:
-    """One way to write numbers: a decimal mark, and the separators that may group the digits before it."""
-
-    def __init__(self, mark: str, thousands: str | None = None) -> None:
-        self.mark = mark
-        separators = thousands or f"{_OTHER_MARK[mark]} '"
-        whole = ["[0-9]+", *(rf"[1-9][0-9]{{0,2}}(?:{re.escape(sign)}[0-9]{{3}})+" for sign in separators)]
-        if "," in separators:
-            whole.append("[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}")  # lakhs and crores
-        point = re.escape(mark)
-        self._pattern = re.compile(
-            rf"[-+]?(?:(?:(?:{'|'.join(whole)})(?:{point}[0-9]*)?|{point}[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)",
-            re.IGNORECASE | re.ASCII,
-        )
-        self._to_python = str.maketrans({**dict.fromkeys(separators), mark: "."})
-
-    def plain(self, cell: str | float) -> str | None:
-        """The number as Python writes it, or None if the cell is no number in this notation."""
-        if not isinstance(cell, str):
-            return repr(cell)
-        if not cell.isascii():
-            cell = cell.translate(_TO_ASCII)
-        return cell.translate(self._to_python) if self._pattern.fullmatch(cell) else None
-
-
-_BOTH_NOTATIONS = (Notation("."), Notation(","))
-
-
 @dataclass(frozen=True)
 class RawCells:
     """A column as `codes` into its distinct `values`, so that each is looked at once.
@@ -216,24 +183,42 @@ class Interpreter:
         self._place, self._findings, self.usual_mark = place, findings, usual_mark
         self._declared_missing = frozenset(("", *options.missing))
         self._missing = self._declared_missing.union(MISSING)
-        self._missing_codes = {float(code) for code in map(Notation(".").plain, options.missing) if code}
-        self._notations = _open_notations(options)
+        self.missing_codes = {float(code) for code in map(Notation(".").plain, options.missing) if code}
+        self._notations = open_notations(options)
         # Another file's decimal mark serves only where this one shows none.
         self._fallback = self._notations[0] if options.inherited and len(self._notations) == 1 else None
         if self._fallback:
-            self._notations = _open_notations(Options())
+            self._notations = open_notations(Options())
         self._evidence: dict[str, tuple[RawCells, str]] = {}
+        self._sampled: dict[str, tuple[RawCells, str]] = {}
         self._by_column: dict[str, tuple[dict[str, str], int]] = {}
+        self._observed: dict[int, tuple[RawCells, dict[str, str]]] = {}
 
     def observe(self, columns: Iterable[RawCells]) -> None:
-        """Collect what these columns say about the decimal mark, which holds for the whole table."""
+        """Collect what these columns, or their first rows, say about the table's decimal mark."""
+        self.observe_whole(columns)
+        self._sampled = dict(self._evidence)
+
+    def observe_whole(self, columns: Iterable[RawCells]) -> None:
+        """Add all that are known in full. Messages quote them in this order, whenever each became known."""
+        self._evidence = dict(self._sampled)
         for cells in columns:
             if cells.kind == "any" and len(self._notations) > 1:
-                typed = (cell for cell in cells.values if isinstance(cell, str) and cell not in self._missing)
-                found = _mark_evidence(typed, *self._notations)
+                if id(cells) not in self._observed:
+                    typed = [x for x in cells.values if isinstance(x, str) and x not in self._missing]
+                    self._observed[id(cells)] = (cells, mark_evidence(typed, *self._notations))
+                _, found = self._observed[id(cells)]
                 self._by_column[cells.name] = (found, len(cells.values))
                 for sign, cell in found.items():
                     self._evidence.setdefault(sign, (cells, cell))
+
+    def shows(self, mark: str, column: str) -> bool:
+        """Whether a column proves this decimal mark."""
+        return mark in self._by_column.get(column, ({}, 0))[0]
+
+    def count_values(self, column: str, count: int) -> None:
+        """Set how many votes a column has for its decimal mark."""
+        self._by_column[column] = (self._by_column[column][0], count)
 
     @property
     def proven(self) -> Notation | None:
@@ -259,10 +244,10 @@ class Interpreter:
         text_above_numbers = []
         for cells in columns:
             first, *rest = (cells.values[code] for code in cells.codes[:SAMPLE_ROWS])
-            if _reads_as_number(first):
+            if reads_as_number(first):
                 return
             rest = [cell for cell in rest if cell not in self._missing]
-            if (first == "-" or first not in self._missing) and rest and all(map(_reads_as_number, rest)):
+            if (first == "-" or first not in self._missing) and rest and all(map(reads_as_number, rest)):
                 text_above_numbers.append((cells, first))
         filled = sum(cells.values[cells.codes[0]] != "" for cells in columns)
         if len(text_above_numbers) > 1 or len(text_above_numbers) == filled == 1 < len(columns):
@@ -277,21 +262,27 @@ class Interpreter:
         if self._holds_truths(cells):
             return self._as_truths(cells)
         notation = self._notation(cells)
-        if self._missing_codes:
-            cells = self._without_missing_codes(cells, notation)
-        present = [cell for cell in cells.values if cell not in self._missing]
-        plain = {cell: notation.plain(cell) for cell in present}
-        numbers = {cell: number for cell, number in plain.items() if number is not None}
-        whole = all(map(_INTEGER.fullmatch, numbers.values()))
-        if whole and any(len(number) > 20 or re.match("0[0-9]", number) for number in numbers.values()):
+        plain = notation.plain_all(cells.values)
+        if self.missing_codes:
+            # A code such as -99 holds however it is spelled, -99.0 and -99,00 included.
+            coded = np.flatnonzero(np.isin(_floats(plain), list(self.missing_codes))).tolist()
+            cells = replace(cells, values=cells.values.copy())
+            for position in coded:
+                cells.values[position], plain[position] = "", None
+        gaps = [position for position, cell in enumerate(cells.values) if cell in self._missing]
+        for position in gaps:
+            plain[position] = None
+        numbers = list(filter(None, plain))
+        whole = all(map(_INTEGER.fullmatch, numbers))
+        if whole and (max(map(len, numbers), default=0) > 20 or any(map(_LEADING_ZERO.match, numbers))):
             return self._as_text(cells)
-        if len(numbers) < len(plain):
-            return self._as_mostly(cells, numbers)
+        if len(numbers) + len(gaps) < len(plain):
+            return self._as_mostly(cells, plain)
         if whole and numbers:
-            integers = [int(numbers[cell]) if cell in numbers else None for cell in cells.values]
-            if None not in integers or any(abs(number or 0) > 2**53 for number in integers):
+            integers = [None if number is None else int(number) for number in plain]
+            if not gaps or any(abs(number or 0) > 2**53 for number in integers):
                 return self._as_integers(cells, integers)
-        return np.array([float(numbers.get(cell, "nan")) for cell in cells.values])[cells.codes]
+        return _floats(plain)[cells.codes]
 
     def as_label(self, cells: RawCells) -> Any:
         """The cells as typed, or as integers if they are labels and that loses nothing."""
@@ -352,15 +343,15 @@ class Interpreter:
                 cells.name, f"It is unclear whether {choice}. It was read as {table.plain(cell)}. {remedy}"
             )
 
-    def _without_missing_codes(self, cells: RawCells, notation: Notation) -> RawCells:
-        """Blank a code such as -99 however it is spelled, -99.0 and -99,00 included."""
-        coded = [float(notation.plain(cell) or "nan") in self._missing_codes for cell in cells.values]
-        return replace(cells, values=["" if c else cell for c, cell in zip(coded, cells.values, strict=True)])
-
     def _holds_truths(self, cells: RawCells) -> bool:
-        truths = {TRUTH_WORDS.get(str(cell).lower()) for cell in cells.values if cell not in self._missing}
+        truths = set()
+        for cell in cells.values:
+            if cell not in self._missing:
+                truths.add(TRUTH_WORDS.get(str(cell).lower()))
+                if None in truths:
+                    return False
         # NO and NA alone may be Norway and Namibia.
-        return bool(truths) and None not in truths and (len(truths) == 2 or "NA" not in cells.values)
+        return bool(truths) and (len(truths) == 2 or "NA" not in cells.values)
 
     def _as_text(self, cells: RawCells) -> Any:
         # A model judges the labels that it uses by one rule, whatever their source.
@@ -387,11 +378,14 @@ class Interpreter:
         truths = [word and TRUTH_WORDS[word] for word in lowered]
         return (pd.array(truths, dtype="boolean") if None in truths else np.array(truths)).take(cells.codes)
 
-    def _as_mostly(self, cells: RawCells, numbers: dict[Any, str]) -> Any:
+    def _as_mostly(self, cells: RawCells, plain: list[str | None]) -> Any:
         """Text, unless most cells are numbers. Read as text, those would get a dummy for each value."""
-        text = [cell for cell in cells.values if cell not in numbers and cell not in self._missing]
-        votes = [0 if cell in self._missing else 1 if cell in numbers else -1 for cell in cells.values]
-        if not numbers or np.array(votes)[cells.codes].sum() <= 0:
+        is_text = np.array(
+            [not x and cell not in self._missing for cell, x in zip(cells.values, plain, strict=True)]
+        )
+        text = [cells.values[position] for position in np.flatnonzero(is_text).tolist()]
+        votes = np.array(list(map(bool, plain)), int) - is_text
+        if votes[cells.codes].sum() <= 0:
             self._warn_of_units(cells, text)
             return self._as_text(cells)
         self._findings.doubt(
@@ -400,11 +394,9 @@ class Interpreter:
             f"Correct it, declare it missing with missing=[{text[0]!r}], or read the column as categories "
             f"with text=[{cells.name!r}].",
         )
-        mixed = [
-            float(numbers.get(cell, "nan")) if cell in numbers or cell in self._missing else cell
-            for cell in cells.values
-        ]
-        return np.array(mixed, dtype=object)[cells.codes]
+        mixed = _floats(plain).astype(object)
+        mixed[is_text] = text
+        return mixed[cells.codes]
 
     def _warn_of_units(self, cells: RawCells, text: list[str]) -> None:
         if self._findings.deferred or len(text) <= FEW_LEVELS or not all(map(_WITH_UNIT.fullmatch, text)):
@@ -443,35 +435,11 @@ def _is_comment(rows: Sequence[Row], index: int) -> bool:
 
 def _cell_kind(cell: Any) -> str:
     cell = tidy(cell) if isinstance(cell, str) else cell
-    return "blank" if cell in MISSING else "number" if _reads_as_number(cell) else "text"
+    return "blank" if cell in MISSING else "number" if reads_as_number(cell) else "text"
 
 
-def _reads_as_number(cell: Any) -> bool:
-    return any(notation.plain(cell) for notation in _BOTH_NOTATIONS)
-
-
-def _open_notations(options: Options) -> list[Notation]:
-    """Those that the options leave open, the decimal point first."""
-    marks = [mark for mark in ".," if options.decimal in (None, mark) and mark != options.thousands]
-    return [Notation(mark, options.thousands) for mark in marks]
-
-
-def _mark_evidence(cells: Iterable[str], point: Notation, comma: Notation) -> dict[str, str]:
-    """What a column says about the decimal mark. One that holds any text says nothing.
-
-    Under "." and "," is a cell that proves that mark. Under "?." and "?," is one such as 1.234 or 1,234,
-    which both notations read, but differently.
-    """
-    found: dict[str, str] = {}
-    for cell in cells:
-        as_point, as_comma = point.plain(cell), comma.plain(cell)
-        if as_point is None and as_comma is None:
-            return {}
-        if as_point is None or as_comma is None:
-            found.setdefault("," if as_point is None else ".", cell)
-        elif as_point != as_comma:
-            found.setdefault("?." if "." in as_point else "?,", cell)
-    return found
+def _floats(plain: list[str | None]) -> np.ndarray:
+    return np.array([float(number or "nan") for number in plain])
 
 
 def _without_zero_decimals(values: list[Any]) -> list[Any]:

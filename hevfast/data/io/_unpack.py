@@ -12,8 +12,11 @@ from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 from hevfast._errors import DataError, listing, suggest
 from hevfast._limits import MAX_UNPACKED_BYTES
+from hevfast.data.io._blocks import BLOCK_BYTES
 
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".dat", ".gz", ".parquet", ".feather", ".xlsx", ".dta", ".sav")
@@ -36,7 +39,7 @@ _OTHER_PAGES = (
     *("koi8_r", "mac_roman", "gb18030", "big5", "cp932", "euc_jp", "cp949"),
 )
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
-_FOREIGN_CELL = re.compile(rb'(?<![^,;\t\r\n"])[^,;\t\r\n"\x80-\xff]*+[\x80-\xff][^,;\t\r\n"]*')
+_CELL_ENDS = b',;\t\r\n"'
 # Western text never has four accented letters in a row, nor a sign inside a word.
 _LETTER = "A-Za-zÀ-ÖØ-öø-ÿŠŒŽšœžŸ"
 _NOT_WESTERN = re.compile(
@@ -102,7 +105,7 @@ def to_utf8(
     # DOS programs end a file with Ctrl-Z.
     data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = _with_line_feeds(data)
     return _without_padding(data) if b"\0" in data else data
 
 
@@ -225,9 +228,7 @@ def _recode(data: bytes, encoding: str) -> bytes:
 
 def _code_page(data: bytes, warn: Callable[[str], None]) -> str:
     """The legacy code page. The file settles it only if it reads alike in all that are likely."""
-    cells: dict[bytes, int] = {}
-    for match in _FOREIGN_CELL.finditer(data):
-        cells.setdefault(match.group(), match.start())
+    cells = _foreign_cells(data)
     sample = b"\n".join(cells)
     readings = {page: _decoded(sample, page) for page in _LATIN_PAGES}
     text = readings["cp1252"]
@@ -262,12 +263,37 @@ def _code_page(data: bytes, warn: Callable[[str], None]) -> str:
     return page
 
 
+def _foreign_cells(data: bytes) -> dict[bytes, int]:
+    """The cells that hold more than ASCII, and where each first occurs."""
+    cells: dict[bytes, int] = {}
+    start = 0
+    while start < len(data):
+        block = data[start : data.find(b"\n", start + BLOCK_BYTES) + 1 or None]
+        if not block.isascii():
+            raw = np.frombuffer(b"\n" + block + b"\n", np.uint8)
+            ends = np.flatnonzero(np.logical_or.reduce([raw == sign for sign in _CELL_ENDS]))
+            foreign = np.flatnonzero(np.bincount(np.searchsorted(ends, np.flatnonzero(raw >= 0x80))))
+            for first, last in zip(ends[foreign - 1].tolist(), ends[foreign].tolist(), strict=True):
+                cells.setdefault(block[first : last - 1], start + first)
+        start += len(block)
+    return cells
+
+
 def _detected_page(sample: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=list(_OTHER_PAGES), preemptive_behaviour=False).best()
     # A few words prove nothing, unless they clearly read as some language.
     return best.encoding if best and best.coherence >= 0.2 else None
+
+
+def _with_line_feeds(data: bytes) -> bytes:
+    raw = np.frombuffer(data, np.uint8)
+    blocks = (raw[start : start + BLOCK_BYTES + 1] for start in range(0, len(raw), BLOCK_BYTES))
+    if data.endswith(b"\r") or any(((x[:-1] == ord("\r")) & (x[1:] != ord("\n"))).any() for x in blocks):
+        return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # One byte is found several times faster than a pair.
+    return data.replace(b"\r", b"")
 
 
 def _without_padding(data: bytes) -> bytes:
