@@ -1,9 +1,10 @@
-"""Times hevfast beside other estimators, from a data frame to standard errors, on simulated choices.
+"""Times hevfast beside other estimators, from a data frame to standard errors.
 
     python benchmarks/peers/compare.py [RACE ...] [--chart FILE.svg]
 
 Each rival is installed from PyPI into its own environment on first use. Some need Python 3.12: name one
 with --python. Each side is credited with its best run, so import and compilation do not count.
+The choices are simulated, except in work-trips, which uses the public MTC survey.
 """
 
 from __future__ import annotations
@@ -27,8 +28,11 @@ import hevfast as hf
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 from suite.workloads import MODELS  # noqa: E402
+from surveys import SURVEYS  # noqa: E402
 
-RIVALS = {"xlogit": "0.2.7", "biogeme": "3.3.5", "lcl-choice": "0.1.46"}
+RIVALS = {"xlogit": "0.2.7", "biogeme": "3.3.5", "lcl-choice": "0.1.46", "larch": "6.0.46"}
+# Larch's JAX engine needs these, and Larch does not ask for them.
+COMPANIONS = {"larch": ["jax==0.6.2", "ipython"]}
 
 
 class Race(NamedTuple):
@@ -50,6 +54,8 @@ RACES = {
     ),
     "classes": Race("Three classes, 10,000 people", "classes", 80_000, "lcl-choice", "classes", 3),
     "mixed": Race("Mixed, 2,000 people x 500 draws", "mixed", 20_000, "xlogit", "mixed", 1),
+    "work-trips": Race("Nested, 5,029 MTC work trips", "work-trips", 5_029, "larch", "work-trips", 5),
+    "regional": Race("Nested, 140 parameters, 20,000 cases", "regional", 20_000, "larch", "regional", 3),
 }
 
 
@@ -57,21 +63,23 @@ def rival_python(rival: str, options: argparse.Namespace) -> Path:
     folder = options.environments / rival
     if not (folder / "ready").exists():
         subprocess.run([options.python, "-m", "venv", folder], check=True)
-        subprocess.run(
-            [folder / "bin/pip", "-q", "install", f"{rival}=={RIVALS[rival]}", "pandas"], check=True
-        )
+        packages = [f"{rival}=={RIVALS[rival]}", "pandas", *COMPANIONS.get(rival, [])]
+        subprocess.run([folder / "bin/pip", "-q", "install", *packages], check=True)
         (folder / "ready").touch()
     return folder / "bin/python"
 
 
 def run(race: Race, options: argparse.Namespace) -> float:
     """Print one race's line, and return the speed-up."""
-    workload = MODELS[race.model]
-    frame, _ = workload.sample(race.n_cases)
+    python, survey = rival_python(race.rival, options), SURVEYS.get(race.model)
+    workload = survey or MODELS[race.model]
+    frame = survey.load(race.n_cases, python) if survey else MODELS[race.model].sample(race.n_cases)[0]
     with tempfile.TemporaryDirectory() as folder:
+        if survey:
+            Path(folder, "survey.json").write_text(json.dumps(survey.description()))
         np.savez(Path(folder, "sample.npz"), **{name: frame[name].to_numpy() for name in frame})
         adapter = HERE / f"with_{race.rival.replace('-', '_')}.py"
-        command = [rival_python(race.rival, options), "-B", adapter, race.rival_model, str(race.runs)]
+        command = [python, "-B", adapter, race.rival_model, str(race.runs)]
         if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
             sys.exit(f"{race.rival} failed:\n{done.stderr[-2000:]}")
         theirs = json.loads(Path(folder, "result.json").read_text())
@@ -105,9 +113,11 @@ def draw(ratios: dict[Race, float], path: Path) -> None:
     bars = axes.barh(
         [f"{race.title} ({race.rival})" for race in ratios], list(ratios.values()), color="#2a6f97"
     )
-    axes.bar_label(bars, fmt="%.0fx", padding=3)
-    axes.set(xscale="log", xlim=(1, 2 * max(ratios.values())), xlabel="The rival's time over hevfast's")
+    axes.bar_label(bars, fmt=lambda ratio: f"{ratio:.{int(ratio < 10)}f}x", padding=3)
+    limits = (min(1, min(ratios.values()) / 1.2), 2 * max(ratios.values()))
+    axes.set(xscale="log", xlim=limits, xlabel="The rival's time over hevfast's")
     axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hevfast"}):

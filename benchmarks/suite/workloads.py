@@ -19,6 +19,12 @@ def sizes(*usual: int) -> list[int]:
     return [2_000] if SMALL else list(usual)
 
 
+def checked(fit: hf.Results) -> hf.Results:
+    if not (fit.converged and fit.bse.notna().all()):
+        raise RuntimeError(f"The benchmark's fit failed: {fit.warnings}")
+    return fit
+
+
 @dataclass(frozen=True)
 class Workload:
     """Attributes x1.. and person-level z1.. are standard normal. Coefficients not in `truth` are drawn."""
@@ -36,10 +42,7 @@ class Workload:
 
     def fit(self, frame: pd.DataFrame, **options: Any) -> hf.Results:
         """From the frame to the standard errors."""
-        fit = self.model.fit(self.read(frame), **options)
-        if not (fit.converged and fit.bse.notna().all()):
-            raise RuntimeError(f"The benchmark's fit failed: {fit.warnings}")
-        return fit
+        return checked(self.model.fit(self.read(frame), **options))
 
     def sample(self, n_cases: int) -> tuple[pd.DataFrame, dict[str, float]]:
         """A tidy long frame, and the true parameters."""
@@ -127,3 +130,113 @@ SHAPES = {
 def cases_for(model: str, size: int) -> int:
     """A mixed model's pass costs hundreds of a plain one's, so its samples are smaller."""
     return max(2_000, size // {"mixed": 25, "classes": 6}.get(model, 1))
+
+
+# A simulated regional mode choice, in wide data. Each mode has its speed in km/h, its price for a km, and the
+# share of trips that can use it.
+_SERVICE = {
+    "drive": (38, 0.22, 0.8),
+    "toll_road": (52, 0.38, 0.35),
+    "pool2": (35, 0.12, 1.0),
+    "pool3": (33, 0.08, 0.9),
+    "walk": (5, 0.0, 0.45),
+    "bike": (15, 0.0, 0.6),
+    "ebike": (21, 0.05, 0.25),
+    "bus": (18, 0.15, 0.75),
+    "tram": (24, 0.17, 0.4),
+    "rail": (45, 0.2, 0.3),
+    "park_bus": (25, 0.24, 0.35),
+    "park_rail": (44, 0.28, 0.3),
+    "drop_rail": (42, 0.21, 0.25),
+    "taxi": (34, 0.9, 0.95),
+    "ride_app": (33, 0.7, 0.7),
+}
+REGIONAL_MODES = dict(enumerate(_SERVICE, 1))
+REGIONAL_NESTS = {
+    "car": ["solo", "pool"],
+    "solo": ["drive", "toll_road"],
+    "pool": ["pool2", "pool3"],
+    "active": ["walk", "bike", "ebike"],
+    "public": ["on_foot", "by_car"],
+    "on_foot": ["bus", "tram", "rail"],
+    "by_car": ["park_bus", "park_rail", "drop_rail"],
+    "hired": ["taxi", "ride_app"],
+}
+# The share of travellers who have each trait.
+_TRAITS = {
+    "female": 0.5,
+    "peak": 0.4,
+    "children": 0.3,
+    "pass_holder": 0.2,
+    "downtown": 0.18,
+    "low_income": 0.15,
+    "senior": 0.14,
+    "lives_alone": 0.12,
+    "rain": 0.11,
+    "student": 0.1,
+    "no_car": 0.08,
+    "evening": 0.07,
+    "escort": 0.06,
+    "luggage": 0.05,
+    "shift_work": 0.04,
+    "impaired": 0.04,
+}
+_MEASURES = ("log_income", "household", "land_use_mix")
+
+
+def regional_utility() -> dict[str, dict[str, str | int]]:
+    """132 coefficients, beside the 8 logsums. 114 of them multiply a trait, for one group of modes."""
+    groups = {name: REGIONAL_NESTS[name] for name in ("pool", "on_foot", "by_car", "hired")}
+    groups |= {"walk": ["walk"], "cycle": ["bike", "ebike"]}
+    utility: dict[str, dict[str, str | int]] = {}
+    for mode, (_, price, _) in _SERVICE.items():
+        attributes = ["minutes", *["fare"] * (price > 0)]
+        attributes += ["headway", "transfers"] * (mode in groups["on_foot"] + groups["by_car"])
+        utility[mode] = {name: f"{name}_{mode}" for name in attributes}
+        if mode != "drive":
+            utility[mode][f"asc_{mode}"] = 1
+    for group, modes in groups.items():
+        for mode in modes:
+            utility[mode] |= {f"{group}_{trait}": trait for trait in (*_TRAITS, *_MEASURES)}
+    return utility
+
+
+def regional_data(frame: pd.DataFrame) -> hf.ChoiceData:
+    offered = {mode: f"has_{mode}" for mode in _SERVICE}
+    return hf.ChoiceData.from_wide(frame, choice="choice", alternatives=REGIONAL_MODES, available=offered)
+
+
+def regional_frame(n_cases: int) -> pd.DataFrame:
+    """A row for each simulated trip. `choice` holds a key of `REGIONAL_MODES`."""
+    rng, utility = np.random.default_rng(n_cases), regional_utility()
+    columns = {trait: rng.binomial(1, share, n_cases).astype(np.int8) for trait, share in _TRAITS.items()}
+    columns |= {
+        "log_income": rng.normal(0, 0.7, n_cases),
+        "household": 1.0 + rng.poisson(1.4, n_cases),
+        "land_use_mix": rng.beta(2, 3, n_cases),
+    }
+    distance = 0.5 + rng.gamma(1.6, 4, n_cases)
+    for mode, (speed, price, share) in _SERVICE.items():
+        drawn = {
+            "minutes": 60 * distance / speed * rng.uniform(0.7, 1.5, n_cases),
+            "fare": price * (4 + distance) * rng.uniform(0.5, 1.6, n_cases),
+            "headway": rng.choice([5.0, 10, 15, 20, 30], n_cases),
+            "transfers": rng.binomial(2, 0.25, n_cases).astype(float),
+        }
+        columns |= {f"{name}_{mode}": values for name, values in drawn.items() if name in utility[mode]}
+        columns[f"has_{mode}"] = rng.binomial(1, share, n_cases).astype(np.int8)
+    codes = {mode: code for code, mode in REGIONAL_MODES.items()}
+    frame = pd.DataFrame(columns | {"choice": np.full(n_cases, codes["pool2"])})
+
+    # The same travellers' tastes at every size.
+    tastes = np.random.default_rng(0)
+    truth = {
+        name: tastes.normal(0, 0.1 if column == "household" else 0.35)
+        for terms in utility.values()
+        for name, column in terms.items()
+    }
+    truth |= {"minutes": -0.045, "fare": -0.2, "headway": -0.025, "transfers": -0.3}
+    logsums = [0.8, 0.45, 0.55, 0.65, 0.7, 0.5, 0.4, 0.6]
+    truth |= {f"lambda[{nest}]": value for nest, value in zip(REGIONAL_NESTS, logsums, strict=True)}
+    simulated = hf.NestedLogit(utility, REGIONAL_NESTS).simulate(regional_data(frame), truth).to_frame()
+    return frame.assign(choice=simulated["alt"][simulated["choice"] == 1].map(codes).to_numpy(np.int64))
