@@ -27,14 +27,31 @@ typedef struct {
     int64_t *rows; /* alternatives x lanes; an unavailable one repeats the reference's */
 } tile_cases;
 
+/* The commonest case, in as few steps as it takes: doubles that need no mask. */
+static void pack_plain_source(const hf_source *source, const tile_cases *tile, double *restrict out, double *check) {
+    const int64_t step = source->alternative_stride;
+    const double *from[HF_TILE];
+    double level[HF_TILE] = {0}, own_check[HF_TILE] = {0};
+    for (int lane = 0; lane < HF_TILE; lane++) from[lane] = source->values + tile->cases[lane] * source->case_stride;
+    for (int lane = 0; source->mode == HF_DIFFERENCES && lane < HF_TILE; lane++)
+        level[lane] = from[lane][0], own_check[lane] = level[lane] - level[lane];
+    for (int64_t j = 0, at = source->first * step; j < source->count; j++, at += step, out += HF_TILE)
+        for (int lane = 0; lane < HF_TILE; lane++) {
+            const double value = out[lane] = from[lane][at] - level[lane];
+            own_check[lane] += value - value;
+        }
+    for (int lane = 0; lane < HF_TILE; lane++) check[lane] += own_check[lane];
+}
+
 static inline void load_column(const hf_source *source, const tile_cases *tile, const int32_t *alternative, int step,
                                double *lanes) {
-    for (int lane = 0; lane < HF_TILE; lane++) {
-        const int64_t j = alternative[lane * step];
-        lanes[lane] = source->by_row
-                          ? source->values[tile->rows[j * HF_TILE + lane] * source->case_stride]
-                          : source->values[tile->cases[lane] * source->case_stride + j * source->alternative_stride];
-    }
+    if (source->by_row)
+        for (int lane = 0; lane < HF_TILE; lane++)
+            lanes[lane] = source->values[tile->rows[alternative[lane * step] * HF_TILE + lane] * source->case_stride];
+    else
+        for (int lane = 0; lane < HF_TILE; lane++)
+            lanes[lane] = source->values[tile->cases[lane] * source->case_stride +
+                                         alternative[lane * step] * source->alternative_stride];
 }
 
 static void pack_source(const hf_source *shared, const tile_cases *tile, double *x, double *total_check) {
@@ -42,6 +59,10 @@ static void pack_source(const hf_source *shared, const tile_cases *tile, double 
     const int has_reference = source.mode == HF_DIFFERENCES || source.mode == HF_LEVELS;
     double absent[HF_TILE] = {0}, level[HF_TILE] = {0}, check[HF_TILE] = {0}, lanes[HF_TILE];
     char *out = (char *)x + source.start;
+    if (source.type == HF_DOUBLES && !source.by_row && (!tile->bits || source.mode == HF_BY_CASE)) {
+        pack_plain_source(&source, tile, (double *)out, total_check);
+        return;
+    }
     if (has_reference) load_column(&source, tile, tile->reference, 1, source.mode == HF_LEVELS ? absent : level);
     for (int lane = 0; lane < HF_TILE; lane++) check[lane] = level[lane] - level[lane];
     /* An unavailable alternative's row is the reference's already. */
@@ -81,19 +102,30 @@ static void pack_availability(const hf_pack_job *job, const int64_t *cases, uint
     }
 }
 
+/* Each source fills several tiles in a row, since memory is read quickly only in long stretches. */
+enum { MOST_TOGETHER = 32 };
+
+static int count_together(const hf_pack_job *job) { return job->n_alternatives > 64 ? 1 : MOST_TOGETHER; }
+
 static void pack_tiles(const hf_pack_job *job, int64_t first, int64_t last, hf_worker *worker, double *sums) {
+    const int64_t together = count_together(job), n_rows = (int64_t)job->n_alternatives * HF_TILE;
     double check[HF_TILE] = {0};
-    for (int64_t tile = first; tile < last && !hf_stopped(worker, 16.0 * job->n_stored); tile++) {
-        uint8_t *bits = job->available ? job->available_bits + tile * job->n_alternatives : NULL;
-        tile_cases these = {.bits = bits, .rows = (int64_t *)worker->scratch};
-        for (int lane = 0; lane < HF_TILE; lane++) {
-            const int64_t wanted = tile * HF_TILE + lane;
-            these.cases[lane] = wanted < job->n_cases ? wanted : job->n_cases - 1;
+    tile_cases tiles[MOST_TOGETHER];
+    for (; first < last && !hf_stopped(worker, 16.0 * job->n_stored * (double)together); first += together) {
+        const int64_t count = last - first < together ? last - first : together;
+        for (int64_t t = 0; t < count; t++) {
+            uint8_t *bits = job->available ? job->available_bits + (first + t) * job->n_alternatives : NULL;
+            tiles[t] = (tile_cases){.bits = bits, .rows = (int64_t *)worker->scratch + t * n_rows};
+            for (int lane = 0; lane < HF_TILE; lane++) {
+                const int64_t wanted = (first + t) * HF_TILE + lane;
+                tiles[t].cases[lane] = wanted < job->n_cases ? wanted : job->n_cases - 1;
+            }
+            if (bits) pack_availability(job, tiles[t].cases, bits, tiles[t].reference);
+            if (job->rows) find_rows(job, tiles + t);
         }
-        if (bits) pack_availability(job, these.cases, bits, these.reference);
-        if (job->rows) find_rows(job, &these);
         for (int s = 0; s < job->n_sources; s++)
-            pack_source(job->sources + s, &these, job->x + tile * job->n_stored * HF_TILE, check);
+            for (int64_t t = 0; t < count; t++)
+                pack_source(job->sources + s, tiles + t, job->x + (first + t) * job->n_stored * HF_TILE, check);
     }
     for (int lane = 0; lane < HF_TILE; lane++) sums[0] += check[lane];
 }
@@ -117,7 +149,7 @@ hf_status hf_pack(const hf_pack_job *job, const hf_run *run, double *check) {
         .job = &pass,
         .n_items = pass.n_pieces,
         .item_cost = piece_cost,
-        .scratch_bytes = (size_t)job->n_alternatives * HF_TILE * sizeof(int64_t),
+        .scratch_bytes = (size_t)job->n_alternatives * (size_t)count_together(job) * HF_TILE * sizeof(int64_t),
         .n_sums = 1,
     };
     return hf_run_work(run, &work, check);

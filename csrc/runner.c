@@ -72,8 +72,9 @@ int hf_poll(hf_worker *worker) {
 }
 
 static int count_chunks(const hf_work *work) {
-    /* Clearing and reducing a chunk's sums must stay small beside its work. */
-    double n = (double)work->n_items * work->item_cost / (LEAST_CHUNK_COST + 200.0 * (double)work->n_sums);
+    /* Setting a chunk up, and clearing and reducing its sums, must stay small beside its work. */
+    const double least = LEAST_CHUNK_COST + 50 * work->set_up_cost + 200.0 * (double)work->n_sums;
+    double n = (double)work->n_items * work->item_cost / least;
     const double affordable = 8 + (double)MOST_PARTIAL_SUMS / (double)(work->n_sums + 1);
     if (n > MOST_CHUNKS) n = MOST_CHUNKS;
     if (n > affordable) n = affordable;

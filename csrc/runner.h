@@ -17,7 +17,7 @@ typedef struct {
     void (*chunk)(const void *job, int64_t first, int64_t last, hf_worker *worker, double *sums);
     const void *job;
     int64_t n_items;
-    double item_cost; /* roughly, in vector operations */
+    double item_cost, set_up_cost; /* roughly, in vector operations; the second for each chunk, beside its sums */
     size_t scratch_bytes;
     int64_t n_sums;
 } hf_work;

@@ -119,12 +119,50 @@ INLINE double v_lane(vd x, int lane) {
     return lanes[lane];
 }
 
+/* Adds the upper half to the lower, and so on. */
 INLINE double v_sum(vd x) {
-    double lanes[LANES];
-    v_store(lanes, x);
-    for (int half = LANES / 2; half > 0; half /= 2)
-        for (int lane = 0; lane < half; lane++) lanes[lane] += lanes[lane + half];
-    return lanes[0];
+#if LANES > 2
+#if LANES == 8
+    const __m256d four = _mm512_castpd512_pd256(x) + _mm512_extractf64x4_pd(x, 1);
+#else
+    const __m256d four = x;
+#endif
+    const __m128d two = _mm256_castpd256_pd128(four) + _mm256_extractf128_pd(four, 1);
+    return two[0] + two[1];
+#elif LANES == 2
+    return x[0] + x[1];
+#else
+    return x;
+#endif
+}
+
+/* Exchanges the rows and the lanes of LANES vectors. */
+INLINE void v_transpose(vd *x) {
+#if LANES == 8
+    vd pairs[8], quads[8];
+    for (int i = 0; i < 8; i += 2)
+        pairs[i] = _mm512_unpacklo_pd(x[i], x[i + 1]), pairs[i + 1] = _mm512_unpackhi_pd(x[i], x[i + 1]);
+    for (int i = 0; i < 8; i += 1 + 2 * (i % 2)) {
+        quads[i] = _mm512_shuffle_f64x2(pairs[i], pairs[i + 2], 0x88);
+        quads[i + 2] = _mm512_shuffle_f64x2(pairs[i], pairs[i + 2], 0xdd);
+    }
+    for (int i = 0; i < 4; i++) {
+        x[i] = _mm512_shuffle_f64x2(quads[i], quads[i + 4], 0x88);
+        x[i + 4] = _mm512_shuffle_f64x2(quads[i], quads[i + 4], 0xdd);
+    }
+#elif LANES == 4
+    const vd pairs[4] = {_mm256_unpacklo_pd(x[0], x[1]), _mm256_unpackhi_pd(x[0], x[1]), _mm256_unpacklo_pd(x[2], x[3]),
+                         _mm256_unpackhi_pd(x[2], x[3])};
+    for (int i = 0; i < 2; i++) {
+        x[i] = _mm256_permute2f128_pd(pairs[i], pairs[i + 2], 0x20);
+        x[i + 2] = _mm256_permute2f128_pd(pairs[i], pairs[i + 2], 0x31);
+    }
+#elif LANES == 2
+    const vd first = x[0], second = x[1];
+    x[0] = (vd){first[0], second[0]}, x[1] = (vd){first[1], second[1]};
+#else
+    (void)x;
+#endif
 }
 
 INLINE double v_largest(vd x) {

@@ -12,7 +12,8 @@ import hevfast as hf
 PACKAGE = Path(hf.__file__).parent
 # A layer imports only those after it.
 LAYERS = ["__main__", "cli", "plot", "datasets", "inference", "models", "results", "analysis", "optimize"]
-LAYERS += ["likelihood", "spec", "data", "expressions", "kernels", "_native", "_output", "_limits", "_errors"]
+LAYERS += ["likelihood", "spec", "data", "expressions", "kernels", "_native", "_output", "_limits"]
+LAYERS += ["_normal", "_errors"]
 # What the package's own __init__ holds. Its other names belong to the layers.
 AT_THE_ROOT = {"__version__", "_ENVIRONMENT"}
 # Public, in spite of their spelling: those of named tuples, and of Dask's frames.

@@ -69,7 +69,7 @@ TYPOS = {
     "hf.ChoiceData.from_long({}, case='a', alt='b', pannel='c')": "arg-type",
     "hf.ChoiceData.from_wide({}, alternatives=[1, 2], weights=3)": "arg-type",
     "hf.lr_test(logit, fit)": "arg-type",
-    "fit.predict(logit)": "arg-type",
+    "fit.predict(logit)": "call-overload",
     "fit.forecast(None)": "arg-type",
     "fit.elasticities('cost', by=3)": "arg-type",
     "fit.shares(by=3)": "call-overload",

@@ -149,6 +149,44 @@ static vd hev_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd 
     return logsum;
 }
 
+/* The integral, under each alternative's integrand, of the sum over k of along[k] a_k / theta_k; or with ones for
+   NULL. They go to every third place of `sums`. */
+INLINE void hev_mean_hazards(const hev_plan *plan, const int by_case, int n, const hev_state *s, const vd *along,
+                             vd *sums) {
+    const int64_t n_nodes = plan->n_nodes;
+    v_clear(s->by_node, n_nodes);
+    for (int k = 0; k < n; k++) {
+        if (along && !m_any(m_not(v_equal(along[k], v_zero())))) continue;
+        const vd weight = s->cases.hazard[k] * HEV_AT(plan->rate, k) * (along ? along[k] : v_set(1));
+        for (int node = 0; node < n_nodes; node++) s->by_node[node] += weight * HEV_AT(plan->decay, k * n_nodes + node);
+    }
+    for (int node = 0; node < n_nodes; node++) s->by_node[node] *= s->cases.mass[node];
+    hev_moments(plan, by_case, n, 1, s->by_node, sums);
+}
+
+/* By parts, log P_j changes by the mean of the sum over k of (dV_j - dV_k) a_k / theta_k. */
+INLINE int hev_respond_with(const hev_plan *plan, const int by_case, int n, vd *state, const vd *direction, int again,
+                            vd *out) {
+    const hev_state s = hev_lay_out_state(plan, n, state);
+    vd *moments = s.cases.moments;
+    if (plan->is_wide) return 0;
+    if (!again) hev_mean_hazards(plan, by_case, n, &s, NULL, moments + 2);
+    for (int j = 0; !again && j < n; j++) moments[3 * j] = 1.0 / moments[3 * j];
+    hev_mean_hazards(plan, by_case, n, &s, direction, s.by_column);
+    for (int j = 0; j < n; j++) out[j] = (direction[j] * moments[3 * j + 2] - s.by_column[3 * j]) * moments[3 * j];
+    return 1;
+}
+
+static int hev_respond(const kernel_instance *kernel, vd *state, const vd *direction, int again, vd *out) {
+    const int n = kernel->spec->n_alternatives;
+    if (kernel->spec->n_constants) return 0;
+    for (int j = n; j < 2 * n; j++)
+        if (m_any(m_not(v_equal(direction[j], v_zero())))) return 0;
+    if (hev_is_by_case(kernel))
+        return hev_respond_with(hev_own_plan(kernel, state), 1, n, state, direction, again, out);
+    return hev_respond_with(kernel->plan, 0, n, state, direction, again, out);
+}
+
 static const kernel_methods hev_methods = {
     .prepare = hev_prepare,
     .state_size = hev_state_size,
@@ -156,4 +194,5 @@ static const kernel_methods hev_methods = {
     .evaluate = hev_evaluate,
     .curvature = hev_curvature,
     .predict = hev_predict,
+    .respond = hev_respond,
 };

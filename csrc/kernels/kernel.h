@@ -32,6 +32,11 @@ typedef struct {
     /* Fills every alternative's log P, and returns the expected maximum utility less Euler's constant. Unless it is
        NULL, `gradient` gets that logsum's derivative in each input. */
     vd (*predict)(const kernel_instance *, const vd *u, vd *log_p, vd *gradient, vd *state);
+
+    /* Optional, after `predict` without a gradient: the derivative of every log P along `direction`. `again` says that
+       it has had these cases before. Without it, or if it returns 0, the driver calls `evaluate` for each alternative.
+     */
+    int (*respond)(const kernel_instance *, vd *state, const vd *direction, int again, vd *out);
 } kernel_methods;
 
 INLINE vm is_available(vd utility) { return m_not(v_equal(utility, v_set(-INFINITY))); }

@@ -8,7 +8,14 @@ static double mnl_cost(const kernel_instance *kernel) { return 40 + 30.0 * kerne
 INLINE vd mnl_weights(int n, const vd *u, vd *weight, vd *top) {
     vd largest = u[0], total = v_zero();
     for (int j = 1; j < n; j++) largest = v_max(largest, u[j]);
-    for (int j = 0; j < n; j++) total += weight[j] = v_exp(u[j] - largest);
+    int j = 0;
+    for (; j + GROUP <= n; j += GROUP) {
+        vd x[GROUP];
+        UNROLLED_FOR(int b = 0; b < GROUP; b++) x[b] = u[j + b] - largest;
+        v_exp_each(GROUP, x);
+        UNROLLED_FOR(int b = 0; b < GROUP; b++) total += weight[j + b] = x[b];
+    }
+    for (; j < n; j++) total += weight[j] = v_exp(u[j] - largest);
     *top = largest;
     return total;
 }
@@ -44,10 +51,21 @@ static vd mnl_predict(const kernel_instance *kernel, const vd *u, vd *log_p, vd 
     return top + log_total;
 }
 
+static int mnl_respond(const kernel_instance *kernel, vd *odds, const vd *direction, int again, vd *out) {
+    const int n = kernel->spec->n_alternatives;
+    vd total = v_zero(), mean = v_zero();
+    (void)again;
+    for (int j = 0; j < n; j++) total += odds[j], mean += odds[j] * direction[j];
+    mean /= total;
+    for (int j = 0; j < n; j++) out[j] = direction[j] - mean;
+    return 1;
+}
+
 static const kernel_methods mnl_methods = {
     .state_size = mnl_state_size,
     .cost = mnl_cost,
     .evaluate = mnl_evaluate,
     .curvature = mnl_curvature,
     .predict = mnl_predict,
+    .respond = mnl_respond,
 };

@@ -226,6 +226,33 @@ static vd nested_predict(const kernel_instance *kernel, const vd *u, vd *log_p, 
     return logsum;
 }
 
+static int nested_respond(const kernel_instance *kernel, vd *state, const vd *direction, int again, vd *out) {
+    const nested_plan *plan = kernel->plan;
+    const nested_state s = nested_lay_out(plan, state);
+    const int n = plan->n_alternatives;
+    vd *change = s.on_path; /* by node: of its W, and then of the log of its probability */
+    (void)again;
+    memcpy(change, direction, (size_t)n * sizeof *change);
+    nested_link_changes(plan, s.scale, direction + n);
+    for (const nested_nest *nest = plan->nest + plan->n_nests; nest >= plan->nest; nest--) {
+        nested_scale *scale = s.scale + nest->id;
+        vd own = scale->entropy * scale->lambda_change;
+        for (int c = nest->first; c < nest->last; c++) own += s.member[c].q * change[plan->member[c]];
+        change[n + nest->id] = scale->change = own;
+    }
+    change[n + plan->n_nests] = v_zero();
+    for (const nested_nest *nest = plan->nest; nest <= plan->nest + plan->n_nests; nest++) {
+        const nested_scale *scale = s.scale + nest->id;
+        for (int c = nest->first; c < nest->last; c++) {
+            vd *own = change + plan->member[c];
+            *own =
+                change[n + nest->id] + (*own - scale->change - s.member[c].l * scale->lambda_change) * scale->inverse;
+        }
+    }
+    memcpy(out, change, (size_t)n * sizeof *out);
+    return 1;
+}
+
 static const kernel_methods nested_methods = {
     .prepare = nested_prepare,
     .state_size = nested_state_size,
@@ -233,4 +260,5 @@ static const kernel_methods nested_methods = {
     .evaluate = nested_evaluate,
     .curvature = nested_curvature,
     .predict = nested_predict,
+    .respond = nested_respond,
 };

@@ -63,6 +63,10 @@ static double chain_cost(const hf_block *block, const open_kernel *kernel, int o
     return once * (order > 0 ? 1.5 : 1) + (order > 1 ? n * (n_terms + 10.0 * count_indices(block)) : 0);
 }
 
+static double chain_set_up_cost(const hf_block *block) {
+    return 10.0 * block->terms.first[block->terms.n_coefficients + 1];
+}
+
 static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, const open_kernel *kernel, int order) {
     const int n = block->terms.n_coefficients, n_indices = count_indices(block);
     c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
@@ -172,13 +176,10 @@ static void chain_add_small_hessian(chain *c, const case_vector *cases, vd weigh
     small_hessian_add(&c->small, &c->terms, cases);
 }
 
-/* Adds the pending cases to the Hessian. Call it before reading that. */
-static void chain_flush(chain *c) {
+INLINE void chain_add_pending(chain *c, const int n_pending) {
     const hf_terms *terms = &c->block->terms;
-    const int n = terms->n_coefficients, n_pending = c->n_pending;
+    const int n = terms->n_coefficients;
     const int64_t n_indices = c->n_indices;
-    if (c->small.n_active) small_hessian_flush(&c->small, &c->terms, c->hessian);
-    if (n_pending == 0) return;
     v_clear(c->direction, n_indices);
     for (int column = 0; column < n; column += PANEL) {
         const int rows = column + PANEL < n ? column + PANEL : n;
@@ -205,6 +206,13 @@ static void chain_flush(chain *c) {
             h[0] = h0, h[1] = h1, h[2] = h2, h[3] = h3;
         }
     }
+}
+
+/* Adds the pending cases to the Hessian. Call it before reading that. */
+static void chain_flush(chain *c) {
+    if (c->small.n_active) small_hessian_flush(&c->small, &c->terms, c->hessian);
+    if (c->n_pending == 1) chain_add_pending(c, 1);
+    else if (c->n_pending) chain_add_pending(c, c->n_pending);
     c->n_pending = 0;
 }
 

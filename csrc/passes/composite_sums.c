@@ -54,18 +54,25 @@ static double composite_sums_cost(const hf_block *block, int order) {
     return composer_cost(block) + n_traits * n_traits / 2 + 2.0 * HF_TILE * n_entries * (n_traits + n_entries / 2);
 }
 
+/* `count` sums go in step, since each waits for its own last addition. It must be a constant. */
+INLINE void add_trait_products(const vd *weighted, const vd *column, const int count, vd *restrict sum) {
+    vd total[GROUP];
+    UNROLLED_FOR(int l = 0; l < count; l++) total[l] = sum[l];
+    UNROLLED_FOR(int b = 0; b < TRAIT_BATCH; b++)
+        UNROLLED_FOR(int l = 0; l < count; l++) total[l] += weighted[b] * column[l * TRAIT_BATCH + b];
+    UNROLLED_FOR(int l = 0; l < count; l++) sum[l] = total[l];
+}
+
 /* Adds the batch to one block, whose rows start at the diagonal if it is symmetric. Returns the next block. */
 INLINE vd *add_trait_block(const vd *second, const vd *row, int n_rows, const vd *columns, int n_columns, int symmetric,
                            vd *restrict sum) {
     for (int k = 0; k < n_rows; k++, row += TRAIT_BATCH) {
         vd weighted[TRAIT_BATCH];
+        int64_t l = symmetric ? k : 0;
         UNROLLED_FOR(int b = 0; b < TRAIT_BATCH; b++) weighted[b] = second[b] * row[b];
-        const vd *column = columns + (symmetric ? k : 0) * TRAIT_BATCH;
-        for (; column < columns + n_columns * TRAIT_BATCH; column += TRAIT_BATCH) {
-            vd total = *sum;
-            UNROLLED_FOR(int b = 0; b < TRAIT_BATCH; b++) total += weighted[b] * column[b];
-            *sum++ = total;
-        }
+        for (; l + GROUP <= n_columns; l += GROUP, sum += GROUP)
+            add_trait_products(weighted, columns + l * TRAIT_BATCH, GROUP, sum);
+        for (; l < n_columns; l++) add_trait_products(weighted, columns + l * TRAIT_BATCH, 1, sum++);
     }
     return sum;
 }

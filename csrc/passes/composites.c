@@ -90,7 +90,9 @@ static void compose(composer *m, const double *coefficients, const double *x, vd
 
 /* Adds a gradient in the composites to sums by trait. */
 INLINE void add_by_trait(const composer *m, const vd *gradient, vd *restrict sums) {
-    for (int t = 0; t < m->n_traits; t++) sums[t] += m->value[t] * gradient[m->composite[t]];
+    const int32_t *composite = m->composite;
+    const vd *value = m->value;
+    for (int t = 0, n = m->n_traits; t < n; t++) sums[t] += value[t] * gradient[composite[t]];
 }
 
 /* Adds one lane of a gradient in the composites, through its entries, to sums by parameter that lie `stride` apart. */

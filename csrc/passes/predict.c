@@ -85,6 +85,7 @@ static hf_status predict_run(const hf_predict_job *job, const hf_run *run) {
             .job = &pass,
             .n_items = job->block.n_tiles,
             .item_cost = pass.tile_cost,
+            .set_up_cost = chain_set_up_cost(&job->block),
             .scratch_bytes = measure.used,
             .n_sums = 0,
         };

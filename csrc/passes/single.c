@@ -1,11 +1,13 @@
 /* The log-likelihood of one kernel at one set of coefficients. */
 
 #include "information.c"
+#include "wide_logit.c"
 
 typedef struct {
     const hf_single_job *job;
     hf_block block; /* the job's, as the kernel at hand reads it */
     open_kernel kernel;
+    int is_wide;
     double tile_cost;
 } single_pass;
 
@@ -13,12 +15,14 @@ typedef struct {
     chain chain;
     composer composer;
     composite_sums sums;
+    wide_logit wide;
 } single_scratch;
 
 static void single_lay_out(single_scratch *s, hf_arena *arena, const single_pass *pass) {
     const hf_block *block = &pass->block;
     chain_lay_out(&s->chain, arena, block, &pass->kernel, pass->job->order);
     composer_lay_out(&s->composer, arena, block, block->terms.n_coefficients);
+    if (pass->is_wide) wide_logit_lay_out(&s->wide, arena, block);
     if (has_composites(block)) composite_sums_lay_out(&s->sums, arena, &s->composer, &s->chain, pass->job->order);
 }
 
@@ -53,11 +57,13 @@ static void add_score_products(chain *c, const case_vector *cases, vd chosen, vd
 }
 
 /* Returns the cases' weighted log-likelihood, and adds their derivatives to the scratch or to `sums`. */
-INLINE vd single_add(const hf_single_job *job, single_scratch *s, const case_vector *cases, vd chosen, vd weight,
+INLINE vd single_add(const single_pass *pass, single_scratch *s, const case_vector *cases, vd chosen, vd weight,
                      double *sums) {
+    const hf_single_job *job = pass->job;
     chain *c = &s->chain;
     vd value = v_zero();
     if (job->matrix == HF_SCORE_PRODUCTS) add_score_products(c, cases, chosen, weight);
+    else if (pass->is_wide) value = wide_logit_add(&s->wide, c, cases, chosen, weight, job->order);
     else value = chain_add(c, cases, chosen, weight, job->order);
     if (job->matrix == HF_INFORMATION) add_squares(c, cases->x, weight);
     if (!has_composites(c->block) || job->order == 0) return value;
@@ -91,7 +97,7 @@ static void single_chunk(const void *shared, int64_t first, int64_t last, hf_wor
                 if (has_composites(block)) compose(&s.composer, job->coefficients, cases.x, s.chain.coefficient);
                 if (job->each)
                     single_store_each(job, &s, &cases, chosen, (slot * block->n_tiles + tile) * HF_TILE + lane);
-                else value += single_add(job, &s, &cases, chosen, weight, sums);
+                else value += single_add(pass, &s, &cases, chosen, weight, sums);
             }
         }
     }
@@ -106,6 +112,7 @@ static hf_status single_run(const hf_single_job *job, const hf_run *run, double 
     single_pass pass = {.job = job, .block = job->block};
     const hf_block *block = &pass.block;
     hf_status status = HF_OK;
+    pass.is_wide = job->matrix == HF_HESSIAN && !job->each && wide_logit_suits(block);
     if (job->matrix == HF_INFORMATION) open_information(&pass.kernel, &pass.block);
     else status = open_block_kernel(&pass.kernel, block, job->coefficients);
     if (status == HF_OK) {
@@ -114,13 +121,15 @@ static hf_status single_run(const hf_single_job *job, const hf_run *run, double 
         single_lay_out(&s, &measure, &pass);
         const int order = job->matrix == HF_SCORE_PRODUCTS ? 1 : job->order;
         const double products = order < job->order ? (double)hf_triangle(block->terms.n_coefficients) : 0;
-        pass.tile_cost = (chain_cost(block, &pass.kernel, order) + products + composite_sums_cost(block, job->order)) *
+        pass.tile_cost = ((pass.is_wide ? wide_logit_cost(block, order) : chain_cost(block, &pass.kernel, order)) +
+                          products + composite_sums_cost(block, job->order)) *
                          block->n_slots;
         const hf_work work = {
             .chunk = single_chunk,
             .job = &pass,
             .n_items = (block->n_tiles + job->step - 1) / job->step,
             .item_cost = pass.tile_cost,
+            .set_up_cost = chain_set_up_cost(block),
             .scratch_bytes = measure.used,
             .n_sums = hf_sums_size(hf_count_coefficients(block), job->order),
         };

@@ -144,6 +144,10 @@ static void add_gradient(const sorted_terms *s, const vd *in_index, const double
 #define ADD(width) add_run_gradient(s, in_index + 1, x, weight, width, gradient)
     BY_WIDTH(s->width, ADD, ADD(s->width))
 #undef ADD
-    for (const scattered_term *t = s->scattered; t < s->scattered + s->n_estimated_scattered; t++)
-        gradient[t->coefficient] += weight * in_index[t->term.index] * term_value(&t->term, x);
+    for (const scattered_term *t = s->scattered, *end = t + s->n_estimated_scattered; t < end;) {
+        const int k = t->coefficient;
+        vd sum = in_index[t->term.index] * term_value(&t->term, x);
+        for (t++; t < end && t->coefficient == k; t++) sum += in_index[t->term.index] * term_value(&t->term, x);
+        gradient[k] += weight * sum;
+    }
 }

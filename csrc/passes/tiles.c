@@ -37,9 +37,17 @@ static void widen(int operation, const char *restrict stored, double bias, int64
 
 static void gather_rows(const double *matrix, const double *number, int64_t count, double *restrict out) {
     const double *row[HF_TILE];
+    int64_t j = 0;
     for (int lane = 0; lane < HF_TILE; lane++) row[lane] = matrix + (int64_t)number[lane] * count;
-    for (int64_t j = 0; j < count; j++)
-        UNROLLED_FOR(int lane = 0; lane < HF_TILE; lane++) out[j * HF_TILE + lane] = row[lane][j];
+    for (; j + LANES <= count; j += LANES)
+        for (int lane = 0; lane < HF_TILE; lane += LANES) {
+            vd square[LANES];
+            UNROLLED_FOR(int i = 0; i < LANES; i++) square[i] = v_load(row[lane + i] + j);
+            v_transpose(square);
+            UNROLLED_FOR(int i = 0; i < LANES; i++) v_store(out + (j + i) * HF_TILE + lane, square[i]);
+        }
+    for (; j < count; j++)
+        for (int lane = 0; lane < HF_TILE; lane++) out[j * HF_TILE + lane] = row[lane][j];
 }
 
 INLINE vd operand_value(const hf_operand *operand, const double *x, int64_t j) {

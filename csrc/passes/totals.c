@@ -49,7 +49,7 @@ static double totals_cost(const hf_block *block, const open_kernel *kernel, cons
     if (spec->logsums) return once;
     const double n_figures = n * (1 + (spec->n_changes < n ? spec->n_changes : n));
     const double adding = n_figures * (spec->n_weights + 4.0 * spec->order * count_traits(block));
-    if (is_plain_logit(block) || !(spec->order || spec->n_changes)) return once + adding;
+    if (spec->order ? is_plain_logit(block) : kernel->methods->respond || !spec->n_changes) return once + adding;
     return once * (1 + (spec->order ? n_figures / 2 : n)) + adding;
 }
 
@@ -91,8 +91,8 @@ INLINE int next_change(const totals *s, change_span *change) {
     return 0;
 }
 
-/* Adds the figures of alternative j, for which the kernel has just been evaluated. */
-static void add_alternative(totals *s, int j, const double *x, const double *tangent_x) {
+/* Adds the derivatives of alternative j's figures, and `share` of the figures. The kernel has been evaluated for j. */
+static void add_alternative(totals *s, int j, double share, const double *x, const double *tangent_x) {
     chain *c = &s->predictor->chain;
     const int order = s->tally.spec->order, n = c->block->terms.n_coefficients;
     const vd probability = s->predictor->probability[j], weight = s->tally.weight[0] * probability;
@@ -102,7 +102,7 @@ static void add_alternative(totals *s, int j, const double *x, const double *tan
         gradient = s->gradient;
     }
     if (order) pull_back(c, gradient, x, weight, s->score);
-    tally_add(&s->tally, 0, j, probability, s->score, NULL);
+    tally_add(&s->tally, 0, j, share * probability, s->score, NULL);
     for (change_span change = {0, 0, 0}; next_change(s, &change);) {
         vd growth = v_zero();
         for (int i = change.first; i < change.last; i++) growth += gradient[i] * along[i];
@@ -115,12 +115,12 @@ static void add_alternative(totals *s, int j, const double *x, const double *tan
             pull_back_tangent(&s->tally.spec->tangent->terms, gradient, tangent_x, change.first, change.last, weight,
                               s->in_tangent);
         }
-        tally_add(&s->tally, change.row, j, probability * growth, s->in_block, s->in_tangent);
+        tally_add(&s->tally, change.row, j, share * probability * growth, s->in_block, s->in_tangent);
     }
 }
 
 /* Any kernel: each alternative in turn is taken for the choice. */
-static void add_by_alternative(totals *s, const double *x, const double *tangent_x) {
+static void add_by_alternative(totals *s, double share, const double *x, const double *tangent_x) {
     chain *c = &s->predictor->chain;
     const open_kernel *kernel = c->kernel;
     const int n = c->block->kernel.n_alternatives, order = s->tally.spec->order + (s->tally.spec->tangent != NULL);
@@ -134,8 +134,30 @@ static void add_by_alternative(totals *s, const double *x, const double *tangent
         if (!m_any(available)) continue;
         kernel->methods->evaluate(&kernel->instance, inputs, v_select(available, v_set(j), stand_in), order,
                                   c->slots + c->n_indices, chain_state(c));
-        add_alternative(s, j, x, tangent_x);
+        add_alternative(s, j, share, x, tangent_x);
     }
+}
+
+/* The figures, by the kernel's own responses. If it has none for these cases, adds nothing and returns 0. */
+static int add_responses(totals *s) {
+    chain *c = &s->predictor->chain;
+    const open_kernel *kernel = c->kernel;
+    const int n = c->block->kernel.n_alternatives;
+    const vd *p = s->predictor->probability;
+    int again = 0;
+    if (s->tally.spec->tangent) v_clear(c->direction, c->n_indices);
+    for (change_span change = {0, 0, 0}; next_change(s, &change); again = 1) {
+        const vd *direction = c->direction;
+        for (int i = change.first; i < change.last; i++) c->direction[i] = s->tangent.change[i];
+        if (c->block->scaled) scale_direction(c, c->slots, direction, s->gradient), direction = s->gradient;
+        if (!kernel->methods->respond ||
+            !kernel->methods->respond(&kernel->instance, chain_state(c), direction, again, s->product))
+            return 0;
+        for (int i = change.first; i < change.last; i++) c->direction[i] = v_zero();
+        for (int j = 0; j < n; j++) tally_add(&s->tally, change.row, j, p[j] * s->product[j], NULL, NULL);
+    }
+    for (int j = 0; j < n; j++) tally_add(&s->tally, 0, j, p[j], NULL, NULL);
+    return 1;
 }
 
 /* Fills alternatives x composites with the utilities' derivatives. */
@@ -150,8 +172,8 @@ static void fill_rows(const hf_terms *terms, const double *x, int64_t n_alternat
 /* The response of a logit's log P is t less its mean, whose derivative is the same for every alternative. */
 static void add_logit_change(totals *s, change_span change) {
     const hf_block *block = s->predictor->chain.block;
-    const int64_t n = s->tally.spec->order ? block->terms.n_coefficients : 0;
-    const int64_t n_tangent = s->tally.spec->order ? s->tally.spec->tangent->terms.n_coefficients : 0;
+    const int64_t n = block->terms.n_coefficients;
+    const int64_t n_tangent = s->tally.spec->tangent->terms.n_coefficients;
     const vd *p = s->predictor->probability, *along = s->tangent.change;
     vd mean = v_zero(), *in_tangent = s->means + n;
     v_clear(s->means, n + n_tangent);
@@ -174,14 +196,11 @@ static void add_logit_change(totals *s, change_span change) {
 static void add_logit(totals *s, const double *x, const double *tangent_x) {
     const chain *c = &s->predictor->chain;
     const hf_tally *spec = s->tally.spec;
-    const int64_t n = spec->order ? c->block->terms.n_coefficients : 0,
-                  n_alternatives = c->block->kernel.n_alternatives;
+    const int64_t n = c->block->terms.n_coefficients, n_alternatives = c->block->kernel.n_alternatives;
     const vd *p = s->predictor->probability;
-    if (spec->order) {
-        fill_rows(&c->block->terms, x, n_alternatives, s->rows);
-        if (spec->tangent) fill_rows(&spec->tangent->terms, tangent_x, n_alternatives, s->tangent_rows);
-        pull_back(c, p, x, v_set(1), s->score);
-    }
+    fill_rows(&c->block->terms, x, n_alternatives, s->rows);
+    if (spec->tangent) fill_rows(&spec->tangent->terms, tangent_x, n_alternatives, s->tangent_rows);
+    pull_back(c, p, x, v_set(1), s->score);
     for (int j = 0; j < n_alternatives; j++) {
         for (int k = 0; k < n; k++) s->in_block[k] = s->tally.weight[0] * p[j] * (s->rows[j * n + k] -= s->score[k]);
         tally_add(&s->tally, 0, j, p[j], s->in_block, NULL);
@@ -199,10 +218,12 @@ static void totals_add(totals *s, const case_vector *cases, const double *tangen
     if (spec->logsums) {
         if (spec->order) pull_back(c, s->gradient, cases->x, s->tally.weight[0], s->in_block);
         tally_add(&s->tally, 0, 0, logsum, s->in_block, NULL);
-    } else if (is_plain_logit(c->block) || !(spec->order || spec->tangent)) {
+    } else if (spec->order && is_plain_logit(c->block)) {
         add_logit(s, cases->x, tangent_x);
     } else {
-        add_by_alternative(s, cases->x, tangent_x);
+        /* So a figure is the same with its derivatives as without. */
+        const int has_figures = add_responses(s);
+        if (spec->order || !has_figures) add_by_alternative(s, !has_figures, cases->x, tangent_x);
     }
 }
 
@@ -258,6 +279,7 @@ static hf_status totals_run(const hf_totals_job *job, const hf_run *run, double 
             .job = &pass,
             .n_items = job->block.n_tiles,
             .item_cost = pass.tile_cost,
+            .set_up_cost = chain_set_up_cost(&job->block),
             .scratch_bytes = measure.used,
             .n_sums = hf_tally_size(&job->tally, hf_count_coefficients(&job->block)),
         };

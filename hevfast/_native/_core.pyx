@@ -4,6 +4,7 @@
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from cpython.pycapsule cimport PyCapsule_New
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memset
 
@@ -420,4 +421,39 @@ def elementwise(str function, const double[::1] x):
     cdef int which = ("exp", "log", "normal_quantile").index(function)
     result = np.empty(len(x))
     hf_active_build().elementwise(which, len(x), &x[0], output(result, len(x)))
+    return result
+
+
+def solve_small(const double[:, :] matrix, const double[:] vector, double ridge):
+    """By Cholesky's method, with `ridge` added to the diagonal; None unless that is positive definite."""
+    cdef Py_ssize_t n = vector.shape[0], i, j, k
+    if matrix.shape[0] != n or matrix.shape[1] != n:
+        raise ValueError("the matrix does not match the vector")
+    cdef double[:, ::1] upper = np.empty((n + 1, n + 1))  # the last column holds the vector
+    cdef double *row
+    cdef double *above
+    cdef double factor
+    for i in range(n):
+        row = &upper[i, 0]
+        for j in range(i, n):
+            row[j] = matrix[i, j]
+        row[i] += ridge
+        row[n] = vector[i]
+        for k in range(i):
+            above = &upper[k, 0]
+            factor = above[i]
+            for j in range(i, n + 1):
+                row[j] -= factor * above[j]
+        if not row[i] > 0:
+            return None
+        factor = 1 / sqrt(row[i])
+        for j in range(i, n + 1):
+            row[j] *= factor
+    result = np.empty(n)
+    cdef double[::1] solution = result
+    for i in reversed(range(n)):
+        factor = upper[i, n]
+        for j in range(i + 1, n):
+            factor -= upper[i, j] * solution[j]
+        solution[i] = factor / upper[i, i]
     return result

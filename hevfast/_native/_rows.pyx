@@ -6,6 +6,8 @@ each number's first row, or None if there are more than a few thousand, when a g
 """
 
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t, uint64_t, uintptr_t
+from libc.math cimport log
+from libc.stdlib cimport qsort
 from libc.string cimport memcmp, memcpy
 
 import numpy as np
@@ -208,3 +210,68 @@ def add_by_group(double[:, ::1] totals, const int64_t[:] groups, const double[:,
             if weights[i] != 0:
                 for k in range(n):
                     totals[groups[i], k] += weights[i] * values[k, i]
+
+
+cdef int _compare_keys(const void *one, const void *other) noexcept nogil:
+    cdef uint64_t a = (<const uint64_t *>one)[0], b = (<const uint64_t *>other)[0]
+    return (a > b) - (a < b)
+
+
+cdef void _sort_keys(uint64_t *keys, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i, j
+    cdef uint64_t key
+    if n > 64:
+        qsort(keys, n, sizeof(uint64_t), _compare_keys)
+        return
+    for i in range(1, n):
+        key, j = keys[i], i
+        while j and keys[j - 1] > key:
+            keys[j] = keys[j - 1]
+            j -= 1
+        keys[j] = key
+
+
+def list_rows(const offset_t[::1] cases, const int32_t[::1] alternatives, const int64_t[::1] starts):
+    """The rows in order of case and then of alternative; None if two share a cell. `starts` counts them by case."""
+    cdef offset_t[::1] rows = np.empty_like(cases)
+    cdef int64_t[::1] filled = np.array(starts)
+    cdef Py_ssize_t row, case, first, n, i, width = np.diff(starts).max(initial=1)
+    cdef uint64_t[::1] keys = np.empty(width, np.uint64)
+    cdef offset_t[::1] unsorted = np.empty_like(cases, shape=width)
+    cdef bint rises
+    for row in range(cases.shape[0]):
+        rows[filled[cases[row]]] = row
+        filled[cases[row]] += 1
+    for case in range(starts.shape[0] - 1):
+        first, n, rises = starts[case], starts[case + 1] - starts[case], True
+        for i in range(n):
+            unsorted[i] = rows[first + i]
+            keys[i] = <uint64_t>alternatives[unsorted[i]] << 32 | i
+            rises &= i == 0 or keys[i] >> 32 > keys[i - 1] >> 32
+        if rises:
+            continue
+        _sort_keys(&keys[0], n)
+        for i in range(n):
+            if i and keys[i] >> 32 == keys[i - 1] >> 32:
+                return None
+            rows[first + i] = unsorted[<uint64_t>keys[i] << 32 >> 32]
+    return np.asarray(rows)
+
+
+def logit_totals(
+    const int64_t[::1] starts, const int32_t[::1] alternatives, const double[::1] factors, const double[::1] weights,
+    const double[::1] odds,
+):
+    """Under a logit with these odds times `factors`: the sets' weighted logsum, then each alternative's total."""
+    cdef double[::1] totals = np.zeros(1 + odds.shape[0])
+    cdef Py_ssize_t one, cell
+    cdef double total
+    for one in range(weights.shape[0]):
+        total = 0
+        for cell in range(starts[one], starts[one + 1]):
+            total += factors[cell] * odds[alternatives[cell]]
+        totals[0] += weights[one] * log(total)
+        total = weights[one] / total if total else 0
+        for cell in range(starts[one], starts[one + 1]):
+            totals[1 + alternatives[cell]] += factors[cell] * odds[alternatives[cell]] * total
+    return np.asarray(totals)

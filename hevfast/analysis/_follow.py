@@ -22,10 +22,6 @@ from hevfast.spec._variable import Variable
 _ZERO, _ONE = Computed(parse(0), {}), Computed(parse(1), {})
 
 
-def model_columns(structure: Structure) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for design in structure.designs for name in design.columns))
-
-
 def model_variables(structure: Structure) -> list[Variable]:
     """Those that read the data."""
     variables = (entry.variable for design in structure.designs for entry in design.entries)
@@ -36,7 +32,7 @@ def follow(predictor: Predictor, variable: str, relative: bool) -> tuple[Predict
     """A change of `variable` for whole cases, and a predictor whose data holds the rates that it names."""
     check_used(predictor, variable)
     data = predictor.data
-    moved = data.first(made_from, variable, model_columns(predictor.structure), True)
+    moved = data.first(made_from, variable, predictor.structure.columns, True)
     rates = tuple((name, _rate_name(name, variable)) for name in moved)
     if not any(term.slopes(dict(rates)) for term in model_variables(predictor.structure)):
         raise SpecificationError(no_slope(variable))
@@ -48,7 +44,7 @@ def check_used(predictor: Predictor, variable: str) -> None:
     """Refuse a column that the model does not read, and warn of those that will not follow it."""
     if not isinstance(variable, str):
         raise SpecificationError(f"Name one column of the data, as a string, not {variable!r}.")
-    columns = model_columns(predictor.structure)
+    columns = predictor.structure.columns
     warn_if_left_behind(predictor.data.layout.steps, columns, changed=[variable])
     if not predictor.data.first(made_from, variable, columns):
         raise SpecificationError(f"The model does not use {variable!r}. {suggest(variable, columns)}")

@@ -376,10 +376,7 @@ def _choices(
         Weights(case_weights(table)[None]),
     )
     by_class = [weights] * len(structure.copies)
-    sums = np.array([totals(x, grouping, by_class) for x in points])
-    if grouping.order:  # so that a figure has the same bits with its error as without
-        sums[..., :1] = [totals(x, grouping._replace(order=0), by_class) for x in points]
-    return sums
+    return np.array([totals(x, grouping, by_class) for x in points])
 
 
 def _by_group(

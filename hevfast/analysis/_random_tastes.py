@@ -8,7 +8,7 @@ from functools import cache, cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr, ndtri
+import scipy
 
 from hevfast._native._types import Distribution
 from hevfast.likelihood._draws import quasi_random
@@ -217,7 +217,7 @@ class TasteRatio:
             median = self._at(tastes.centre)
             powers = (self.above.loadings != 0) * 1 - (self.below.loadings != 0)
             spread = np.sqrt(max(powers @ tastes.covariance @ powers, 0))
-            return median * np.exp(np.sign(median) * spread * ndtri(shares))
+            return median * np.exp(np.sign(median) * spread * scipy.special.ndtri(shares))
         return self._by_inversion(shares)
 
     def _at(self, latent: np.ndarray) -> np.ndarray:
@@ -359,7 +359,7 @@ def taste_draws(structure: Structure, x: np.ndarray, count: int) -> np.ndarray:
 def share_below(base: int, z: np.ndarray) -> np.ndarray:
     """The distribution function, at z standard deviations from the centre."""
     if base == Distribution.NORMAL:
-        return ndtr(z)
+        return scipy.special.ndtr(z)
     inside = np.clip(z * np.sqrt(VARIANCES[Distribution(base)]), -1, 1)
     return (1 + inside) / 2 if base == Distribution.UNIFORM else 0.5 + inside * (1 - np.abs(inside) / 2)
 
@@ -391,7 +391,7 @@ def _nodes(base: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         return nodes, np.exp(-(nodes**2) / 2)
     # The outermost nodes stay further from the ends than _ROUNDING.
     steps = np.linspace(-2.75, 2.75, count if base == Distribution.UNIFORM else count // 2)
-    inside = expit(np.pi * np.sinh(steps))
+    inside = scipy.special.expit(np.pi * np.sinh(steps))
     weights = np.cosh(steps) * inside * (1 - inside)
     if base == Distribution.UNIFORM:
         return 2 * inside - 1, weights

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from hevfast._errors import SpecificationError, listing, suggest, warn
+from hevfast._normal import normal_quantile
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import check_range, check_seed, whole_number
 from hevfast.optimize._linalg import eigh
@@ -62,7 +62,7 @@ class Uncertainty:
 
     def may_cross(self, distances: np.ndarray) -> np.ndarray:
         """Whether any Krinsky-Robb draw is liable to pass a point that is so many standard errors away."""
-        return (self.method == "krinsky-robb") & (distances < -ndtri(_CROSSING_CHANCE / self.draws))
+        return (self.method == "krinsky-robb") & (distances < -normal_quantile(_CROSSING_CHANCE / self.draws))
 
     def table(self, statistic: Statistic, index: pd.Index) -> pd.DataFrame:
         """A row for each of the statistic's values, flattened. The delta method takes its own derivatives."""
@@ -173,7 +173,7 @@ def normal_reach(alpha: float) -> float:
         raise SpecificationError(
             f"alpha must lie between 0 and 1, as 0.05 does for a 95% interval, not {alpha!r}."
         )
-    return float(-ndtri(alpha / 2))
+    return float(-normal_quantile(alpha / 2))
 
 
 def delta_errors(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from hevfast._errors import DataError, SpecificationError, listing, suggest, war
 from hevfast.analysis._aggregation import Means
 from hevfast.analysis._duals import ratio
 from hevfast.analysis._elasticities import check_place
-from hevfast.analysis._follow import check_used, follow, made_from, model_columns, no_slope, setting
+from hevfast.analysis._follow import check_used, follow, made_from, no_slope, setting
 from hevfast.analysis._predictor import Evaluator, Predictor, find_column, product_index
 from hevfast.analysis._random_tastes import TasteRatio, Tastes, taste_draws
 from hevfast.analysis._uncertainty import COLUMNS, Uncertainty, delta_errors
@@ -237,7 +237,7 @@ def marginal_utility(
     """What a column's or a parameter's name stands for, and the predictor with any columns that this needs."""
     if not isinstance(name, str):
         raise SpecificationError(f"Name a column or a parameter, as a string, not {name!r}.")
-    kernel, columns = structure.kernel, model_columns(structure)
+    kernel, columns = structure.kernel, structure.columns
     width = len(structure.alternatives)
     in_utility = [entry for entry in kernel.design.entries if entry.target < width]
     known = {p.name: k for k, p in enumerate(kernel.parameters) if p.in_utility}
@@ -347,7 +347,7 @@ def _literals(at: Mapping[Any, Any] | pd.Series) -> dict[str, Expression]:
 
 
 def _reader_of_given(given: Mapping[str, Expression], structure: Structure, needed: set[str]) -> Reader:
-    columns = model_columns(structure)
+    columns = structure.columns
     for name in given:
         if name not in columns:
             raise SpecificationError(

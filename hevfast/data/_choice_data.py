@@ -34,6 +34,7 @@ from hevfast.data._describe import (
 )
 from hevfast.data._destinations import read_destinations
 from hevfast.data._edit import apply_factors, chosen_totals, share_factors
+from hevfast.data._kept import Kept
 from hevfast.data._layout import Add, Assign, Drop, Layout, new_layout
 from hevfast.data._meaning import (
     code_doubt,
@@ -536,6 +537,10 @@ class Sample:
 
     def __init__(self, parts: Parts[Table], layout: Layout) -> None:
         self.parts, self.layout = parts, layout
+
+    @cached_property
+    def kept(self) -> Kept:
+        return Kept()
 
     @classmethod
     def build(cls, source: Source, layout: Layout, chunks: OutsideParts | None = None) -> Sample:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -95,15 +95,8 @@ class Column(ABC):
 
     def origins(self) -> list[Stored]:
         """The columns of the user's frames that it is made from."""
-        found, seen, stack = [], {id(self)}, [self]
-        while stack:
-            column = stack.pop()
-            if isinstance(fetch := getattr(column, "fetch", None), Stored):
-                found.append(fetch)
-            fresh = {id(x): x for x in column._parents() if x is not None and id(x) not in seen}
-            seen.update(fresh)
-            stack.extend(fresh.values())
-        return found
+        fetches = (getattr(column, "fetch", None) for column in with_ancestors([self]))
+        return [fetch for fetch in fetches if isinstance(fetch, Stored)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,28 +286,55 @@ class Patched(Derived):
         return (self.new, self.old)
 
 
-def origins_of(columns: Iterable[Column]) -> np.ndarray | None:
-    """If the columns differ between cases only through their rows in some matrices, the same in each: those rows."""
-    rows, stack = None, list(columns)
-    seen = set(map(id, stack))
+def with_ancestors(columns: Iterable[Column]) -> Iterator[Column]:
+    """Some columns, and all that they are made from, once each."""
+    seen = {id(column): column for column in columns}
+    stack = list(seen.values())
     while stack:
         column = stack.pop()
-        if isinstance(column, Derived):
-            fresh = {id(x): x for x in column._parents() if x is not None and id(x) not in seen}
-            seen.update(fresh)
-            stack.extend(fresh.values())
-        elif isinstance(column, Pair) and column.rows is not None:
+        yield column
+        fresh = {id(x): x for x in column._parents() if x is not None and id(x) not in seen}
+        seen.update(fresh)
+        stack.extend(fresh.values())
+
+
+def read_ahead(columns: Iterable[Column]) -> None:
+    names: dict[Source, set[str]] = {}
+    for stored in (stored for column in columns for stored in column.origins()):
+        names.setdefault(stored.source, set()).add(stored.name)
+    for source, own in names.items():
+        source.read_ahead(own)
+
+
+def arrays_behind(columns: Iterable[Column]) -> list[np.ndarray]:
+    """The arrays, of the user's or converted from those, that some columns read. Not those never yet read."""
+    arrays = []
+    for column in with_ancestors(columns):
+        if isinstance(column, Pair):
+            arrays.append(column.matrix)
+        elif isinstance(fetch := getattr(column, "fetch", None), Stored) and fetch.source.has_read(
+            fetch.name
+        ):
+            arrays.append(numbers_of(fetch()))
+    return arrays
+
+
+def origins_of(columns: Iterable[Column]) -> np.ndarray | None:
+    """If the columns differ between cases only through their rows in some matrices, the same in each: those rows."""
+    rows = None
+    for column in with_ancestors(columns):
+        if isinstance(column, Pair) and column.rows is not None:
             if rows is not None and not np.array_equal(rows, column.rows):
                 return None
             rows = column.rows
-        elif not isinstance(column, ByAlternative):
+        elif not isinstance(column, Derived | ByAlternative):
             return None
     return rows
 
 
 def label_column(alternatives: Sequence) -> Column:
     """The column whose value is the alternative's own label."""
-    if all(isinstance(label, int | float) for label in alternatives):
+    if all(issubclass(kind, int | float) for kind in set(map(type, alternatives))):
         return ByAlternative(Given(np.array(alternatives)))
     levels = sort_labels(alternatives)
     return ByAlternative(Given(Labels(code_table(alternatives, levels)[:-1], tuple(levels))))

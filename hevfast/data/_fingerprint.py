@@ -58,28 +58,38 @@ def mix(bits: np.ndarray) -> np.ndarray:
     return _stir(bits + np.uint64(0x9E3779B97F4A7C15))
 
 
+def set_hashes(table: Table, alternatives: np.ndarray) -> np.ndarray:
+    """For each case, the sum of its alternatives' hashes; or just one sum, if every case has them all."""
+    if table.n_cases and table.sets.sizes.min() == len(alternatives):
+        return alternatives.sum(keepdims=True)
+    sums = np.empty(table.n_cases, np.uint64)
+    for grid in table.scan():
+        sums[grid.span] = np.einsum(
+            "nj,nj->n", alternatives[grid.alternatives()], grid.mask().astype(np.uint64)
+        )
+    return sums
+
+
 def _digests(table: Table) -> tuple[int, int]:
-    by_value, as_held = label_hashes(table.cases), label_hashes(table.cases, False)
-    first = _digest(table, by_value.copy())
-    return first, first if np.array_equal(by_value, as_held) else _digest(table, as_held)
+    by_value = label_hashes(table.cases)
+    as_held = by_value if table.cases.dtype.kind in "biuf" else label_hashes(table.cases, False)
+    first = _digest(table, by_value)
+    return first, first if as_held is by_value or np.array_equal(by_value, as_held) else _digest(
+        table, as_held
+    )
 
 
 def _digest(table: Table, cases: np.ndarray) -> int:
     alternatives = _text_hashes([str(label) for label in table.alternatives])
-    for grid in table.scan():
-        offered = (alternatives[grid.alternatives()] * grid.mask()).sum(axis=1, dtype=np.uint64)
-        cases[grid.case(0) : grid.case(-1) + 1] += offered
+    cases = cases + set_hashes(table, alternatives)
     if table.choices is None:
         return int(mix(cases).sum())
-    choices = mix(
-        mix(cases)[:, None].repeat(table.choices.chosen.shape[1], 1).ravel()
-        + alternatives[table.choices.chosen].ravel()
-    )
+    choices = mix((mix(cases)[:, None] + alternatives.take(table.choices.chosen)).ravel())
     weights = np.ones(1) if table.choices.weights is None else table.choices.weights.ravel()
     # Single precision forgives the rounding of weights that were computed in another order.
     choices = mix(choices + weights.astype(np.float32).view(np.uint32))
-    counts = counted_choices(table).tally()
-    return int((choices * counts.ravel().astype(np.uint64)).sum())
+    counts = counted_choices(table).counts
+    return int((choices if counts is None else choices * counts.ravel().astype(np.uint64)).sum())
 
 
 def _stir(bits: np.ndarray) -> np.ndarray:

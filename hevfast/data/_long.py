@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, show, warn
-from hevfast._native._rows import place_rows, repeats, tidy_choices
+from hevfast._native._rows import list_rows, place_rows, repeats, tidy_choices
 from hevfast.data._columns import ByRow, Column, Columns, Fetch, Given, Rectangular, Stored, label_column
 from hevfast.data._keys import (
     Keys,
@@ -37,7 +37,7 @@ from hevfast.data._screen import (
     read_availability,
     read_roles,
 )
-from hevfast.data._sets import ListSets, MatrixSets, Sets, unless_all
+from hevfast.data._sets import ListSets, MatrixSets, Sets, starts_of, unless_all
 from hevfast.data._source import Source
 from hevfast.data._table import (
     Choices,
@@ -341,20 +341,13 @@ def _as_lists(
     cases: np.ndarray, codes: np.ndarray, available: np.ndarray | None, shape: tuple[int, int]
 ) -> Sets | None:
     """Sets, or None if two rows share a cell."""
-    from scipy.sparse import coo_array
-
-    # This conversion is a counting sort by case. Rows count from 1, so that 0 can mean unavailable.
-    numbers: np.ndarray = np.arange(1, len(cases) + 1, dtype=index_type(len(cases) + 1))
-    if available is not None:
-        numbers *= available
-    matrix = coo_array((numbers, (cases, codes.astype(cases.dtype))), shape=shape).tocsr()
-    if matrix.nnz < len(cases):
+    cases, codes = np.ascontiguousarray(cases, index_type(len(cases))), np.ascontiguousarray(codes, np.int32)
+    starts = starts_of(np.bincount(cases, minlength=shape[0]))
+    if (rows := list_rows(cases, codes, starts)) is None:
         return None
     if available is not None:
-        matrix.eliminate_zeros()
-    return ListSets(
-        *shape, matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data - 1
-    )
+        rows, starts = rows[available[rows]], starts_of(np.bincount(cases[available], minlength=shape[0]))
+    return ListSets(*shape, starts, codes[rows], rows)
 
 
 def _order_alternatives(alt: Keys, found: np.ndarray, listed: Sequence[Any]) -> tuple[tuple, np.ndarray]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeVar
 
@@ -121,6 +121,12 @@ class Source(ABC):
         if name not in self._values:
             self._values[name] = self._converted(self.resolve(name), self._value)
         return self._values[name]
+
+    def read_ahead(self, names: Collection[str]) -> None:  # noqa: B027
+        """Says that the `values` of these columns are wanted next. Files can then decode them side by side."""
+
+    def has_read(self, name: str) -> bool:
+        return name in self._values
 
     def _declared_keys(self, name: str) -> Keys:
         return without_labels(self._keys(name), self.declared.codes_in(name))

@@ -490,3 +490,9 @@ def counted_choices(table: Table) -> Choices:
     if table.frequency is None:
         return table.choices
     return replace(table.choices, counts=table.choices.tally() * table.frequency[:, None])
+
+
+def chosen_amounts(table: Table) -> np.ndarray:
+    """Each of `choices.chosen` times its count, its weight and its case's frequency."""
+    choices = counted_choices(table)
+    return choices.tally() if choices.weights is None else choices.tally() * choices.weights

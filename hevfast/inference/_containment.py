@@ -23,7 +23,6 @@ import scipy.linalg
 
 from hevfast._errors import HevfastError, listing
 from hevfast._native._types import Kind
-from hevfast.analysis._follow import model_columns
 from hevfast.analysis._predictor import counted_cases
 from hevfast.data._choice_data import Sample
 from hevfast.data._fingerprint import label_hashes, mix
@@ -93,7 +92,7 @@ def _data_for(fit: Fit, other: Fit) -> Sample | None:
     """The fit's own data, or else the other's, if that has the columns that this one used."""
     if fit.data is not None:
         return fit.data
-    data, columns = other.data, set(model_columns(fit.structure))
+    data, columns = other.data, set(fit.structure.columns)
     usable = (
         data is not None
         and data.alternatives == fit.structure.alternatives

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from scipy.special import chdtrc
+import scipy
 
 from hevfast._errors import DataError, SpecificationError, listing
 from hevfast.data._fingerprint import same_cases
@@ -59,7 +59,7 @@ class HypothesisTest(Report):
 
 
 def chi_squared_tail(statistic: float, df: int) -> float:
-    return float(chdtrc(df, max(statistic, 0.0)))
+    return float(scipy.special.chdtrc(df, max(statistic, 0.0)))
 
 
 def check_likelihood(fit: Fit, role: str) -> None:

@@ -19,7 +19,8 @@ from scipy import sparse
 
 from hevfast._errors import HevfastError, SpecificationError
 from hevfast._native._machine import count_threads, within_memory
-from hevfast.analysis._measures import observed_amounts, offers
+from hevfast.analysis._benchmarks import offers
+from hevfast.analysis._measures import observed_amounts
 from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._blocks import Prediction
@@ -27,7 +28,7 @@ from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Observations, Packed, Structure, Sums
 from hevfast.likelihood._totals import Totals
 from hevfast.models._model import Bounds, Model, Results, Values, results_of, specification_of
-from hevfast.optimize._covariance import census_figures, clusters_of, covariance
+from hevfast.optimize._covariance import census_figures, clusters_of, covariances
 from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
@@ -123,7 +124,7 @@ def _minimize_squares(problem: Problem, threads: int | None, progress: bool | No
             if extras:
                 estimate, renewed = _described(model, search, descent, estimate)
                 extras |= {name: value for name, value in renewed.items() if name != "starts"}
-            matrix = covariance(estimate, kind, squares)
+            matrix = covariances(estimate, kind, squares)[kind]
         llf = float(likelihood(estimate.x, 0).value)
         estimate = replace(estimate, llf=llf, n_observations=likelihood.n_observations)
         estimate, census = model.review(estimate, likelihood, data), census_figures(likelihood)
@@ -248,7 +249,8 @@ class _Piece:
         self, inner: Structure, table: Table, x: np.ndarray, order: int, threads: int | None
     ) -> None:
         self.inner, self.table, self.x, self.order, self.threads = inner, table, x, order, threads
-        self.case, self.alternative = offers(table).nonzero()
+        sets = offers(table)
+        self.case, self.alternative = sets.cases, sets.alternatives
         self.cells = replace(table.take(self.case), weights=None, frequency=None)
         values = np.empty((1 + min(order, 1) * len(x), len(self.case)))
         packed = inner.pack(self.cells.with_choices(self.alternative[:, None]), threads)

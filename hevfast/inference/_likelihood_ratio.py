@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from scipy.special import ndtr
+import scipy
 
 from hevfast._errors import SpecificationError, listing, warn
 from hevfast._native._machine import within_memory
@@ -99,7 +99,7 @@ def nonnested_test(first: Results | Segmentation, second: Results | Segmentation
         "Non-nested test (Ben-Akiva and Lerman)",
         lead,
         None,
-        ndtr(-math.sqrt(square)) if square > 0 else 1.0,
+        scipy.special.ndtr(-math.sqrt(square)) if square > 0 else 1.0,
         grids=[TextTable(rows, ["", "log-likelihood", "parameters", "adjusted rho-squared"])],
         notes=notes + sampling_notes(fits[best]),
         doubts=convergence_doubts(models)

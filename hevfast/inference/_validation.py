@@ -10,9 +10,9 @@ import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, each_warning_once
 from hevfast._native._machine import within_memory
+from hevfast.analysis._benchmarks import benchmarks
 from hevfast.analysis._measures import (
     RULES,
-    benchmarks,
     check_observed,
     check_rule,
     explained,

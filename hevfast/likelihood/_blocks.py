@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -108,10 +109,15 @@ def logit_block(block: Block) -> Block:
     """The same utilities under a plain logit."""
     if block.kernel.kind == Kind.MNL and not block.scaled:
         return block
-    kept = block.terms.terms["index"] < block.kernel.n_alternatives
-    first = np.concatenate(((0,), np.cumsum(kept))).astype(np.int32)[block.terms.first]
-    terms = Terms(first, block.terms.terms[kept])
-    return replace(block, kernel=Kernel(Kind.MNL, block.kernel.n_alternatives), scaled=False, terms=terms)
+    kernel, terms = _logit_parts(block.terms, block.kernel.n_alternatives)
+    return replace(block, kernel=kernel, scaled=False, terms=terms)
+
+
+@lru_cache(maxsize=2)
+def _logit_parts(terms: Terms, n_alternatives: int) -> tuple[Kernel, Terms]:
+    kept = terms.terms["index"] < n_alternatives
+    first = np.concatenate(((0,), np.cumsum(kept))).astype(np.int32)[terms.first]
+    return Kernel(Kind.MNL, n_alternatives), Terms(first, terms.terms[kept])
 
 
 def block_information(block: Block, threads: int | None, subsampling: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import entr
+import scipy
 
 from hevfast._errors import DataError, SpecificationError
 from hevfast._native import _core
@@ -173,7 +173,7 @@ class ClassStructure(Structure):
 
     def entropy_sum(self, packed: PackedClasses, x: np.ndarray, threads: int | None) -> float:
         """The weighted sum of the entropies of the people's posteriors."""
-        entropy = entr(self.posterior(packed, x, threads)).sum(axis=0)
+        entropy = scipy.special.entr(self.posterior(packed, x, threads)).sum(axis=0)
         return float((entropy * packed.copies * packed.weight).sum())
 
     def predict_membership(

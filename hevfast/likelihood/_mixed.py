@@ -136,9 +136,8 @@ class MixedStructure(Structure):
                     mixture, *self._inputs(x), conditional, count_threads(None), tally=tally
                 )
 
-            by_task = grouping._replace(codes=None if grouping.codes is None else grouping.codes[cases])
-            weight = weights[0]._replace(values=weights[0].values[:, cases] * shares)
-            return within.by_pass(run, by_task, weight, positions, len(x))[:, None]
+            weight = weights[0].take(cases).times(Weights(shares[None]))
+            return within.by_pass(run, grouping.take(cases), weight, positions, len(x))[:, None]
 
         return totals
 

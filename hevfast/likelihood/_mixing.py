@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from hevfast._native._types import Distribution
 
@@ -112,6 +112,6 @@ def standard_draws(bases: Iterable[int], uniform: np.ndarray) -> np.ndarray:
 
 def _quantile(base: int, probability: np.ndarray) -> np.ndarray:
     if base == Distribution.NORMAL:
-        return ndtri(probability)
+        return scipy.special.ndtri(probability)
     centred = 2 * probability - 1
     return centred if base == Distribution.UNIFORM else np.sign(centred) * (1 - np.sqrt(1 - np.abs(centred)))

@@ -9,7 +9,7 @@ from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr
+import scipy
 
 from hevfast._native._types import TILE
 from hevfast.data._table import Table
@@ -193,10 +193,10 @@ class Nesting:
             gap = np.exp(np.minimum(index, 100))
             index, index_slopes = inputs[partner] + gap, {nest: gap, partner: 1.0}
         if self.links[nest] == Link.LOGISTIC:
-            share = expit(index)
+            share = scipy.special.expit(index)
             density = share * (1 - share)
         else:
-            share = ndtr(index)
+            share = scipy.special.ndtr(index)
             density = np.exp(-(np.clip(index, -40, 40) ** 2) / 2) / np.sqrt(2 * np.pi)
         slopes = {k: share * slope for k, slope in base.slopes.items()}
         slopes |= {k: base.value * density * slope for k, slope in index_slopes.items()}

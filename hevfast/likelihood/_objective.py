@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -12,7 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hevfast._errors import DataError, SpecificationError
-from hevfast._native._machine import WithinMemory
+from hevfast._native._blas import BLAS_LIMIT
+from hevfast._native._machine import WithinMemory, at_most_threads, count_threads
 from hevfast._native._rows import add_by_group
 from hevfast._native._types import TILE
 from hevfast.data._choice_data import Sample
@@ -23,6 +24,7 @@ from hevfast.likelihood._values import check_range, vector_from
 
 OuterProduct = Literal["bhhh", "robust", "cluster"]
 Point: TypeAlias = ArrayLike | Mapping[str, float]
+_MOST_KNOWN = 8
 
 
 class Likelihood(WithinMemory):
@@ -154,39 +156,58 @@ class Likelihood(WithinMemory):
 
 
 class Objective:
-    """A structure on packed data. As a context manager, it releases that data at the end."""
+    """A structure on packed data. As a context manager, it holds BLAS to one thread and then releases the data."""
 
     def __init__(
-        self, structure: Structure, parts: Parts[Packed], threads: int | None, totals: np.ndarray
+        self,
+        structure: Structure,
+        parts: Parts[Packed],
+        threads: int | None,
+        totals: np.ndarray,
+        known: dict[Hashable, np.ndarray],
     ) -> None:
-        self.structure, self.parts, self.threads, self._totals = structure, parts, threads, totals
+        self._known = known
+        self.structure, self.parts, self.threads = structure, parts, threads
         self.n_observations, self.total_weight, self.task_weight, self.n_lanes, *counts = totals.tolist()
         self.census = Census(*counts)
 
     @classmethod
     def on(cls, structure: Structure, data: Sample, threads: int | None) -> Objective:
-        parts = data.parts.keep(_pack, structure, threads)
-        try:
-            objective = cls(structure, parts, threads, np.sum(list(parts.map(_totals)), axis=0))
-            if not objective.total_weight > 0:
-                raise DataError("Every case has a weight or frequency of 0, so there is nothing to fit.")
-        except BaseException:
-            parts.close()
-            raise
-        return objective
+        def packed() -> tuple[Parts[Packed], np.ndarray, dict[Hashable, np.ndarray]]:
+            parts = data.parts.keep(_pack, structure, threads)
+            try:
+                totals = np.sum(list(parts.map(_totals)), axis=0)
+                if not totals[1] > 0:
+                    raise DataError("Every case has a weight or frequency of 0, so there is nothing to fit.")
+            except BaseException:
+                parts.close()
+                raise
+            return parts, totals, {}
+
+        parts, totals, known = data.kept.get(
+            structure, data.parts, packed, lambda made: (structure.columns, sum(made[0].map(_count_bytes)))
+        )
+        return cls(structure, parts, threads, totals, known)
 
     def __enter__(self) -> Objective:
+        BLAS_LIMIT.enter()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        BLAS_LIMIT.leave()
         self.parts.close()
+
+    @property
+    def is_unweighted_by_case(self) -> bool:
+        """Whether there are neither sampling weights nor people, so that "bhhh" and "robust" take one product."""
+        return not self.census.people and not self.census.weighted
 
     def viewed_by(self, structure: Structure) -> Objective:
         """The same packed data under the kernel's own structure, or its plain logit."""
         totals = np.array(
             [self.n_observations, self.task_weight, self.task_weight, self.n_lanes, *self.census]
         )
-        return Objective(structure, self.parts, self.threads, totals)
+        return Objective(structure, self.parts, self.threads, totals, {})
 
     def __call__(self, x: np.ndarray, order: int, subsampling: int = 1) -> Sums:
         return functools.reduce(
@@ -198,7 +219,17 @@ class Objective:
         return functools.reduce(np.add, self.parts.map(function, *args))
 
     def information(self, subsampling: int) -> np.ndarray:
-        return self.total(self.structure.information, self.threads, subsampling)
+        return self.fixed_total(
+            ("information", subsampling), self.structure.information, self.threads, subsampling
+        )
+
+    def fixed_total(self, key: Hashable, function: Callable[..., Any], *args: Any) -> np.ndarray:
+        """A `total` that the data and the key determine, and that a refit therefore need not repeat."""
+        if (found := self._known.get(key)) is None:
+            found = self.total(function, *args)
+            if len(self._known) < _MOST_KNOWN:
+                self._known[key] = found
+        return found.copy()
 
     def outer_product(self, x: np.ndarray, kind: OuterProduct) -> np.ndarray:
         """The scores' cross products: weighted once, weighted twice, or summed by cluster first.
@@ -214,7 +245,8 @@ class Objective:
 
 
 def _pack(table: Table, structure: Structure, threads: int | None) -> Packed:
-    packed = structure.pack(table, threads)
+    with at_most_threads(count_threads(threads)):
+        packed = structure.pack(table, threads)
     return replace(packed, census=_census(table, packed.task_weight))
 
 
@@ -229,7 +261,9 @@ def _census(table: Table, weight: float) -> Census:
     for groups in (table.panel, table.cluster):
         sizes = np.zeros(0) if groups is None else np.bincount(groups.codes, by_case)
         figures += [float(np.count_nonzero(sizes)), float(np.square(sizes).sum())]
-    return Census(float(counts.sum(where=amounts > 0)), float(by_case.sum()), *figures)
+    return Census(
+        float(counts.sum(where=amounts > 0)), float(by_case.sum()), *figures, choices.weights is not None
+    )
 
 
 def _totals(packed: Packed) -> tuple[float, ...]:
@@ -241,6 +275,11 @@ def _totals(packed: Packed) -> tuple[float, ...]:
         packed.tasks.n_tiles * TILE,
         *packed.census,
     )
+
+
+def _count_bytes(packed: Packed) -> int:
+    block = packed.tasks
+    return block.x.nbytes + (0 if block.storage is None else block.storage.matrices.nbytes)
 
 
 def _by_unit(

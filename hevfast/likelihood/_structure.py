@@ -75,6 +75,7 @@ class Census(NamedTuple):
     """How many choices, people and clusters carry weight. It adds up over parts.
 
     `weight` is that of all the choices, and the squares are those of each person's and each cluster's weight.
+    `weighted` is not 0 if there are sampling weights.
     """
 
     choices: float
@@ -83,6 +84,7 @@ class Census(NamedTuple):
     people_squares: float = 0.0
     clusters: float = 0.0
     cluster_squares: float = 0.0
+    weighted: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +191,10 @@ class Structure(ABC):
         return (self.kernel.design,)
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for design in self.designs for name in design.columns))
+
+    @property
     def simplexes(self) -> set[tuple[int, ...]]:
         """Groups of parameters whose sum cannot pass 1."""
         groups = self.kernel.design.simplexes
@@ -286,7 +292,7 @@ class Structure(ABC):
 
 @dataclass(frozen=True, eq=False)
 class PackedCases(Packed):
-    """`cases` lists the packed cases if some have frequency 0.
+    """`cases` lists the packed cases if they are in another order, or some have frequency 0.
 
     `counts`, which include the frequency, and `weights` are (cases, slots). None stands for all cases, or for ones.
     """
@@ -311,16 +317,17 @@ class KernelStructure(Structure):
         return self
 
     def pack(self, table: Table, threads: int | None) -> PackedCases:
-        choices, cases = counted_choices(table), None
+        packer = self.packer(table)
+        choices, cases = counted_choices(table), packer.by_origin()
         if table.frequency is not None and not table.frequency.all():
-            cases = np.flatnonzero(table.frequency)
-            choices = choices.take(cases)
+            cases = np.flatnonzero(table.frequency) if cases is None else cases[table.frequency[cases] > 0]
+        choices = choices if cases is None else choices.take(cases)
         chosen, counts, weights = choices.chosen, choices.counts, choices.weights
         weight = np.broadcast_to(1.0, chosen.shape) if counts is None else counts
         n_observations = float(len(chosen) if counts is None else counts.sum())
         weight = weight if weights is None else weight * weights
         total = n_observations if weights is None else float(weight.sum())
-        block = self.packer(table).block(threads, cases, chosen, weight)
+        block = packer.block(threads, cases, chosen, weight)
         cluster, person = (
             None if groups is None else groups.codes for groups in (table.cluster, table.panel)
         )
@@ -330,8 +337,7 @@ class KernelStructure(Structure):
     def sums(
         self, packed: Packed, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
-        sums = _core.single(packed.tasks, with_offsets(x), order, count_threads(threads), subsampling)
-        return Sums(*sums).times(subsampling)
+        return _block_sums(packed.tasks, x, order, threads, subsampling)
 
     def observations(
         self, packed: PackedCases, x: np.ndarray, order: int, threads: int | None
@@ -375,10 +381,14 @@ class KernelStructure(Structure):
         self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
     ) -> Totals:
         packer = self.packer(table)
-        within = self.block_totals(packer, packer.block(None), change, logsums)
+        cases = packer.by_origin()
+        within = self.block_totals(packer, packer.block(None, cases), change, logsums, cases)
 
         def totals(x: np.ndarray, grouping: Grouping, weights: Sequence[Weights]) -> np.ndarray:
-            return within(x, grouping, weights[0], self.copies[0], len(x))[:, None]
+            own = weights[0]
+            if cases is not None:
+                grouping, own = grouping.take(cases), own.take(cases)
+            return within(x, grouping, own, self.copies[0], len(x))[:, None]
 
         return totals
 
@@ -392,9 +402,15 @@ class LogitStructure(KernelStructure):
     def sums(
         self, packed: Packed, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
-        return super().sums(replace(packed, tasks=logit_block(packed.tasks)), x, order, threads, subsampling)
+        return _block_sums(logit_block(packed.tasks), x, order, threads, subsampling)
 
 
 def predict_table(table: Table, block: Block, x: np.ndarray, threads: int | None) -> Prediction:
     probability, logsum = predict_block(block, x, table.n_cases, threads)
     return Prediction(on_compact_grid(table, probability, slot_codes(block), 0.0), logsum)
+
+
+def _block_sums(block: Block, x: np.ndarray, order: int, threads: int | None, subsampling: int) -> Sums:
+    return Sums(*_core.single(block, with_offsets(x), order, count_threads(threads), subsampling)).times(
+        subsampling
+    )

@@ -23,6 +23,9 @@ class Weights(NamedTuple):
     values: np.ndarray
     parameters: np.ndarray = np.zeros(0, np.intp)
 
+    def take(self, cases: np.ndarray) -> Weights:
+        return self._replace(values=self.values[:, cases])
+
     def times(self, other: Weights) -> Weights:
         values = np.vstack([self.values * other.values[0], self.values[0] * other.values[1:]])
         return Weights(values, np.append(self.parameters, other.parameters))
@@ -34,6 +37,9 @@ class Grouping(NamedTuple):
     codes: np.ndarray | None
     n_groups: int
     order: int
+
+    def take(self, cases: np.ndarray) -> Grouping:
+        return self if self.codes is None else self._replace(codes=self.codes[cases])
 
 
 # From parameters, a grouping and each class's weights to (groups, classes, 1 + changes, 1 + alternatives, 1 +

@@ -128,7 +128,9 @@ def _check_scales_identified(search: Search) -> None:
     x = search.to_parameters(spread * np.sin(2.0 + np.arange(space.size) ** 2))
     for most_tiles in _TILES, None:
         try:
-            products = objective.total(_score_products, x, most_tiles, objective.threads)
+            products = objective.fixed_total(
+                (x.tobytes(), most_tiles), _score_products, x, most_tiles, objective.threads
+            )
         except OutOfRange:  # a scale is fixed at the very edge of the kernel's range
             return
         fault = _fault(search, is_scale, space.members.T @ products @ space.members)

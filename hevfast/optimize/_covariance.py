@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from hevfast._errors import SpecificationError, listing, suggest
+from hevfast._normal import normal_below, normal_quantile
 from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Objective
 from hevfast.optimize._estimate import Estimate
@@ -51,7 +52,9 @@ class Clusters(NamedTuple):
     def pvalues(self, t: ArrayLike) -> np.ndarray:
         """Two-sided, for distances in standard errors."""
         g, low = self.effective, -np.abs(t)
-        return 2 * (ndtr(low) if math.isinf(g) else stdtr(g - 1, low * math.sqrt(1 - 1 / g)))
+        return 2 * (
+            normal_below(low) if math.isinf(g) else scipy.special.stdtr(g - 1, low * math.sqrt(1 - 1 / g))
+        )
 
     def widening(self, alpha: float) -> float:
         """How many times as wide as the normal one an interval of coverage 1 - alpha is."""
@@ -59,15 +62,17 @@ class Clusters(NamedTuple):
         if math.isinf(g):
             return 1.0
         return (
-            float(stdtrit(g - 1, alpha / 2) / math.sqrt(1 - 1 / g) / ndtri(alpha / 2)) if g > 1 else math.nan
+            float(scipy.special.stdtrit(g - 1, alpha / 2) / math.sqrt(1 - 1 / g) / normal_quantile(alpha / 2))
+            if g > 1
+            else math.nan
         )
 
     def tail(self, statistic: float, df: int) -> float:
         """The p-value of a quadratic form in `df` estimates: chi-squared, or with clusters Hotelling's."""
         g, statistic = self.effective, max(statistic, 0.0)
         if math.isinf(g):
-            return float(chdtrc(df, statistic))
-        return float(fdtrc(df, g - df, statistic * (g - df) / (g * df))) if g > df else math.nan
+            return float(scipy.special.chdtrc(df, statistic))
+        return float(scipy.special.fdtrc(df, g - df, statistic * (g - df) / (g * df))) if g > df else math.nan
 
     def __str__(self) -> str:
         unequal = f" (of such unequal sizes that they count as {self.effective:,.1f})"
@@ -126,22 +131,27 @@ def clusters_of(kind: str, census: dict[str, Any] | None) -> Clusters:
     return Clusters()
 
 
-def covariance(estimate: Estimate, kind: str, objective: Objective | None) -> np.ndarray:
-    """0 for what is fixed or on a bound, NaN for what is not identified. Kinds from scores need the objective."""
+def covariances(estimate: Estimate, kind: str, objective: Objective | None) -> dict[str, np.ndarray]:
+    """The covariance of this kind, and any other that comes from the same pass. Kinds from scores need the objective.
+
+    Each is 0 for what is fixed or on a bound, and NaN for what is not identified.
+    """
     axes = estimate.axes
     if kind == "none":
-        return np.full((len(axes), len(axes)), np.nan)
+        return {kind: np.full((len(axes), len(axes)), np.nan)}
     if kind == "hessian":
-        matrix = axes @ axes.T
+        matrices = {kind: axes @ axes.T}
     else:
         assert objective is not None
         product = axes.T @ objective.outer_product(estimate.x, kind) @ axes  # type: ignore[arg-type]
-        matrix = axes @ (_inverse(product) if kind == "bhhh" else product) @ axes.T
+        kinds = ["bhhh", "robust"] if kind != "cluster" and objective.is_unweighted_by_case else [kind]
+        matrices = {own: axes @ (_inverse(product) if own == "bhhh" else product) @ axes.T for own in kinds}
         if clusters_of(kind, census_figures(objective)).number < 2:
-            matrix = unknown(matrix, axes)
+            matrices[kind] = unknown(matrices[kind], axes)
     unidentified = np.array([status == "unidentified" for status in estimate.status], bool)
-    matrix[unidentified] = matrix[:, unidentified] = np.nan
-    return (matrix + matrix.T) / 2
+    for matrix in matrices.values():
+        matrix[unidentified] = matrix[:, unidentified] = np.nan
+    return {own: (matrix + matrix.T) / 2 for own, matrix in matrices.items()}
 
 
 def unknown(matrix: np.ndarray, axes: np.ndarray) -> np.ndarray:

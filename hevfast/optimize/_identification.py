@@ -6,7 +6,6 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from hevfast._errors import SpecificationError, listing, warn
 from hevfast.likelihood._blocks import (
@@ -152,6 +151,8 @@ def _scale_fault(objective: Objective, space: Space, subsampling: int) -> str | 
     structure = space.structure
     if not structure.kernel.scaled:
         return None
+    from scipy.sparse.csgraph import connected_components
+
     spread = objective.total(_spread_by_group, objective.threads, subsampling)
     present = spread > 1e-20 * spread.max(axis=0)
     kernel_parameters = structure.kernel.parameters

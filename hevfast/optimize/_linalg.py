@@ -10,13 +10,16 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.lapack import dposv
+import scipy
 
 from hevfast._errors import SpecificationError
+from hevfast._native._blas import BLAS_LIMIT
+from hevfast._native._core import solve_small
 
 # SciPy's line searches cannot take infinity.
 HUGE_LOSS = 1e10
+# Up to this size, a call of LAPACK through NumPy costs more than the work.
+_FEW_ROWS = 160
 _EPSILON = np.finfo(float).eps
 _REMEDY = (
     "Look for a column or a value in start= or fixed= of an extreme size, for terms that are nearly collinear, or "
@@ -63,12 +66,15 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 def solve_definite(matrix: np.ndarray, vector: np.ndarray, ridge: float) -> np.ndarray | None:
     """The solution with `ridge` added to the diagonal; None unless that is positive definite."""
-    if not len(vector):
-        return vector.copy()
+    if len(vector) <= _FEW_ROWS:
+        return solve_small(matrix, vector, ridge)
     raised = matrix.copy()
     raised.flat[:: len(vector) + 1] += ridge
-    _, solution, failed = dposv(raised, vector)
-    return None if failed else solution
+    try:
+        np.linalg.cholesky(raised)
+        return np.linalg.solve(raised, vector)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def run_solver(
@@ -82,6 +88,7 @@ def run_solver(
     The loss ends the search by returning None, or by an error, which is raised here and never passes through SciPy.
     SciPy then sees a level minimum, at which each of its solvers stops.
     """
+    BLAS_LIMIT.extend()  # the solver may have brought SciPy's
     ended, error = False, None
 
     def guarded(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -201,7 +201,8 @@ class Newton:
             if not np.abs(step).max() > 1e-13 * (1 + np.abs(last.y).max()):
                 break
             blocker, share = self._first_blocker(step)
-            step, length = share * step, share * length
+            if blocker is not None:
+                step, length = share * step, share * length
             if blocker is not None and np.abs(step).max() <= TOUCHING:
                 return blocker
             promised = last.gradient @ step + step @ last.hessian @ step / 2
@@ -233,7 +234,7 @@ class Newton:
         return True
 
     def _first_blocker(self, step: np.ndarray) -> tuple[int | None, float]:
-        if not len(self._rows):
+        if not len(self._rows) or self._slack(self._best.y + step).min() > TOUCHING:
             return None, 1.0
         closing = -self._rows @ step
         nearing = ~self._active & (closing > 1e-14 * np.abs(step).max())

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,7 +19,7 @@ from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_number
-from hevfast.optimize._covariance import census_figures, covariance, covariance_doubts
+from hevfast.optimize._covariance import census_figures, covariance_doubts, covariances
 from hevfast.optimize._estimate import Estimate, conclude, with_warnings
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
@@ -188,11 +190,17 @@ class Problem:
         method = method or methods[0]
         limit = STEP_LIMITS.get(method, MAXITER) if maxiter is None else whole_number(maxiter, "maxiter", 0)
         specification = specification.seeded(seed).as_meant(data, (start, fixed, bounds, equal), checkpoint)
-        data, coding, structure = specification.prepare(data)
+        prepared = _Prepared.of(specification, data)
+        data, coding, structure, doubts = (
+            data if prepared.data is None else prepared.data,
+            prepared.coding,
+            prepared.structure,
+            prepared.doubts,
+        )
         # Before the search, since a wrong guess is often why a fit fails.
-        doubts = data_doubts(data, structure.designs)
         warn_once(*doubts)
-        space = build_space(structure, start, fixed, bounds, equal)
+        is_open = start is None and fixed is None and bounds is None and equal == []
+        space = prepared.open_space if is_open else build_space(structure, start, fixed, bounds, equal)
         specification.check_free(space, data)
         options = {
             "fixed": {name: float(value) for name, value in as_mapping(fixed, "fixed").items()},
@@ -235,10 +243,43 @@ def maximize_likelihood(
     with Monitor(progress, structure.names) as monitor, Objective.on(structure, data, threads) as objective:
         estimate, extras = specification.maximize(problem.search(objective, monitor, checkpoint))
         estimate = specification.review(estimate, objective, data)
-        matrix, census = covariance(estimate, kind, objective), census_figures(objective)
+        matrices, census = covariances(estimate, kind, objective), census_figures(objective)
     estimate = with_warnings(estimate, _unchosen(estimate, data))
-    doubts = covariance_doubts(estimate, structure.names, kind, matrix, census)
-    return problem.record(estimate, kind, matrix, extras, census, doubts)
+    doubts = covariance_doubts(estimate, structure.names, kind, matrices[kind], census)
+    record = problem.record(estimate, kind, matrices[kind], extras, census, doubts)
+    record.covariances.update(matrices)
+    return record
+
+
+@dataclass(frozen=True, eq=False)
+class _Prepared:
+    """What `Specification.prepare` gives, and the doubts about the data. An equal model on the same data reuses it.
+
+    `data` is None for the sample that was given, which would never be freed if it kept itself.
+    """
+
+    data: Sample | None
+    coding: Coding
+    structure: Structure
+    doubts: tuple[str, ...]
+
+    @classmethod
+    def of(cls, specification: Specification, data: Sample) -> _Prepared:
+        def prepare() -> _Prepared:
+            used, coding, structure = specification.prepare(data)
+            return cls(
+                None if used is data else used, coding, structure, data_doubts(used, structure.designs)
+            )
+
+        try:
+            key = pickle.dumps((type(specification), vars(specification)))
+        except (pickle.PicklingError, AttributeError, TypeError):  # as for labels of a local class
+            return prepare()
+        return data.kept.get(key, data.parts, prepare, lambda made: (made.structure.columns, len(key)))
+
+    @cached_property
+    def open_space(self) -> Space:
+        return build_space(self.structure)
 
 
 def _unchosen(estimate: Estimate, data: Sample) -> list[str]:

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from hevfast._errors import OutOfRange, SpecificationError
 from hevfast.likelihood._objective import Objective
@@ -25,10 +25,18 @@ STEP_LIMITS = {"bfgs": 2_000, "em": 20_000}
 SHORT_SEARCH = 60
 # A start need only be well within its own sampling error of the subsample's optimum.
 _START_TOLERANCE = 0.02
+# A logit is only near the model that it starts, so it may end sooner.
+_LOGIT_TOLERANCE = 0.1
 # A Newton step shorter than this, in natural units, is taken on trust.
 _SHORT_STEP = 0.5
 # From this many cases times parameters, a Hessian costs enough to be worth saving by a few more gradients.
-_DEAR_HESSIAN = 100_000
+_DEAR_HESSIAN = 400_000
+# With this many alternatives for each parameter, a plain logit's Hessian costs little more than its gradient.
+_WIDE_LOGIT = 20
+# From this many coefficients, a logit that only gives a start does without Hessians.
+_MANY_COEFFICIENTS = 60
+# It ends once no slope is above this, in natural units.
+_LOGIT_SLOPE = 0.004
 # Curvature below this, in natural units, may be none at all.
 WEAK_CURVATURE = 1e-6
 
@@ -118,14 +126,7 @@ class Search:
 
     def natural_sums(self, x: np.ndarray, sums: Sums) -> Sums:
         """The log-likelihood for each unit of weight, with derivatives in natural coordinates."""
-        value, gradient, hessian = self.space.reduce(x, sums)
-        hessian = None if hessian is None else hessian * self._hessian_units
-        weight = self.objective.total_weight
-        return Sums(value / weight, gradient * (self.units / weight), hessian)
-
-    @cached_property
-    def _hessian_units(self) -> np.ndarray:
-        return np.outer(self.units, self.units / self.objective.total_weight)
+        return self.space.reduce(x, sums, self.units, self.objective.total_weight)
 
     def maximize(
         self,
@@ -173,7 +174,7 @@ class Search:
             if penalty:
                 away = y - origin
                 value, gradient = value - penalty / 2 * away @ away, gradient - penalty * away
-                hessian = hessian - penalty * np.eye(len(y))
+                hessian.reshape(-1)[:: len(y) + 1] -= penalty
             return Point(y, value, gradient, hessian, at, sums.value)
 
         def callback(point: Point, quadratic: Quadratic) -> bool:
@@ -237,11 +238,18 @@ def maximize_by_subsamples(search: Search) -> Optimum:
         return search.maximize(search.space.start)
     *subsamplings, _ = schedule = BY_CASES.subsamplings(search.objective.n_lanes, search.space.size)
     x, optimum = through_subsamples(search, logit_start(search, schedule[0]), subsamplings)
-    if search.objective.n_lanes * search.space.size < _DEAR_HESSIAN:
+    if not _is_hessian_dear(search):
         return search.maximize(x)
     if optimum is None:
-        x, optimum = through_subsamples(search, x, [1])
+        optimum = search.approximate(x, 1)
+        x = search.last_step(optimum)
     return finish_on_all_data(search, x, optimum, TOLERANCE / 3, slowest=0.25)
+
+
+def _is_hessian_dear(search: Search) -> bool:
+    structure, n_free = search.objective.structure, search.space.size
+    is_wide = structure.is_plain_logit and len(structure.alternatives) >= _WIDE_LOGIT * n_free
+    return search.objective.n_lanes * n_free >= _DEAR_HESSIAN and not is_wide
 
 
 def maximize_by_bfgs(search: Search, x: np.ndarray) -> Optimum:
@@ -258,7 +266,11 @@ def logit_start(search: Search, subsampling: int) -> np.ndarray:
     if kernel.is_plain_logit or held.all():
         return x
     logit = replace(search.holding(held, x), objective=search.objective.viewed_by(LogitStructure(kernel)))
-    return logit.warm_start(x, subsampling, "logit")
+    if logit.space.size >= _MANY_COEFFICIENTS and not len(logit.limits.rows):
+        return bfgs(
+            logit, x, subsampling, 30 * _LOGIT_SLOPE, min(search.maxiter, SHORT_SEARCH), phase="logit"
+        ).x
+    return logit.last_step(logit.approximate(x, subsampling, "logit", _LOGIT_TOLERANCE))
 
 
 def through_subsamples(
@@ -313,18 +325,20 @@ def bfgs(
     maxiter: int,
     axes: np.ndarray | None = None,
     is_last: Callable[[float], bool] | None = None,
+    phase: str = "bfgs",
 ) -> _BfgsResult:
     """SciPy's BFGS from x. If SciPy breaks down, the best point so far stands.
 
     Its first guess of the curvature is the identity along `axes`, by default those of the data's information.
-    `is_last` sees each step's length along them. That step is taken on trust if it is short, and costs no pass.
+    `is_last` sees each step's length along them. If that step is under a quarter of the one before, it is taken on
+    trust, and costs no pass.
     """
     origin, along = search.to_natural(x), _uncorrelated_axes(search) if axes is None else axes
     best_x, best_llf, best_w = x, -np.inf, np.zeros(along.shape[1])
-    steps = -1
+    steps, last_length = -1, np.inf
 
     def loss(w: np.ndarray) -> tuple[float, np.ndarray] | None:
-        nonlocal best_x, best_llf, best_w, steps
+        nonlocal best_x, best_llf, best_w, steps, last_length
         # SciPy limits its iterations, and `maxiter` the trial points.
         if steps >= maxiter:
             return None
@@ -335,14 +349,15 @@ def bfgs(
         if steps and is_last is not None:
             if not 0 < np.abs(along @ step).max() <= 1:
                 return None
-            if is_last(float(np.sqrt(step @ step))):
-                best_x = at
+            length, before = float(np.sqrt(step @ step)), last_length
+            if is_last(last_length := length):
+                best_x = at if length < before / 4 else best_x
                 return None
         if (sums := search.sums(at, 1, subsampling)) is None:
             return HUGE_LOSS, np.zeros(len(w))
         if sums.value > best_llf:
             best_x, best_llf, best_w = at, sums.value, w.copy()
-            search.monitor.record("bfgs", subsampling, best_llf, at)
+            search.monitor.record(phase, subsampling, best_llf, at)
         value, gradient, _ = search.natural_sums(at, sums)
         return -value, -gradient @ along
 
@@ -355,7 +370,14 @@ def bfgs(
         arguments = {"method": "SLSQP", "constraints": limits, "tol": tolerance**2 / 100}
     with np.errstate(all="ignore"):
         if len(best_w):
-            run_solver(minimize, loss, best_w.copy(), jac=True, options={"maxiter": maxiter + 1}, **arguments)
+            run_solver(
+                scipy.optimize.minimize,
+                loss,
+                best_w.copy(),
+                jac=True,
+                options={"maxiter": maxiter + 1},
+                **arguments,
+            )
         else:
             loss(best_w)
     return _BfgsResult(best_x, best_llf, steps)
@@ -375,4 +397,4 @@ def _is_short(quadratic: Quadratic) -> bool:
 
 
 def _is_moderate(parts: tuple, most: float) -> bool:
-    return bool(np.abs(np.concatenate(parts, axis=None)).max(initial=0) < most)
+    return bool(np.maximum.reduce(np.abs(np.concatenate(parts, axis=None)), initial=0) < most)

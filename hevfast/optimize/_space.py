@@ -82,9 +82,13 @@ class Space:
         return self.members.argmax(axis=0) if self.size else np.zeros(0, np.intp)
 
     @cached_property
-    def _is_identity(self) -> bool:
-        """Whether the coordinates are the parameters themselves, which makes a step cheaper."""
-        return np.array_equal(self.slot, np.arange(self.size)) and not self.in_logs.any()
+    def _is_one_to_one(self) -> bool:
+        """Whether each parameter has the coordinate of its own number, which makes a step cheaper."""
+        return np.array_equal(self.slot, np.arange(self.size))
+
+    @cached_property
+    def _has_logs(self) -> bool:
+        return bool(self.in_logs.any())
 
     def names(self, coordinates: np.ndarray) -> list[str]:
         return [parameter.name for parameter in self.parameters(coordinates)]
@@ -95,7 +99,7 @@ class Space:
 
     def to_search(self, x: np.ndarray) -> np.ndarray:
         """The coordinates of the nearest allowed point."""
-        values = np.clip(x[self._leaders], self.lower, self.upper)
+        values = np.minimum(np.maximum(x[self._leaders], self.lower), self.upper)
         for row, room in self._sums:
             excess, above = row @ values - room, (values - self.lower)[row > 0]
             if excess > 0:
@@ -103,26 +107,32 @@ class Space:
         return np.log(values, out=values, where=self.in_logs)
 
     def to_parameters(self, z: np.ndarray) -> np.ndarray:
-        if self._is_identity:
-            return np.minimum(np.maximum(z, self.lower), self.upper)
-        values = np.exp(z, out=z.copy(), where=self.in_logs)
+        values = np.exp(z, out=z.copy(), where=self.in_logs) if self._has_logs else z
+        values = np.minimum(np.maximum(values, self.lower), self.upper)
+        if self._is_one_to_one:
+            return values
         x = self.start.copy()
-        x[self.free] = np.minimum(np.maximum(values, self.lower), self.upper)[self.slot[self.free]]
+        x[self.free] = values[self.slot[self.free]]
         return x
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         """The derivative of the parameters in the coordinates."""
         return self.members * np.where(self.in_logs, x[self._leaders], 1.0)
 
-    def reduce(self, x: np.ndarray, sums: Sums) -> Sums:
-        """Derivatives in the parameters as derivatives in the coordinates."""
-        if self._is_identity:
-            return sums
-        slopes = self.slopes(x)
-        gradient = sums.gradient @ slopes
-        if sums.hessian is None:
-            return Sums(sums.value, gradient)
-        return Sums(sums.value, gradient, slopes.T @ sums.hessian @ slopes + np.diag(gradient * self.in_logs))
+    def reduce(self, x: np.ndarray, sums: Sums, units: np.ndarray, weight: float) -> Sums:
+        """Derivatives in the parameters as derivatives in the coordinates, in `units` and for a unit of weight."""
+        value, gradient, hessian = sums
+        if not self._is_one_to_one:
+            gradient = gradient @ self.members
+            hessian = None if hessian is None else self.members.T @ hessian @ self.members
+        slopes = np.where(self.in_logs, x[self._leaders], 1.0) * units if self._has_logs else units
+        shares = slopes / weight
+        gradient = gradient * shares
+        if hessian is not None:
+            hessian = hessian * slopes * shares[:, None]
+            if self._has_logs:
+                hessian.reshape(-1)[:: self.size + 1] += gradient * units * self.in_logs
+        return Sums(value / weight, gradient, hessian)
 
     @cached_property
     def _sums(self) -> list[tuple[np.ndarray, float]]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, listing, warn
-from hevfast.analysis._follow import model_columns, warn_if_left_behind
+from hevfast.analysis._follow import warn_if_left_behind
 from hevfast.analysis._forecast import calibrate
 from hevfast.analysis._predictor import Caveats, Evaluator, Predictor
 from hevfast.analysis._preparation import (
@@ -127,7 +127,7 @@ class Application:
         predictors = self.predictors([base, changed])
         steps, earlier = changed.layout.steps, base.layout.steps
         if steps[: len(earlier)] == earlier:
-            warn_if_left_behind(steps, model_columns(predictors[0].structure), since=len(earlier))
+            warn_if_left_behind(steps, predictors[0].structure.columns, since=len(earlier))
         warn(*other_cases(base, changed, from_frame=not isinstance(scenario, ChoiceData)))
 
         def doubts() -> list[str]:
@@ -213,7 +213,7 @@ class Application:
                 return False
             return None if names & self.values.keys() else not names
 
-        data, doubts = prepared(data, layout, model_columns(structure), can_value)
+        data, doubts = prepared(data, layout, structure.columns, can_value)
         warn(*doubts)
         return data
 

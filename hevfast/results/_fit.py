@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import entr
+import scipy
 
 from hevfast._errors import DataError, SpecificationError, warn
+from hevfast.analysis._benchmarks import benchmark_figures
 from hevfast.analysis._measures import (
     adjusted_measures,
-    benchmark_figures,
     log_likelihood,
     observed,
     plain_measures,
@@ -28,7 +28,13 @@ from hevfast.data._fingerprint import fingerprint
 from hevfast.data._layout import Layout
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
-from hevfast.optimize._covariance import Clusters, clusters_of, covariance, covariance_doubts, covariance_kind
+from hevfast.optimize._covariance import (
+    Clusters,
+    clusters_of,
+    covariance_doubts,
+    covariance_kind,
+    covariances,
+)
 from hevfast.optimize._problem import Record, Specification
 from hevfast.optimize._space import Space, build_space
 from hevfast.results._application import Application
@@ -165,14 +171,14 @@ class Fit(Application):
                     f"A fit by {self.estimator} has only its own covariance. Call cov_params() without a kind."
                 )
             if kind in ("hessian", "none"):
-                known[kind] = covariance(self.estimate, kind, None)
+                known.update(covariances(self.estimate, kind, None))
             elif self.data is None:
                 raise DataError(
                     f"The {kind!r} covariance needs the data, which this fit does not hold. Fit again."
                 )
             else:
                 with Objective.on(self.structure, self.data, None) as objective:
-                    known[kind] = covariance(self.estimate, kind, objective)
+                    known.update(covariances(self.estimate, kind, objective) | known)
         return known[kind]
 
     def clusters(self, kind: str | None = None) -> Clusters:
@@ -255,7 +261,7 @@ class Fit(Application):
         known = self.benchmarks
         shares = np.array(known["odds"]) / sum(known["odds"])
         # Both give the total weight if every case has every alternative, and otherwise they disagree.
-        total, entropy = -known["ll_zero"] / math.log(len(shares)), entr(shares).sum()
+        total, entropy = -known["ll_zero"] / math.log(len(shares)), scipy.special.entr(shares).sum()
         agree = entropy > 0 and math.isclose(-known["ll_constants"], total * entropy, rel_tol=1e-9)
         return total / self.nobs if agree and np.ptp(shares) > 1e-6 else None
 
@@ -319,7 +325,9 @@ class Fit(Application):
         # Whoever asked for no errors may have done so because the scores are slow.
         if self.cov_type != "none" and (lacking := [kind for kind in kinds if kind not in known]):
             with Objective.on(self.structure, self.data, None) as objective:
-                known.update({kind: covariance(self.estimate, kind, objective) for kind in lacking})
+                for kind in lacking:
+                    if kind not in known:
+                        known.update(covariances(self.estimate, kind, objective) | known)
 
     @property
     def _n_constants(self) -> int:

@@ -11,6 +11,7 @@ from hevfast._errors import DataTooLarge
 from hevfast._native import _core
 from hevfast._native._machine import count_threads, held_memory, memory_limit
 from hevfast._native._types import TILE, Block, Kernel, aligned_empty, count_tiles
+from hevfast.data._columns import read_ahead
 from hevfast.data._table import Table
 from hevfast.spec._checks import explain_faults, usable_cases
 from hevfast.spec._composites import compose
@@ -26,12 +27,16 @@ Form = Literal["composite", "flat", "plain"]
 
 # From this many bytes a block gets recipes, if they leave no more than this share of it.
 _LARGE_BYTES, _MOST_LEFT = 1 << 25, 0.75
+# From this many cases, columns are worth decoding side by side.
+_MANY_CASES = 1 << 12
 
 
 class Packer:
     """Packs a design, and its tangents into the same slots."""
 
     def __init__(self, table: Table, design: Design, kernel: Kernel, scaled: bool, form: Form) -> None:
+        if table.n_cases >= _MANY_CASES:
+            read_ahead(table.store[name] for name in design.columns if table.store.find(name))
         slots = None if form == "plain" else slot_layout(table, design, kernel, form == "composite")
         self._design, self._scaled, self._form = design, scaled, form
         self._kernel = kernel if slots is None else slots.kernel
@@ -40,6 +45,14 @@ class Packer:
     @property
     def width(self) -> int:
         return self._survey.width
+
+    def by_origin(self) -> np.ndarray | None:
+        """For a large table with matrices by origin, an order of the cases that reads each row while it is at hand."""
+        survey = self._survey
+        if 8 * survey.table.n_cases * survey.width < _LARGE_BYTES:
+            return None
+        origins = next(filter(None, (survey.origins([name]) for name in self._design.columns)), None)
+        return None if origins is None else np.argsort(origins[0], kind="stable")
 
     def block(
         self,

@@ -180,7 +180,10 @@ class Shelves:
                 if not np.isfinite(values).all():
                     values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
                     self.unchecked += [variable] * (variable not in self.unchecked)
-                np.subtract(values[:, first:], values[:, :1] * first, out=matrix[row : row + step])
+                if first:
+                    np.subtract(values[:, 1:], values[:, :1], out=matrix[row : row + step])
+                else:
+                    matrix[row : row + step] = values
         return Storage(self.n_columns, np.array(self._recipes, RECIPE), matrices)
 
     def evaluate(self, batch: Batch) -> list[tuple[np.ndarray, int, int, int, int, int, float]]:

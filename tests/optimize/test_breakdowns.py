@@ -70,7 +70,7 @@ def test_a_failure_of_every_driver_at_any_point_is_our_own_error(monkeypatch, ca
         for name in FACTORISATIONS:
             monkeypatch.setattr(module, name, failing_late(getattr(module, name)))
     # Cholesky's driver reports a failure, and raises nothing.
-    monkeypatch.setattr(_linalg, "dposv", failing_late(_linalg.dposv, lambda *_: (None, None, 1)))
+    monkeypatch.setattr(_linalg, "solve_small", failing_late(_linalg.solve_small, lambda *_: None))
     call()
     total, refused = count[0], 0
     for allowed in {0, 1, 2, total // 2, total - 2, total - 1}:
@@ -88,7 +88,7 @@ def test_a_crash_of_scipys_optimiser_leaves_the_best_point(monkeypatch, error):
         function(start)
         raise error("inside SciPy")
 
-    monkeypatch.setattr("hevfast.optimize._search.minimize", crash)
+    monkeypatch.setattr("scipy.optimize.minimize", crash)
     fit = LOGIT.fit(DATA, method="bfgs")
     assert not fit.converged
     assert np.isfinite(fit.llf)

@@ -266,3 +266,19 @@ def test_an_infinite_value_that_its_terms_tame_is_no_fault(monkeypatch):
     expected = model.bind(data).value([0.3, -0.5])
     monkeypatch.setattr(_pack, "_LARGE_BYTES", 0)
     assert model.bind(data).value([0.3, -0.5]) == expected
+
+
+@pytest.mark.parametrize(
+    "utility", [f"{GENERIC} + offset(wave * cost) + I(alt % 3) | 0", "cost + offset(alt / 9) | 0"]
+)
+@pytest.mark.parametrize("n_labels", [24, 29, 33])
+def test_a_logit_over_many_alternatives_is_a_nested_logit_with_no_correlation(
+    utility, n_labels, instruction_set
+):
+    """The first has a pass of its own, and the second goes through the chain."""
+    data = long_data(n_labels, n_labels)
+    logit, nested = hf.MNL(utility).bind(data), hf.NestedLogit(utility, {"pair": [0, 1]}).bind(data)
+    x = np.linspace(-1, 0.5, len(logit.names))
+    assert_allclose(logit.value(x), nested.value([*x, 1]), rtol=1e-13)
+    assert_allclose(logit.gradient(x), nested.gradient([*x, 1])[:-1], rtol=1e-11)
+    assert_allclose(logit.hessian(x), nested.hessian([*x, 1])[:-1, :-1], rtol=1e-10)

@@ -9,6 +9,7 @@ import threading
 import weakref
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from functools import partial
 from typing import Any
 
 from hevfast._errors import DataError, HevfastError
+from hevfast._native._machine import count_threads
 from hevfast.data._parts import Parts, R, T
 
 _ALIGNMENT = 64
@@ -151,7 +153,17 @@ def itself(part: T) -> T:
 @closing_on_failure()
 def _parked(parts: Iterable[T]) -> StreamedParts[T]:
     spill = Spill()
-    return StreamedParts(map(spill.put, parts), spill)
+    if count_threads(None) == 1:
+        return StreamedParts(map(spill.put, parts), spill)
+    # Each part is written while the next is made.
+    written: list[Future[_Spilled]] = []
+    with ThreadPoolExecutor(1) as writer:
+        for part in parts:
+            if written:
+                written[-1].result()
+            written.append(writer.submit(spill.put, part))
+            del part
+    return StreamedParts((future.result() for future in written), spill)
 
 
 def _apply(function: Callable[..., R], make: Callable[[], Any], args: tuple[Any, ...]) -> R:

@@ -9,6 +9,7 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -18,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, listing
+from hevfast._native._machine import count_threads
 from hevfast.data._source import find_name
 from hevfast.data.distributed._chunks import Chunk, FrameChunk, Levels, Whole, levels_in, merged_levels
 from hevfast.data.distributed._folders import FoundFile, is_parquet
@@ -387,6 +389,13 @@ class _ParquetChunk(Chunk):
         kind = pa.int64() if as_integers else kind
         return exact_series(pa.chunked_array(list(self.arrays(name, kind)), kind))
 
+    def read_ahead(self, names: Collection[str]) -> None:
+        numbers = [name for name in names if not self.has_read(name) and _is_numeric(self.arrow_type(name))]
+        if (threads := min(count_threads(None), len(numbers))) > 1:
+            with ThreadPoolExecutor(threads) as pool:
+                for name in numbers:
+                    pool.submit(self.values, name)  # an error comes again when the column is used
+
     def arrow_type(self, name: str) -> Any:
         return self._types[self.names[name]]
 
@@ -407,7 +416,9 @@ def _read_span(span: _Span, name: str, kind: Any) -> Iterator[Any]:
         return
     with file.open([name] if kind is not None and pa.types.is_dictionary(kind) else None) as reader:
         done = 0
-        for batch in reader.iter_batches(_BATCH_ROWS, [span.group], [name], use_threads=False):
+        # Numbers that come in one batch need no copy.
+        size = span.stop if span.start == 0 and _is_numeric(file.types[name]) else _BATCH_ROWS
+        for batch in reader.iter_batches(size, [span.group], [name], use_threads=False):
             low, high = max(span.start - done, 0), min(span.stop - done, len(batch))
             if low < high:
                 yield _cast(batch.column(name).slice(low, high - low), kind, name)
