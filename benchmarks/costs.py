@@ -1,6 +1,6 @@
 """What passes and fits cost, as ratios within one run, on simulated data.
 
-    python benchmarks/costs.py [passes] [scaling] [shapes] [small]
+    python benchmarks/costs.py [passes] [threads] [builds] [work] [shapes] [small]
 
 The things that a row compares take turns, so that they meet the same noise.
 """
@@ -8,12 +8,17 @@ The things that a row compares take turns, so that they meet the same noise.
 from __future__ import annotations
 
 import sys
+import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from suite.real_work import WORK, count_passes
 from suite.workloads import MODELS, SHAPES, cases_for, untidy
 
 import hevfast as hf
@@ -58,22 +63,61 @@ def passes() -> None:
         )
 
 
-def scaling() -> None:
-    """Hessian passes, which are bound by arithmetic. Each figure is the median of the rounds' own ratios."""
-    builds, usual = _core.instruction_sets(), _core.instruction_set()
+def threads() -> None:
+    """One pass on two threads, against two passes side by side on a thread each.
+
+    The second is the most that the machine can give at that moment. A busy neighbour slows both alike, so their
+    ratio shows the passes' own loss. Each figure is the median of the rounds' ratios.
+    """
+    print("| Model | Pass | Two threads over one | The machine's limit | Share of it | Quartiles |")
+    with ThreadPoolExecutor(1) as pool:
+        for name, method in product(MODELS, ("gradient", "hessian")):
+            _, x, likelihoods = bound(name, CASES // 2, 1, 1, 2)
+            one, other, two = (partial(rate, getattr(likelihood, method), x) for likelihood in likelihoods)
+            rates = []
+            for _ in range(15):
+                alone, beside = one(), pool.submit(other)
+                rates.append((alone, one() + beside.result(), two()))
+            alone, limit, together = np.transpose(rates)
+            low, share, high = np.percentile(together / limit, [25, 50, 75])
+            print(
+                f"| {name} | {method} | {np.median(together / alone):.2f} | {np.median(limit / alone):.2f} "
+                f"| {share:.2f} | {low:.2f}, {high:.2f} |"
+            )
+
+
+def rate(run: Callable[[np.ndarray], Any], x: np.ndarray) -> float:
+    """Passes a second, over at least 30 ms."""
+    count, begun = 0, time.perf_counter()
+    while (seconds := time.perf_counter() - begun) < 0.03:
+        run(x)
+        count += 1
+    return count / seconds
+
+
+def builds() -> None:
+    """Hessian passes on one thread. Each figure is the median of the rounds' own ratios."""
+    names, usual = _core.instruction_sets(), _core.instruction_set()
 
     def hessian(likelihood: hf.Likelihood, x: np.ndarray, build: str) -> None:
         _core.use_instruction_set(build)
         likelihood.hessian(x)
         _core.use_instruction_set(usual)
 
-    print("| Model | Two threads over one |", *(f"{build} over {builds[0]} |" for build in builds[1:]))
+    print("| Model |", *(f"{build} over {names[0]} |" for build in names[1:]))
     for name in MODELS:
-        _, x, (one, two) = bound(name, CASES // 2, 1, 2)
-        jobs = [partial(hessian, one, x, build) for build in builds]
-        *alone, together = timed_turns(*jobs, partial(hessian, two, x, usual), rounds=11).T
-        gains = [alone[builds.index(usual)] / together, *(alone[0] / other for other in alone[1:])]
-        print(f"| {name} |", *(f"{np.median(gain):.2f} |" for gain in gains))
+        _, x, (likelihood,) = bound(name, CASES // 5, 1)
+        first, *others = timed_turns(*(partial(hessian, likelihood, x, build) for build in names), rounds=7).T
+        print(f"| {name} |", *(f"{np.median(first / other):.2f} |" for other in others))
+
+
+def work() -> None:
+    print("| Work | Cases | ms | Passes |")
+    for name, set_up in WORK.items():
+        with tempfile.TemporaryDirectory() as folder:
+            n_cases, job = set_up(Path(folder))
+            passes, (best,) = count_passes(n_cases, job), best_times(job, rounds=3)
+        print(f"| {name} | {n_cases:,} | {best:,.0f} | {passes:.1f} |")
 
 
 def shapes() -> None:
@@ -94,7 +138,7 @@ def small() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (passes, scaling, shapes, small)}
+    tables = {table.__name__: table for table in (passes, threads, builds, work, shapes, small)}
     if not set(sys.argv[1:]) <= set(tables):
         sys.exit(__doc__)
     print(hf.build_info())

@@ -1,6 +1,7 @@
 """Memory and time on large simulated samples. Each figure comes from a fresh process. Linux only.
 
     python benchmarks/large.py memory [--models hev mnl] [--forms long ragged] [--cases 50000 500000]
+    python benchmarks/large.py sparse [--cases 1000000]
     python benchmarks/large.py stream [--cases 20000000] [--folder DIR]
     python benchmarks/large.py zones
     python benchmarks/large.py cluster [--workers 2]
@@ -17,54 +18,40 @@ import statistics
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from suite.workloads import EIGHT, MODELS, untidy
+from suite.memory import MB, Cost, measure
+from suite.workloads import (
+    CONSTANTS,
+    EIGHT,
+    MODELS,
+    SCALES,
+    SLOPES,
+    checked,
+    gravity_tables,
+    hev_frame,
+    terms,
+    untidy,
+)
 
 import hevfast as hf
 
-MB = 1e6
 STREAM_BOUND = 2000
 LONG = {"case": "case", "alt": "alt", "choice": "choice"}
 FORMS = ("long", "ragged", "shuffled", "wide", "float32", "int8", "polars", "arrow")
-SLOPES = {f"x{k + 1}": slope for k, slope in enumerate([-0.8, 0.6, -0.5, 0.4, -0.3, 0.25, -0.2, 0.1])}
-CONSTANTS, SCALES = [0, 0.3, -0.2, 0.5, -0.4], [1, 1.3, 0.7, 1.15, 0.8]
 CASES_A_FILE = 250_000
-
-
-class Cost(NamedTuple):
-    """Seconds, and resident megabytes: at the peak, and at the peak less those before."""
-
-    seconds: float
-    peak: float
-    added: float
-
-
-def measure(work: Callable[[], Any]) -> tuple[Any, Cost]:
-    Path("/proc/self/clear_refs").write_text("5")  # sets the peak back to the present size
-    before, start = resident("VmRSS"), time.perf_counter()
-    outcome = work()
-    return outcome, Cost(time.perf_counter() - start, resident("VmHWM"), resident("VmHWM") - before)
-
-
-def resident(field: str) -> float:
-    return int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / MB
 
 
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
-
-
-def sound(fit: hf.Results) -> hf.Results:
-    if not (fit.converged and fit.bse.notna().all()):
-        raise RuntimeError(f"The benchmark's fit failed: {fit.warnings}")
-    return fit
 
 
 def memory(options: argparse.Namespace) -> bool:
@@ -137,19 +124,62 @@ def fit_in_memory(model: str, form: str, folder: Path) -> tuple[float, Cost]:
             **workload.roles,
         )
 
-    cost = measure(lambda: sound(workload.model.fit(read())))[1]
+    cost = measure(lambda: checked(workload.model.fit(read())))[1]
     return sum(column.nbytes for column in columns.values()) / MB, cost
 
 
-def hev_frame(first_case: int, n_cases: int) -> pd.DataFrame:
-    """Five alternatives and eight standard normal attributes."""
-    rng, width = np.random.default_rng(first_case), len(SCALES)
-    columns = {name: rng.standard_normal(n_cases * width) for name in SLOPES}
-    utility = sum(slope * columns[name] for name, slope in SLOPES.items()).reshape(n_cases, width)
-    chosen = (utility + CONSTANTS + rng.gumbel(0, SCALES, utility.shape)).argmax(axis=1)
-    alt = np.tile(np.arange(width), n_cases)
-    case = np.arange(first_case, first_case + n_cases).repeat(width)
-    return pd.DataFrame({"case": case, "alt": alt, "choice": (alt == chosen.repeat(width)) * 1} | columns)
+# Designs that would be far larger than their columns if each term were stored for each alternative.
+SPARSE = {
+    "one-byte attributes": terms("byte", 8),
+    "40 rare dummies": f"x1 | {terms('rare', 40)}",
+    "300 brands": "x1 + C(brand)",
+    "100 home zones": "x1 | C(zone)",
+    "12 terms of one column": " + ".join(f"max(x1, {knot:.2f})" for knot in np.linspace(-2, 1.5, 12)),
+    "5 of 2,000 alternatives": "x1 | 0",
+}
+KERNELS = {"mnl": hf.MNL, "hev": hf.HEV, "nested": partial(hf.NestedLogit, nests={"a": [0, 1, 2]})}
+
+
+def sparse(options: argparse.Namespace) -> bool:
+    """What a fit and its shares add, where the data is sparse or narrow."""
+    print("design                   model   columns MB  bound MB  added MB  seconds")
+    held = True
+    for design in SPARSE:
+        for kernel in ["mnl"] if design.endswith("alternatives") else KERNELS:
+            used, cost = in_fresh_process(fit_sparse, design, kernel, options.cases)
+            held &= cost.added <= (bound := 1.25 * used + 100)
+            print(
+                f"{design:24} {kernel:7} {used:10.0f} {bound:9.0f} {cost.added:9.0f} {cost.seconds:8.2f}"
+                + ("" if cost.added <= bound else "  MISSED"),
+                flush=True,
+            )
+    return held
+
+
+def fit_sparse(design: str, kernel: str, n_cases: int) -> tuple[float, Cost]:
+    rng, utility, width = np.random.default_rng(0), SPARSE[design], len(SCALES)
+    x, alt = rng.standard_normal(n_cases * width), np.tile(np.arange(width, dtype=np.int16), n_cases)
+    columns = {"case": np.arange(n_cases, dtype=np.int32).repeat(width), "alt": alt}
+    for name in dict.fromkeys(re.findall(r"(?:byte|rare)\d+|brand|zone|x1", utility)):
+        if name.startswith("byte"):
+            columns[name] = rng.integers(-9, 9, len(x), np.int8)
+            x += 0.05 * columns[name]
+        elif name.startswith("rare"):
+            columns[name] = (rng.random(n_cases) < 0.02).astype(np.int8).repeat(width)
+        elif name == "brand":
+            columns[name] = rng.integers(300, size=len(x), dtype=np.int16)
+        else:
+            columns[name] = (
+                x if name == "x1" else rng.integers(100, size=n_cases, dtype=np.int8).repeat(width)
+            )
+    chosen = (x.reshape(-1, width) + rng.gumbel(size=(n_cases, width))).argmax(axis=1)
+    columns["choice"] = alt == chosen.repeat(width)
+    if design.endswith("alternatives"):
+        columns["alt"] = 400 * alt + rng.integers(400, size=len(x), dtype=np.int16)
+    warnings.filterwarnings("ignore", "lambda.* is above 1")  # its true value is 1
+    frame, model = pd.DataFrame(columns, copy=False), KERNELS[kernel](utility)
+    cost = measure(lambda: model.fit(hf.ChoiceData.from_long(frame, **LONG), progress=False).shares())[1]
+    return sum(column.nbytes for column in columns.values()) / MB, cost
 
 
 def stream(options: argparse.Namespace) -> bool:
@@ -183,7 +213,7 @@ def fit_streamed(folder: Path) -> float:
         return outcome
 
     data = step("build", lambda: hf.ChoiceData.from_long(folder, **LONG, stream=True))
-    fit = step("fit", lambda: sound(hf.HEV(EIGHT).fit(data, progress=False)))
+    fit = step("fit", lambda: checked(hf.HEV(EIGHT).fit(data, progress=False)))
     step("shares", fit.shares)
     step("elasticities", lambda: fit.elasticities("x1"))
     step("predict", fit.predict)
@@ -210,19 +240,9 @@ def zones(options: argparse.Namespace) -> bool:
 
 
 def fit_zones(n_choosers: int, n_zones: int, sampling: dict) -> tuple[np.ndarray, np.ndarray, Cost]:
-    rng = np.random.default_rng(0)
-    east, north = rng.uniform(0, 50, (2, n_zones))
-    km, jobs = np.hypot(east[:, None] - east, north[:, None] - north), rng.lognormal(5, 1, n_zones)
-    home, income = rng.integers(n_zones, size=n_choosers), rng.standard_normal(n_choosers)
-    work = [
-        (0.8 * np.log(jobs) + (0.04 * own - 0.15) * km[zone] + rng.gumbel(size=n_zones)).argmax()
-        for zone, own in zip(home, income, strict=True)
-    ]
-    choosers, model = {"home": home, "income": income, "work": work}, hf.MNL("log(jobs) + km + km:income | 0")
-    tables = {"choice": "work", "pairs": {"km": km}, "origin": "home"} | sampling
-    fit, cost = measure(
-        lambda: sound(model.fit(hf.ChoiceData.from_tables(choosers, {"jobs": jobs}, **tables)))
-    )
+    choosers, zones, options = gravity_tables(n_choosers, n_zones)
+    model, tables = hf.MNL("log(jobs) + km + km:income | 0"), options | sampling
+    fit, cost = measure(lambda: checked(model.fit(hf.ChoiceData.from_tables(choosers, zones, **tables))))
     return fit.params.to_numpy(), fit.bse.to_numpy(), cost
 
 
@@ -276,6 +296,7 @@ def main() -> int:
     own.add_argument("--models", nargs="+", choices=MODELS, default=["hev"])
     own.add_argument("--forms", nargs="+", choices=FORMS, default=["long"])
     own.add_argument("--cases", nargs="+", type=int, default=[50_000, 500_000, 5_000_000])
+    command(sparse, cases=1_000_000)
     own = command(stream, cases=20_000_000)
     own.add_argument("--folder", type=Path, help="keep the files here, and use any that are there")
     command(zones, choosers=5000, zones=2000)

@@ -64,6 +64,8 @@ def as_out_of_memory(error: BaseException | None) -> OutOfMemory | None:
 
 def warn(*messages: str) -> None:
     """Issue each as a `HevfastWarning`, at the user's own line from any depth."""
+    if not messages:
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(("hevfast.", "contextlib")):
         frame, level = frame.f_back, level + 1
@@ -90,6 +92,8 @@ def each_warning_once() -> Iterator[list[str]]:
 
 def warn_once(*messages: str) -> None:
     """`warn`, but for what the study that is under way has said already."""
+    if not messages:
+        return
     with each_warning_once() as issued:
         new = [message for message in messages if message not in issued]
         issued += new

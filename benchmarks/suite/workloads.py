@@ -132,6 +132,35 @@ def cases_for(model: str, size: int) -> int:
     return max(2_000, size // {"mixed": 25, "classes": 6}.get(model, 1))
 
 
+SLOPES = {f"x{k + 1}": slope for k, slope in enumerate([-0.8, 0.6, -0.5, 0.4, -0.3, 0.25, -0.2, 0.1])}
+CONSTANTS, SCALES = [0, 0.3, -0.2, 0.5, -0.4], [1, 1.3, 0.7, 1.15, 0.8]
+
+
+def hev_frame(first_case: int, n_cases: int) -> pd.DataFrame:
+    """Five alternatives and eight standard normal attributes."""
+    rng, width = np.random.default_rng(first_case), len(SCALES)
+    columns = {name: rng.standard_normal(n_cases * width) for name in SLOPES}
+    utility = sum(slope * columns[name] for name, slope in SLOPES.items()).reshape(n_cases, width)
+    chosen = (utility + CONSTANTS + rng.gumbel(0, SCALES, utility.shape)).argmax(axis=1)
+    alt = np.tile(np.arange(width), n_cases)
+    case = np.arange(first_case, first_case + n_cases).repeat(width)
+    return pd.DataFrame({"case": case, "alt": alt, "choice": (alt == chosen.repeat(width)) * 1} | columns)
+
+
+def gravity_tables(n_choosers: int, n_zones: int) -> tuple[dict, dict, dict]:
+    """Choosers, zones, and the options of `from_tables`. Utility is 0.8 log(jobs) + (0.04 income - 0.15) km."""
+    rng = np.random.default_rng(0)
+    east, north = rng.uniform(0, 50, (2, n_zones))
+    km, jobs = np.hypot(east[:, None] - east, north[:, None] - north), rng.lognormal(5, 1, n_zones)
+    home, income = rng.integers(n_zones, size=n_choosers), rng.standard_normal(n_choosers)
+    work = [
+        (0.8 * np.log(jobs) + (0.04 * own - 0.15) * km[zone] + rng.gumbel(size=n_zones)).argmax()
+        for zone, own in zip(home, income, strict=True)
+    ]
+    options = {"choice": "work", "pairs": {"km": km}, "origin": "home"}
+    return {"home": home, "income": income, "work": work}, {"jobs": jobs}, options
+
+
 # A simulated regional mode choice, in wide data. Each mode has its speed in km/h, its price for a km, and the
 # share of trips that can use it.
 _SERVICE = {

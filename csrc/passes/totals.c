@@ -91,8 +91,8 @@ INLINE int next_change(const totals *s, change_span *change) {
     return 0;
 }
 
-/* Adds the derivatives of alternative j's figures, and `share` of the figures. The kernel has been evaluated for j. */
-static void add_alternative(totals *s, int j, double share, const double *x, const double *tangent_x) {
+/* Adds the figures of alternative j, for which the kernel has just been evaluated. */
+static void add_alternative(totals *s, int j, const double *x, const double *tangent_x) {
     chain *c = &s->predictor->chain;
     const int order = s->tally.spec->order, n = c->block->terms.n_coefficients;
     const vd probability = s->predictor->probability[j], weight = s->tally.weight[0] * probability;
@@ -102,7 +102,7 @@ static void add_alternative(totals *s, int j, double share, const double *x, con
         gradient = s->gradient;
     }
     if (order) pull_back(c, gradient, x, weight, s->score);
-    tally_add(&s->tally, 0, j, share * probability, s->score, NULL);
+    tally_add(&s->tally, 0, j, probability, s->score, NULL);
     for (change_span change = {0, 0, 0}; next_change(s, &change);) {
         vd growth = v_zero();
         for (int i = change.first; i < change.last; i++) growth += gradient[i] * along[i];
@@ -115,12 +115,12 @@ static void add_alternative(totals *s, int j, double share, const double *x, con
             pull_back_tangent(&s->tally.spec->tangent->terms, gradient, tangent_x, change.first, change.last, weight,
                               s->in_tangent);
         }
-        tally_add(&s->tally, change.row, j, share * probability * growth, s->in_block, s->in_tangent);
+        tally_add(&s->tally, change.row, j, probability * growth, s->in_block, s->in_tangent);
     }
 }
 
 /* Any kernel: each alternative in turn is taken for the choice. */
-static void add_by_alternative(totals *s, double share, const double *x, const double *tangent_x) {
+static void add_by_alternative(totals *s, const double *x, const double *tangent_x) {
     chain *c = &s->predictor->chain;
     const open_kernel *kernel = c->kernel;
     const int n = c->block->kernel.n_alternatives, order = s->tally.spec->order + (s->tally.spec->tangent != NULL);
@@ -134,7 +134,7 @@ static void add_by_alternative(totals *s, double share, const double *x, const d
         if (!m_any(available)) continue;
         kernel->methods->evaluate(&kernel->instance, inputs, v_select(available, v_set(j), stand_in), order,
                                   c->slots + c->n_indices, chain_state(c));
-        add_alternative(s, j, share, x, tangent_x);
+        add_alternative(s, j, x, tangent_x);
     }
 }
 
@@ -220,10 +220,8 @@ static void totals_add(totals *s, const case_vector *cases, const double *tangen
         tally_add(&s->tally, 0, 0, logsum, s->in_block, NULL);
     } else if (spec->order && is_plain_logit(c->block)) {
         add_logit(s, cases->x, tangent_x);
-    } else {
-        /* So a figure is the same with its derivatives as without. */
-        const int has_figures = add_responses(s);
-        if (spec->order || !has_figures) add_by_alternative(s, !has_figures, cases->x, tangent_x);
+    } else if (spec->order || !add_responses(s)) {
+        add_by_alternative(s, cases->x, tangent_x);
     }
 }
 

@@ -18,7 +18,7 @@ from hevfast.data._edit import chosen_totals
 from hevfast.data._fingerprint import mix, set_hashes
 from hevfast.data._parts import Parts
 from hevfast.data._sets import starts_of
-from hevfast.data._table import Table, chosen_amounts, counted_choices
+from hevfast.data._table import Grid, Table, chosen_amounts, counted_choices
 from hevfast.optimize._linalg import run_solver
 
 # Where an alternative wins whenever it is offered, its constant has no finite optimum. This is as good.
@@ -72,9 +72,12 @@ def offers(table: Table) -> Offers:
     for grid in table.scan():
         mask = grid.mask()
         alternatives.append(grid.alternatives()[mask].astype(np.int32, copy=False))
-        is_plain = grid.offset is None
-        factors.append(np.ones(len(alternatives[-1])) if is_plain else np.exp(grid.full(grid.offset)[mask]))
+        factors.append(np.exp(_corrections(grid)[mask]))
     return Offers(starts_of(table.sets.sizes), np.concatenate(alternatives), np.concatenate(factors))
+
+
+def _corrections(grid: Grid) -> np.ndarray:
+    return grid.full(np.zeros((1, 1)) if grid.offset is None else grid.offset)
 
 
 def _is_corrected(table: Table) -> bool:
@@ -88,7 +91,7 @@ def _chosen_corrections(table: Table) -> float:
     for grid in table.scan():
         for picked, amount in zip(chosen[grid.span].T, amounts[grid.span].T, strict=True):
             is_picked = grid.mask() & (grid.alternatives() == picked[:, None])
-            total += float((amount * np.where(is_picked, grid.offset, 0.0).sum(axis=1)).sum())
+            total += float((amount * np.where(is_picked, _corrections(grid), 0.0).sum(axis=1)).sum())
     return total
 
 
@@ -104,7 +107,7 @@ def _distinct_sets(table: Table) -> tuple[Offers, np.ndarray]:
             codes, distinct = pd.factorize(keys)
             members, weight = np.empty(len(distinct), np.intp), np.bincount(codes, weight, len(distinct))
             members[codes] = np.arange(table.n_cases)
-    return offers(table.take(members[weight > 0])), weight[weight > 0]
+    return offers(table.take(members[weight > 0])), weight[weight > 0].astype(np.float64)
 
 
 def _fit_constants(sets: Parts, chosen: np.ndarray) -> tuple[float, np.ndarray]:

@@ -22,12 +22,17 @@ class _Keepsake(NamedTuple):
 
     value: Any
     arrays: list[np.ndarray]
-    copies: list[bytes]
+    copies: list[np.ndarray]
+
+    @property
+    def is_stale(self) -> bool:
+        pairs = zip(self.arrays, self.copies, strict=True)
+        return not all(np.array_equal(_bits(now), _bits(then)) for now, then in pairs)
 
 
 class Kept:
     def __init__(self) -> None:
-        self._by_key: dict[Hashable, _Keepsake] = {}
+        self._by_key: dict[Hashable, _Keepsake | None] = {}
 
     def __reduce__(self) -> tuple:
         return Kept, ()
@@ -39,23 +44,34 @@ class Kept:
         make: Callable[[], T],
         describe: Callable[[T], tuple[Iterable[str], float]],
     ) -> T:
-        """`make()`, or what it gave before. `describe` tells which columns that rests on, and its size in bytes."""
-        found = self._by_key.pop(key, None)
-        if found is None or any(
-            now.tobytes() != then for now, then in zip(found.arrays, found.copies, strict=True)
-        ):
+        """`make()`, or what it gave before. `describe` tells which columns that rests on, and its size in bytes.
+
+        Only what is asked for twice is kept, so a single fit pays for no copies.
+        """
+        if not isinstance(parts, MemoryParts):
+            return make()
+        is_wanted_again, found = key in self._by_key, self._by_key.pop(key, None)
+        if found is None or found.is_stale:
             value = make()
-            if not isinstance(parts, MemoryParts):
-                return value
-            names, size = describe(value)
-            arrays = [array for own in parts.map(_arrays, list(names)) for array in own]
-            if max(size, sum(array.nbytes for array in arrays)) > _MOST_BYTES:
-                return value
-            found = _Keepsake(value, arrays, [array.tobytes() for array in arrays])
+            found = _keepsake(value, parts, *describe(value)) if is_wanted_again else None
+        else:
+            value = found.value
         self._by_key[key] = found
         for old in list(self._by_key)[:-_MOST_KEPT]:
             self._by_key.pop(old, None)
-        return found.value
+        return value
+
+
+def _keepsake(value: Any, parts: Parts[Table], names: Iterable[str], size: float) -> _Keepsake | None:
+    arrays = [array for own in parts.map(_arrays, list(names)) for array in own]
+    if max(size, sum(array.nbytes for array in arrays)) > _MOST_BYTES:
+        return None
+    return _Keepsake(value, arrays, [array.copy() for array in arrays])
+
+
+def _bits(array: np.ndarray) -> np.ndarray:
+    """So that NaN equals itself."""
+    return array.view(f"u{array.itemsize}") if array.dtype.kind == "f" and array.itemsize <= 8 else array
 
 
 def _arrays(table: Table, names: list[str]) -> list[np.ndarray]:

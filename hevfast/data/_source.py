@@ -177,6 +177,8 @@ class PandasSource(Source):
     def __init__(self, frame: pd.DataFrame, loose: bool = False) -> None:
         self.frame = frame.copy(deep=False)
         labels = frame.columns.tolist()
+        if isinstance(frame.columns.dtype, pd.StringDtype):  # pandas is slow to look among those
+            self.frame.columns = pd.Index(labels, object, name=frame.columns.name)
         levels = [name for name in frame.index.names if name is not None and name not in labels]
         super().__init__(
             [*((name, (name, False)) for name in labels), *((name, (name, True)) for name in levels)],

@@ -261,9 +261,8 @@ def _census(table: Table, weight: float) -> Census:
     for groups in (table.panel, table.cluster):
         sizes = np.zeros(0) if groups is None else np.bincount(groups.codes, by_case)
         figures += [float(np.count_nonzero(sizes)), float(np.square(sizes).sum())]
-    return Census(
-        float(counts.sum(where=amounts > 0)), float(by_case.sum()), *figures, choices.weights is not None
-    )
+    census = Census(float(counts.sum(where=amounts > 0)), float(by_case.sum()), *figures)
+    return census._replace(weighted=choices.weights is not None)
 
 
 def _totals(packed: Packed) -> tuple[float, ...]:

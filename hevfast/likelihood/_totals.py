@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -89,8 +90,10 @@ class BlockTotals(NamedTuple):
         for first in range(0, max(n_changes, 1), step):
             count = min(step, n_changes - first)
             changes = count, self.tangent, self._change_of(first, count)
-            sums = run(Tally(self.logsums, order, n_groups, group, weight, self.n_alternatives, *changes))
-            sums = sums.reshape(n_groups, 1 + count, n_figures, -1)
+            tally = Tally(self.logsums, order, n_groups, group, weight, self.n_alternatives, *changes)
+            sums = run(tally).reshape(n_groups, 1 + count, n_figures, -1)
+            if order:  # so that a figure has the same bits with its error as without
+                sums[..., 0] = run(replace(tally, order=0, weight=weight[:1])).reshape(sums.shape[:-1])
             if not first:
                 _add_to_parameters(totals[:, 0, 1:], sums[:, 0], targets)
             _add_to_parameters(totals[:, 1 + first : 1 + first + count, 1:], sums[:, 1:], targets)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,7 @@ class Application:
     def predictors(self, datasets: Sequence[Sample], conditional: bool = False) -> list[Predictor]:
         """Predictors that share one structure, over the alternatives of all the data."""
         given, datasets = datasets, [data.unsampled() for data in datasets]
-        labels = tuple(dict.fromkeys(label for data in datasets for label in data.alternatives))
+        labels = tuple(dict.fromkeys(chain.from_iterable(data.alternatives for data in datasets)))
         known = () if self.coding is None else self.coding.alternatives
         likes = likes_in(datasets, known)
         first = datasets[0].over(labels)

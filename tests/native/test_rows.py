@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from hevfast._native import _rows
+from hevfast.data._sets import starts_of
 
 
 def assert_coded(coded, values):
@@ -57,3 +58,24 @@ def test_tidy_choices_need_exactly_one_mark(rng, run):
     assert_array_equal(_rows.tidy_choices(marks.ravel(), 3), chosen)
     marks[17] = run
     assert _rows.tidy_choices(marks.ravel(), 3) is None
+
+
+@pytest.mark.parametrize("width", [1, 5, 300])
+@pytest.mark.parametrize("kind", [np.int32, np.int64])
+def test_rows_are_listed_by_case_and_alternative(width, kind):
+    cells = np.random.default_rng(width).permutation(20 * width)[: 15 * width]
+    cases, alternatives = (cells // width).astype(kind), (cells % width).astype(np.int32)
+    assert_array_equal(_rows.list_rows(cases, alternatives, starts_of(np.bincount(cases))), np.argsort(cells))
+    cases, alternatives = np.append(cases, cases[3]), np.append(alternatives, alternatives[3])
+    assert _rows.list_rows(cases, alternatives, starts_of(np.bincount(cases))) is None
+
+
+def test_logit_totals():
+    rng = np.random.default_rng(0)
+    factors = rng.random((30, 6)) * ((rng.random((30, 6)) < 0.5) | np.eye(6, dtype=bool)[np.arange(30) % 6])
+    weights, odds, (cases, alternatives) = rng.random(30), rng.random(6), np.nonzero(factors)
+    found = _rows.logit_totals(
+        starts_of(np.bincount(cases)), alternatives.astype(np.int32), factors[factors > 0], weights, odds
+    )
+    totals = factors @ odds
+    assert_allclose(found, [weights @ np.log(totals), *(weights / totals @ factors * odds)], rtol=1e-13)
