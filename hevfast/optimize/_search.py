@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -128,6 +127,16 @@ class Search:
         """The log-likelihood for each unit of weight, with derivatives in natural coordinates."""
         return self.space.reduce(x, sums, self.units, self.objective.total_weight)
 
+    def point(self, y: np.ndarray, order: int, subsampling: int) -> Point | None:
+        """One pass at natural coordinates; None where that cannot be stepped from."""
+        x = self.to_parameters(y)
+        if (sums := self.sums(x, order, subsampling)) is None:
+            return None
+        with np.errstate(all="ignore"):
+            natural = self.natural_sums(x, sums)
+        # A step squares them.
+        return Point(y, *natural, x, sums.value) if _is_moderate(natural[1 : order + 1], 1e100) else None
+
     def maximize(
         self,
         x: np.ndarray,
@@ -163,19 +172,13 @@ class Search:
         origin = self.to_natural(x)
 
         def evaluate(y: np.ndarray) -> Point | None:
-            at = self.to_parameters(y)
-            sums = self.sums(at, 2, subsampling)
-            if sums is None:
-                return None
-            with np.errstate(all="ignore"):
-                value, gradient, hessian = self.natural_sums(at, sums)
-            if not _is_moderate((gradient, hessian), 1e100):  # a step squares them
-                return None
-            if penalty:
-                away = y - origin
-                value, gradient = value - penalty / 2 * away @ away, gradient - penalty * away
-                hessian.reshape(-1)[:: len(y) + 1] -= penalty
-            return Point(y, value, gradient, hessian, at, sums.value)
+            point = self.point(y, 2, subsampling)
+            if point is None or not penalty:
+                return point
+            away = y - origin
+            point.hessian.reshape(-1)[:: len(y) + 1] -= penalty
+            value, gradient = point.value - penalty / 2 * away @ away, point.gradient - penalty * away
+            return point._replace(value=value, gradient=gradient)
 
         def callback(point: Point, quadratic: Quadratic) -> bool:
             if phase is not None:
@@ -296,17 +299,42 @@ def finish_on_all_data(
     curvatures = nearby.quadratic.curvatures
     if not len(curvatures) or curvatures[0] <= 0:
         return search.maximize(x)
-    lengths: list[float] = []
+    hessian, seen, lengths = nearby.point.hessian, list[Point](), list[float]()
 
-    def is_last(length: float) -> bool:
+    def evaluate(y: np.ndarray) -> Point | None:
+        nonlocal hessian
+        if (point := search.point(y, 1, 1)) is None:
+            return None
+        if seen:
+            hessian = _secant_update(hessian, y - seen[-1].y, point.gradient - seen[-1].gradient)
+        seen.append(point)
+        return point._replace(hessian=hessian)
+
+    def is_last(point: Point, quadratic: Quadratic) -> bool:
+        search.monitor.record("bfgs", 1, point.llf, point.x)
+        lengths.append(length := np.sqrt(abs(quadratic.decrement)))
         # If steps go on shrinking at this rate, what is left is rate * length.
-        rate = length / lengths[-1] if lengths else slowest
-        lengths.append(length)
-        return rate > slowest or rate * length < distance
+        rate = length / lengths[-2] if len(lengths) > 1 and lengths[-2] else slowest
+        return rate > slowest or rate * length < distance or np.abs(quadratic.step).max(initial=0) > 1
 
-    axes = nearby.quadratic.directions / np.sqrt(curvatures)
-    found = bfgs(search, x, 1, distance / 30, search.maxiter // 2, axes, is_last)
-    return search.maximize(found.x, maxiter=search.maxiter - found.steps)
+    if (start := evaluate(search.to_natural(x))) is None:
+        return search.maximize(x)
+    found = Newton(evaluate, search.limits, distance / 30, search.maxiter // 2, is_last).maximize(start)
+    is_closing = len(lengths) < 2 or lengths[-1] < lengths[-2] / 4
+    x = search.last_step(found) if is_closing else found.x
+    return search.maximize(x, maxiter=search.maxiter - len(seen))
+
+
+def _secant_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update, unless the step shows no downward curvature."""
+    expected = hessian @ step
+    if not max(change @ step, expected @ step) < 0:
+        return hessian
+    return (
+        hessian
+        + np.outer(change, change) / (change @ step)
+        - np.outer(expected, expected) / (expected @ step)
+    )
 
 
 class _BfgsResult(NamedTuple):
@@ -323,40 +351,28 @@ def bfgs(
     subsampling: int,
     tolerance: float,
     maxiter: int,
-    axes: np.ndarray | None = None,
-    is_last: Callable[[float], bool] | None = None,
     phase: str = "bfgs",
 ) -> _BfgsResult:
     """SciPy's BFGS from x. If SciPy breaks down, the best point so far stands.
 
-    Its first guess of the curvature is the identity along `axes`, by default those of the data's information.
-    `is_last` sees each step's length along them. If that step is under a quarter of the one before, it is taken on
-    trust, and costs no pass.
+    Its first guess of the curvature is the data's information.
     """
-    origin, along = search.to_natural(x), _uncorrelated_axes(search) if axes is None else axes
-    best_x, best_llf, best_w = x, -np.inf, np.zeros(along.shape[1])
-    steps, last_length = -1, np.inf
+    origin, along = search.to_natural(x), _uncorrelated_axes(search)
+    best_x, best_llf, steps, start = x, -np.inf, -1, np.zeros(along.shape[1])
 
     def loss(w: np.ndarray) -> tuple[float, np.ndarray] | None:
-        nonlocal best_x, best_llf, best_w, steps, last_length
+        nonlocal best_x, best_llf, steps
         # SciPy limits its iterations, and `maxiter` the trial points.
         if steps >= maxiter:
             return None
         if not np.isfinite(w).all():
             return HUGE_LOSS, np.zeros(len(w))
         steps += 1
-        at, step = search.allowed(search.to_parameters(origin + along @ w)), w - best_w
-        if steps and is_last is not None:
-            if not 0 < np.abs(along @ step).max() <= 1:
-                return None
-            length, before = float(np.sqrt(step @ step)), last_length
-            if is_last(last_length := length):
-                best_x = at if length < before / 4 else best_x
-                return None
+        at = search.allowed(search.to_parameters(origin + along @ w))
         if (sums := search.sums(at, 1, subsampling)) is None:
             return HUGE_LOSS, np.zeros(len(w))
         if sums.value > best_llf:
-            best_x, best_llf, best_w = at, sums.value, w.copy()
+            best_x, best_llf = at, sums.value
             search.monitor.record(phase, subsampling, best_llf, at)
         value, gradient, _ = search.natural_sums(at, sums)
         return -value, -gradient @ along
@@ -369,17 +385,17 @@ def bfgs(
         limits = {"type": "ineq", "fun": lambda w: slopes @ w + slack, "jac": lambda w: slopes}
         arguments = {"method": "SLSQP", "constraints": limits, "tol": tolerance**2 / 100}
     with np.errstate(all="ignore"):
-        if len(best_w):
+        if len(start):
             run_solver(
                 scipy.optimize.minimize,
                 loss,
-                best_w.copy(),
+                start,
                 jac=True,
                 options={"maxiter": maxiter + 1},
                 **arguments,
             )
         else:
-            loss(best_w)
+            loss(start)
     return _BfgsResult(best_x, best_llf, steps)
 
 

@@ -401,8 +401,22 @@ class _ParquetChunk(Chunk):
 
     def arrays(self, name: str, kind: Any) -> Iterator[Any]:
         """A column in batches of this Arrow type, or if it is None, of each file's own."""
-        for span in self.spans:
-            yield from _read_span(span, self.names[name], kind)
+        stored = self.names[name]
+        # Row groups of text may each have their own dictionary.
+        for span in _across_groups(self.spans) if _is_numeric(self._types[stored]) else self.spans:
+            yield from _read_span(span, stored, kind)
+
+
+def _across_groups(spans: Sequence[_Span]) -> list[_Span]:
+    """Spans that follow each other in a file as one, which runs on past the end of its first row group."""
+    joined: list[_Span] = []
+    for span in spans:
+        last = joined[-1] if joined else None
+        is_next = last and last.file is span.file and last.group < span.group and span.start == 0
+        if last and is_next and last.stop == sum(span.file.group_sizes[last.group : span.group]):
+            span = joined.pop()._replace(stop=last.stop + span.stop)
+        joined.append(span)
+    return joined
 
 
 def _read_span(span: _Span, name: str, kind: Any) -> Iterator[Any]:
@@ -418,7 +432,9 @@ def _read_span(span: _Span, name: str, kind: Any) -> Iterator[Any]:
         done = 0
         # Numbers that come in one batch need no copy.
         size = span.stop if span.start == 0 and _is_numeric(file.types[name]) else _BATCH_ROWS
-        for batch in reader.iter_batches(size, [span.group], [name], use_threads=False):
+        n_groups = 1 + np.searchsorted(np.cumsum(file.group_sizes[span.group :]), span.stop)
+        groups = list(range(span.group, span.group + n_groups))
+        for batch in reader.iter_batches(size, groups, [name], use_threads=False):
             low, high = max(span.start - done, 0), min(span.stop - done, len(batch))
             if low < high:
                 yield _cast(batch.column(name).slice(low, high - low), kind, name)
