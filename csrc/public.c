@@ -13,11 +13,19 @@ static int count_nests(const hevfast_model *model) {
                : 0;
 }
 
+/* The range of HEV's rules. Scales that all cases share are checked when their rule is chosen. */
+static int scales_are_sound(int n, const double *theta) {
+    double smallest = INFINITY, largest = 0;
+    for (int j = 0; j < n; j++) smallest = fmin(smallest, theta[j]), largest = fmax(largest, theta[j]);
+    return smallest > 1e-30 && largest < 1e30 && largest <= 1e4 * smallest;
+}
+
 static int model_is_sound(const hevfast_model *model, const hevfast_cases *cases) {
     if (model->n_alternatives < 1 || model->n_structural < 0 || model->n_structure < 0) return 0;
     if ((int64_t)model->n_alternatives + 3 * (int64_t)model->n_structural > INT32_MAX) return 0;
     if ((model->n_structure && !model->structure) || (model->n_structural && !cases->structural)) return 0;
-    if (cases->structural_stride < 0 || (model->kind == HEVFAST_HEV && cases->structural_stride)) return 0;
+    if (cases->structural_stride < 0 || (model->kind == HEVFAST_HEV && model->n_structural != model->n_alternatives))
+        return 0;
     if (model->kind == HEVFAST_MNL && model->n_structural) return 0;
     if (model->kind == HEVFAST_NESTED && model->n_structure != model->n_alternatives + model->n_structural) return 0;
     const int n_scales = count_nests(model);
@@ -26,6 +34,8 @@ static int model_is_sound(const hevfast_model *model, const hevfast_cases *cases
             const double value = cases->structural[row * cases->structural_stride + m];
             if (!isfinite(value) || value < (m < n_scales ? 1e-30 : 0)) return 0;
         }
+    for (int64_t row = 0; model->kind == HEVFAST_HEV && cases->structural_stride && row < cases->n_cases; row++)
+        if (!scales_are_sound(model->n_structural, cases->structural + row * cases->structural_stride)) return 0;
     return 1;
 }
 
@@ -49,6 +59,9 @@ static int run_checked(const hevfast_model *model, const hevfast_cases *cases, h
     if (!cases_are_sound(model->n_alternatives, cases, job->chosen)) return HEVFAST_BAD_CASE;
     job->kernel = (hf_kernel){
         model->kind, model->n_alternatives, model->n_structural, model->structure, model->n_structure, NULL, 0};
+    static const int32_t by_case = 1;
+    if (model->kind == HEVFAST_HEV)
+        job->kernel.structure = &by_case, job->kernel.n_structure = cases->structural_stride != 0;
     int32_t *tree = NULL;
     if (model->kind == HEVFAST_NESTED) { /* the kernel also wants each nest's link, direct, and partner, none */
         const size_t n_nodes = (size_t)model->n_structure, n_nests = (size_t)model->n_structural;

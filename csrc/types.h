@@ -102,10 +102,62 @@ typedef struct {
     const hf_entry *entries;
 } hf_composites;
 
+/* `Opcode` in hevfast/_native/_types.py has the same order, and hevfast/spec/_tape.py says what each does. */
+typedef enum {
+    HF_OP_BOX_COX, /* writes three runs of columns: the transform, and its two derivatives in the power */
+    HF_OP_ADD,
+    HF_OP_SUBTRACT,
+    HF_OP_MULTIPLY,
+    HF_OP_DIVIDE,
+    HF_OP_FIRM,
+    HF_OP_EXP,
+    HF_OP_LOG,
+    HF_OP_LOG1P,
+    HF_OP_SQRT,
+    HF_OP_POWER,
+    HF_OP_LESS,
+    HF_OP_EQUAL,
+    HF_OP_SELECT,
+    HF_OP_SIN,
+    HF_OP_COS,
+    HF_OP_FLOOR,
+    HF_OP_RINT,
+    HF_OP_OFFERED,    /* a copy, with 0 in the slots from `slot` on that are unavailable; unless that is -1 */
+    HF_OP_DIFFERENCES /* the same for each slot but the first, less the first's */
+} hf_opcode;
+
+/* Writes `count` columns, from `column` on. An operand with a column of -2 - k is coefficient k. */
+typedef struct {
+    int32_t opcode, column, count, slot;
+    hf_operand operands[3];
+} hf_instruction;
+
+/* The second derivatives of `count` indices, from `index` on, in two coefficients. `slot` is as for HF_OP_OFFERED. */
+typedef struct {
+    int32_t row, column, index, count, slot;
+    hf_operand value;
+} hf_second_term;
+
+/* Non-linear terms, as further columns that are made from the block's own and from the coefficients. Their values are
+   offsets among the block's terms. Their derivatives are the last terms of each coefficient, and add nothing to an
+   index. So the chain rule of a linear model holds as it stands, but for the second terms. */
+typedef struct {
+    int32_t n_columns;   /* with the block's own; 0 if there is no program */
+    int32_t first_slope; /* the derivatives' columns come last */
+    int32_t end[3];      /* of the instructions for derivatives up to each order */
+    int32_t n_second;
+    const hf_instruction *instructions;
+    const hf_second_term *second;
+} hf_program;
+
+/* Whether one more index, after the kernel's inputs, multiplies the utilities; and if so, whether it divides logsums. */
+typedef enum { HF_UNSCALED, HF_SCALED, HF_SCALED_WITH_LOGSUMS } hf_scaling;
+
 /* Cases as the passes read them. Spare lanes repeat a real case, with weight 0. */
 typedef struct {
     hf_kernel kernel;
-    int32_t scaled; /* whether one more index, after the kernel's inputs, multiplies the utilities */
+    int32_t scaled;      /* an hf_scaling */
+    int32_t corrections; /* the first of the columns that are added to the utilities after that; or -1 */
     hf_terms terms;
     int64_t n_tiles;
     int32_t n_columns, n_slots; /* grouped data has a slot for each distinct choice of a case */
@@ -115,6 +167,7 @@ typedef struct {
     const double *weight;       /* like `chosen`; NULL for prediction */
     hf_storage storage;
     hf_composites composites; /* classes and draws take none */
+    hf_program program;
 } hf_block;
 
 static inline int hf_count_coefficients(const hf_block *block) {
@@ -137,8 +190,9 @@ static inline int64_t hf_sums_size(int64_t n, int order) {
 
 /* What a pass leaves at order 2 in place of the Hessian. The information is the covariance of the utilities'
    variables under equal shares, plus the cross products of the variables within each other index. With it, the
-   gradient's place holds the sum of the squares of each coefficient's variables. */
-typedef enum { HF_HESSIAN, HF_SCORE_PRODUCTS, HF_INFORMATION } hf_second_order;
+   gradient's place holds the sum of the squares of each coefficient's variables. Local information takes
+   the derivatives of the scaled utilities, at the coefficients, as their variables. */
+typedef enum { HF_HESSIAN, HF_SCORE_PRODUCTS, HF_INFORMATION, HF_LOCAL_INFORMATION } hf_second_order;
 
 /* One kernel, one set of coefficients. */
 typedef struct {

@@ -65,7 +65,8 @@ if TYPE_CHECKING:
     from hevfast.models._nested import NestedResults as NestedResults
     from hevfast.results._report import Report as Report
     from hevfast.results._success_table import SuccessTable as SuccessTable
-    from hevfast.spec._group_scale import GroupScale as GroupScale
+    from hevfast.spec._scales import GroupScale as GroupScale
+    from hevfast.spec._scales import Scale as Scale
 
 _HOMES = {
     "AppliedCrossNestedLogit": "models._cross_nested",
@@ -79,7 +80,8 @@ _HOMES = {
     "CrossNestedResults": "models._cross_nested",
     "DataError": "_errors",
     "ForecastingStructure": "inference._forecasting_structure",
-    "GroupScale": "spec._group_scale",
+    "GroupScale": "spec._scales",
+    "Scale": "spec._scales",
     "HEV": "models._hev",
     "HausmanTest": "inference._hausman",
     "HevfastError": "_errors",

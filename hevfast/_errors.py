@@ -23,6 +23,17 @@ class SpecificationError(HevfastError, ValueError):
     """The model or its options are malformed, or the data does not identify it."""
 
 
+class NotFinite(SpecificationError):
+    """The log-likelihood cannot be computed where a search would start."""
+
+    def __init__(self, *message: object) -> None:
+        usual = (
+            "The log-likelihood is not finite at the starting values. Look at `start`, `fixed` and any offset for a "
+            "value of the wrong size."
+        )
+        super().__init__(*message or [usual])
+
+
 class OutOfRange(SpecificationError):
     """A kernel cannot compute at these parameters. An optimiser takes it as a step too far."""
 

@@ -38,7 +38,7 @@ INLINE vd hev_read_scales(int n, const vd *u, vd *theta, vd *unit) {
     for (int j = 0; j < n; j++) {
         const vm available = is_available(u[j]);
         const vm in_range =
-            m_and(v_less(v_set(HEV_LEAST_SCALE), u[n + j]), v_less(u[n + j], v_set(1 / HEV_LEAST_SCALE)));
+            m_and(v_less(v_set(HEV_LEAST_SCALE / 2), u[n + j]), v_less(u[n + j], v_set(2 / HEV_LEAST_SCALE)));
         sound = m_and(sound, m_or(in_range, m_not(available)));
         smallest = v_select(available, v_min(smallest, u[n + j]), smallest);
         largest = v_select(available, v_max(largest, u[n + j]), largest);

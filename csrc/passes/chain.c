@@ -1,7 +1,9 @@
-/* The chain rule from coefficients through linear indices and the group scale to a kernel's log P.
+/* The chain rule from coefficients through indices and the utilities' scale to a kernel's log P.
    Every likelihood pass is built on it. Sums stay in their lanes, for the caller to weigh and reduce. */
 
 #include "tiles.c"
+
+#include "program.c"
 
 #include "terms.c"
 
@@ -15,18 +17,20 @@ typedef struct {
     int order, n_indices, batch, n_pending;
     int64_t slot_size;
     tile_reader tiles;
-    sorted_terms terms;
+    program_runner program;
+    sorted_terms terms, values; /* the second without the slopes of non-linear terms */
+    const double *x;            /* the columns of the cases that were read last */
     small_hessian small;
     vd *coefficient, *gradient, *hessian;
     vd *slots; /* for each pending case: the indices, the gradient in the kernel's inputs, its state */
     vd *inputs, *direction, *products;
     const double *pending_x[MOST_BATCH];
-    double *kept_x; /* copies of those that recipes made, which the next tile would overwrite */
+    double *kept_x; /* copies of those that recipes or a program made, which the next tile would overwrite */
     vd pending_weight[MOST_BATCH];
 } chain;
 
 INLINE int count_indices(const hf_block *block) {
-    return block->kernel.n_alternatives + block->kernel.n_structural + block->scaled;
+    return block->kernel.n_alternatives + block->kernel.n_structural + (block->scaled != HF_UNSCALED);
 }
 
 INLINE int has_composites(const hf_block *block) { return block->composites.traits.first != NULL; }
@@ -59,7 +63,7 @@ static hf_status open_block_kernel(open_kernel *kernel, const hf_block *block, c
 
 static double chain_cost(const hf_block *block, const open_kernel *kernel, int order) {
     const double n = block->terms.n_coefficients, n_terms = block->terms.first[block->terms.n_coefficients + 1];
-    const double once = kernel->methods->cost(&kernel->instance) + 3 * n_terms + tile_cost(block);
+    const double once = kernel->methods->cost(&kernel->instance) + 3 * n_terms + tile_cost(block) + program_cost(block, order);
     return once * (order > 0 ? 1.5 : 1) + (order > 1 ? n * (n_terms + 10.0 * count_indices(block)) : 0);
 }
 
@@ -71,14 +75,17 @@ static void chain_lay_out(chain *c, hf_arena *arena, const hf_block *block, cons
     const int n = block->terms.n_coefficients, n_indices = count_indices(block);
     c->block = block, c->kernel = kernel, c->order = order, c->n_indices = n_indices, c->n_pending = 0;
     tile_reader_lay_out(&c->tiles, arena, block);
-    sort_terms(&c->terms, arena, block);
+    program_lay_out(&c->program, arena, block);
+    sort_terms(&c->terms, arena, block, 1);
+    c->values = c->terms;
+    if (has_program(block)) sort_terms(&c->values, arena, block, 0);
     c->small.n_active = 0;
     if (order > 1) small_hessian_lay_out(&c->small, arena, &block->terms, &c->terms, n_indices);
     const int one_by_one = order < 2 || n_indices > 256 || c->small.n_active || has_composites(block);
     c->batch = one_by_one ? 1 : n < 32 ? MOST_BATCH / 2 : MOST_BATCH;
     c->kept_x = NULL;
-    if (c->batch > 1 && block->storage.n_recipes)
-        c->kept_x = hf_take(arena, (size_t)c->batch * (size_t)block->n_columns * HF_TILE, sizeof(double));
+    if (c->batch > 1 && (block->storage.n_recipes || has_program(block)))
+        c->kept_x = hf_take(arena, (size_t)c->batch * (size_t)count_all_columns(block) * HF_TILE, sizeof(double));
     c->slot_size = 2 * n_indices + kernel->methods->state_size(&kernel->instance);
     c->coefficient = take_vectors(arena, n + 1);
     c->gradient = take_vectors(arena, n);
@@ -106,13 +113,16 @@ INLINE vd *chain_state(const chain *c) { return c->slots + 2 * c->n_indices; }
 INLINE const vd *chain_inputs(chain *c, const case_vector *cases, vd *index) {
     const hf_block *block = c->block;
     const int n_alternatives = block->kernel.n_alternatives;
-    sorted_indices(&c->terms, c->coefficient, cases, !c->small.n_active, c->n_indices, index);
-    if (!block->scaled && !cases->available) return index;
+    c->x = cases->x;
+    sorted_indices(&c->values, c->coefficient, cases, !c->small.n_active, c->n_indices, index);
+    if (!block->scaled && !cases->available && block->corrections < 0) return index;
     const vd scale = block->scaled ? index[c->n_indices - 1] : v_set(1);
     for (int j = 0; j < n_alternatives; j++) {
         const vm available = m_from_bits(cases->available ? cases->available[j] >> cases->first_lane : 0xff);
         c->inputs[j] = v_select(available, scale * index[j], v_set(-INFINITY));
     }
+    for (int64_t j = 0; block->corrections >= 0 && j < n_alternatives; j++)
+        c->inputs[j] += v_load(cases->x + (block->corrections + j) * HF_TILE);
     for (int i = n_alternatives; i < c->n_indices; i++) c->inputs[i] = index[i];
     return c->inputs;
 }
@@ -216,10 +226,19 @@ static void chain_flush(chain *c) {
     c->n_pending = 0;
 }
 
+static void add_second_terms(chain *c, const case_vector *cases, const vd *gradient, vd weight) {
+    const hf_program *program = &c->block->program;
+    for (const hf_second_term *term = program->second; term < program->second + program->n_second; term++)
+        c->hessian[hessian_at(term->row, term->column)] +=
+            weight * second_term_value(term, cases, c->coefficient, gradient);
+}
+
 /* Returns weight * log P(chosen), and adds its derivatives, up to `order`, to the chain's sums. */
 static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, int order) {
     const open_kernel *kernel = c->kernel;
     vd *index = c->slots + c->n_pending * c->slot_size, *gradient = index + c->n_indices;
+    case_vector whole;
+    if (has_program(c->block)) whole = run_program(&c->program, cases, c->coefficient, order), cases = &whole;
     const vd *inputs = chain_inputs(c, cases, index);
     const vd log_p =
         kernel->methods->evaluate(&kernel->instance, inputs, chosen, order, gradient, gradient + c->n_indices);
@@ -229,11 +248,12 @@ static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, in
             gradient = c->direction;
         }
         add_gradient(&c->terms, gradient, cases->x, weight, c->gradient);
+        if (order > 1 && c->block->program.n_second) add_second_terms(c, cases, gradient, weight);
     }
     if (order > 1 && c->small.n_active) {
         chain_add_small_hessian(c, cases, weight);
     } else if (order > 1) {
-        const int64_t size = (int64_t)c->block->n_columns * HF_TILE;
+        const int64_t size = (int64_t)count_all_columns(c->block) * HF_TILE;
         c->pending_x[c->n_pending] = cases->x;
         if (c->kept_x)
             c->pending_x[c->n_pending] =

@@ -40,7 +40,7 @@ static void classes_lay_out(classes_scratch *s, hf_arena *arena, const classes_p
 static void classes_prior(const classes_pass *pass, classes_scratch *s, int64_t group, int lane) {
     const hf_block *block = &pass->job->membership;
     const case_vector people = stored_cases(block, group, lane, pass->job->step);
-    linear_indices(&block->terms, s->gamma, people.x, people.ahead, pass->n_classes, s->posterior);
+    linear_indices(block, s->gamma, people.x, people.ahead, pass->n_classes, s->posterior);
     vd top;
     const vd total = mnl_weights(pass->n_classes, s->posterior, s->prior, &top);
     const vd log_total = v_log(total), inverse = 1.0 / total;

@@ -72,7 +72,7 @@ static void add_task_predictions(const hf_prediction *out, mixed_predict_scratch
     const int n = s->person.mixture->tasks.kernel.n_alternatives;
     const int64_t row = s->person.first_task + t;
     const case_vector task = person_task(&s->person, t);
-    const vd logsum = predict_cases(&s->predictor, &task, NULL);
+    const vd logsum = predict_cases(&s->predictor, &task, 0, NULL);
     if (out->logsum) out->logsum[row] += v_sum(weight * logsum);
     for (int j = 0; out->probability && j < n; j++)
         out->probability[row * n + j] += v_sum(weight * s->predictor.probability[j]);

@@ -32,7 +32,10 @@ static person_form choose_form(const hf_mixture *mixture, int order) {
     const hf_block *block = &mixture->tasks;
     const int n = block->terms.n_coefficients, size = block->kernel.n_alternatives - 1;
     const person_form chained = {0, 0, n};
-    if (block->kernel.kind != HF_MNL) return chained;
+    if (block->kernel.kind != HF_MNL || has_program(block)) return chained;
+    /* The fused form divides by a scale, and takes it to be the same for every draw. */
+    for (int k = 0; k < n; k++)
+        if (is_scale(block, k) && (is_random(mixture, k) || !(mixture->means[k] > 0))) return chained;
     int n_random = 0, n_utilities = 0;
     for (int k = 0; k < n; k++) n_random += is_random(mixture, k), n_utilities += !is_scale(block, k);
     /* Keeping the nonrandom coefficients apart has a price for each row, which a few of them do not repay. */

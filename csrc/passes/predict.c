@@ -14,20 +14,23 @@ static void predictor_lay_out(predictor *p, hf_arena *arena, const hf_block *blo
     p->probability = take_vectors(arena, block->kernel.n_alternatives);
 }
 
-/* Fills `inputs` and `probability`, and returns the logsum, in the unscaled utility's units. Unless it is NULL,
-   `gradient` gets the logsum's derivative in each index. */
-static vd predict_cases(predictor *p, const case_vector *cases, vd *gradient) {
+/* Fills `inputs` and `probability`, and returns the logsum, in the units that hf_scaling says. Unless it is NULL,
+   `gradient` gets the logsum's derivative in each index. The chain's columns serve derivatives up to `order`. */
+static vd predict_cases(predictor *p, const case_vector *cases, int order, vd *gradient) {
     chain *c = &p->chain;
     const open_kernel *kernel = c->kernel;
     const int last = c->n_indices - 1;
     vd *index = c->slots;
+    case_vector whole;
+    if (has_program(c->block)) whole = run_program(&c->program, cases, c->coefficient, order), cases = &whole;
     p->inputs = chain_inputs(c, cases, index);
     vd logsum = kernel->methods->predict(&kernel->instance, p->inputs, p->probability, gradient, chain_state(c));
     for (int j = 0; j < c->block->kernel.n_alternatives; j++) p->probability[j] = v_exp(p->probability[j]);
     if (!c->block->scaled) return logsum;
+    if (gradient) scale_derivatives(c, index, gradient, gradient);
+    if (c->block->scaled == HF_SCALED_WITH_LOGSUMS) return logsum;
     logsum /= index[last];
     if (gradient) {
-        scale_derivatives(c, index, gradient, gradient);
         gradient[last] -= logsum;
         for (int i = 0; i <= last; i++) gradient[i] /= index[last];
     }
@@ -65,7 +68,7 @@ static void predict_chunk(const void *shared, int64_t first, int64_t last, hf_wo
             const case_vector cases = cases_at(&p.chain.tiles, tile, lane, 1);
             const int64_t row = tile * HF_TILE + lane;
             if (has_composites(block)) compose(&p.composer, job->coefficients, cases.x, p.chain.coefficient);
-            const vd logsum = predict_cases(&p, &cases, NULL);
+            const vd logsum = predict_cases(&p, &cases, 0, NULL);
             if (out->logsum) v_store(out->logsum + row, logsum);
             if (out->probability) store_rows(out->probability + row * n, LANES, p.probability, n);
             if (out->utility) store_rows(out->utility + row * n, LANES, p.inputs, n);

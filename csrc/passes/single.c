@@ -65,13 +65,13 @@ INLINE vd single_add(const single_pass *pass, single_scratch *s, const case_vect
     if (job->matrix == HF_SCORE_PRODUCTS) add_score_products(c, cases, chosen, weight);
     else if (pass->is_wide) value = wide_logit_add(&s->wide, c, cases, chosen, weight, job->order);
     else value = chain_add(c, cases, chosen, weight, job->order);
-    if (job->matrix == HF_INFORMATION) add_squares(c, cases->x, weight);
+    if (job->matrix >= HF_INFORMATION) add_squares(c, weight);
     if (!has_composites(c->block) || job->order == 0) return value;
     if (job->order > 1) {
         chain_flush(c);
         take_hessian(&s->sums, sums);
     }
-    if (job->matrix == HF_INFORMATION) square_traits(&s->composer);
+    if (job->matrix >= HF_INFORMATION) square_traits(&s->composer);
     take_gradient(&s->sums, sums);
     return value;
 }
@@ -113,7 +113,7 @@ static hf_status single_run(const hf_single_job *job, const hf_run *run, double 
     const hf_block *block = &pass.block;
     hf_status status = HF_OK;
     pass.is_wide = job->matrix == HF_HESSIAN && !job->each && wide_logit_suits(block);
-    if (job->matrix == HF_INFORMATION) open_information(&pass.kernel, &pass.block);
+    if (job->matrix >= HF_INFORMATION) open_information(&pass.kernel, &pass.block, job->matrix == HF_LOCAL_INFORMATION);
     else status = open_block_kernel(&pass.kernel, block, job->coefficients);
     if (status == HF_OK) {
         hf_arena measure = {NULL, 0};

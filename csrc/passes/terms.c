@@ -51,13 +51,15 @@ INLINE vd term_value(const hf_term *term, const double *x) {
     return term->column < 0 ? v_set(term->constant) : v_load(x + (int64_t)term->column * HF_TILE);
 }
 
-INLINE void linear_indices(const hf_terms *terms, const vd *coefficient, const double *x, ptrdiff_t ahead,
+INLINE void linear_indices(const hf_block *block, const vd *coefficient, const double *x, ptrdiff_t ahead,
                            int n_indices, vd *index) {
+    const hf_terms *terms = &block->terms;
     const hf_term *t = terms->terms;
     v_clear(index, n_indices);
     for (int k = 0; k <= terms->n_coefficients; k++) {
         const vd beta = coefficient[k];
         for (const hf_term *end = terms->terms + terms->first[k + 1]; t < end; t++) {
+            if (is_slope(block, t)) continue;
             if (t->column >= 0) PREFETCH(x + ahead + (int64_t)t->column * HF_TILE);
             index[t->index] += beta * term_value(t, x);
         }
@@ -71,7 +73,7 @@ static int is_run(const hf_term *term, int width) {
 }
 
 /* While an arena only measures, the lists stay empty and the counts are right. */
-static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block) {
+static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block, int with_slopes) {
     const hf_terms *terms = &block->terms;
     const int n = terms->n_coefficients;
     *s = (sorted_terms){.width = block->kernel.n_alternatives - 1};
@@ -80,6 +82,7 @@ static void sort_terms(sorted_terms *s, hf_arena *arena, const hf_block *block) 
     for (int k = 0; k <= n; k++) {
         const hf_term *term = terms->terms + terms->first[k];
         int count = terms->first[k + 1] - terms->first[k];
+        while (!with_slopes && count > 0 && is_slope(block, term + count - 1)) count--;
         s->n_estimated_runs = s->n_runs, s->n_estimated_scattered = s->n_scattered;
         if (count >= s->width && is_run(term + count - s->width, s->width)) {
             count -= s->width;

@@ -5,6 +5,7 @@
 
 typedef struct {
     tile_reader tiles;
+    program_runner program;
     composer composer;
     vd *coefficient, *change; /* by composite; by index */
 } tangent_reader;
@@ -28,6 +29,7 @@ static void totals_lay_out(totals *s, hf_arena *arena, predictor *p, const hf_ta
     s->predictor = p;
     if (tangent) {
         tile_reader_lay_out(&s->tangent.tiles, arena, tangent);
+        program_lay_out(&s->tangent.program, arena, tangent);
         composer_lay_out(&s->tangent.composer, arena, tangent, n_parameters);
         s->tangent.coefficient = take_vectors(arena, n_tangent + 1);
         s->tangent.change = take_vectors(arena, p->chain.n_indices);
@@ -212,16 +214,20 @@ static void add_logit(totals *s, const double *x, const double *tangent_x) {
 static void totals_add(totals *s, const case_vector *cases, const double *tangent_x) {
     const hf_tally *spec = s->tally.spec;
     chain *c = &s->predictor->chain;
-    const vd logsum = predict_cases(s->predictor, cases, spec->logsums && spec->order ? s->gradient : NULL);
+    const vd logsum = predict_cases(s->predictor, cases, spec->order, spec->logsums && spec->order ? s->gradient : NULL);
+    if (spec->tangent && has_program(spec->tangent)) {
+        const case_vector along = {tangent_x, cases->available, cases->first_lane, 0};
+        tangent_x = run_program(&s->tangent.program, &along, s->tangent.coefficient, spec->order).x;
+    }
     if (spec->tangent)
-        linear_indices(&spec->tangent->terms, s->tangent.coefficient, tangent_x, 0, c->n_indices, s->tangent.change);
+        linear_indices(spec->tangent, s->tangent.coefficient, tangent_x, 0, c->n_indices, s->tangent.change);
     if (spec->logsums) {
-        if (spec->order) pull_back(c, s->gradient, cases->x, s->tally.weight[0], s->in_block);
+        if (spec->order) pull_back(c, s->gradient, c->x, s->tally.weight[0], s->in_block);
         tally_add(&s->tally, 0, 0, logsum, s->in_block, NULL);
     } else if (spec->order && is_plain_logit(c->block)) {
-        add_logit(s, cases->x, tangent_x);
+        add_logit(s, c->x, tangent_x);
     } else if (spec->order || !add_responses(s)) {
-        add_by_alternative(s, cases->x, tangent_x);
+        add_by_alternative(s, c->x, tangent_x);
     }
 }
 

@@ -29,6 +29,7 @@ static int wide_logit_suits(const hf_block *block) {
     const int n = terms->n_coefficients, width = block->kernel.n_alternatives;
     int suits = block->kernel.kind == HF_MNL && count_indices(block) == width && width >= WIDE_LEAST_ALTERNATIVES &&
                 n <= WIDE_MOST_COEFFICIENTS && (int64_t)n * width <= 3 * (int64_t)terms->first[n];
+    suits = suits && !has_program(block) && block->corrections < 0;
     for (int k = 0; suits && k <= n; k++) {
         const hf_term *term = terms->terms + terms->first[k];
         const int count = terms->first[k + 1] - terms->first[k];

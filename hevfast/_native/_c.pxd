@@ -45,9 +45,21 @@ cdef extern from "types.h" nogil:
         const int32_t *first_entry
         const hf_entry *entries
 
+    ctypedef struct hf_instruction:
+        pass
+
+    ctypedef struct hf_second_term:
+        pass
+
+    ctypedef struct hf_program:
+        int32_t n_columns, first_slope, n_second
+        int32_t end[3]
+        const hf_instruction *instructions
+        const hf_second_term *second
+
     ctypedef struct hf_block:
         hf_kernel kernel
-        int32_t scaled
+        int32_t scaled, corrections
         hf_terms terms
         int64_t n_tiles
         int32_t n_columns, n_slots
@@ -57,6 +69,7 @@ cdef extern from "types.h" nogil:
         const double *weight
         hf_storage storage
         hf_composites composites
+        hf_program program
 
     int hf_count_coefficients(const hf_block *block)
 

@@ -162,13 +162,23 @@ cdef int read_composites(hf_composites *out, composites) except -1:
     return 0
 
 
+cdef int read_program(hf_program *out, program) except -1:
+    out.n_columns, out.first_slope, out.n_second = program.n_columns, program.first_slope, len(program.second)
+    out.end[0], out.end[1], out.end[2] = program.ends
+    out.instructions = <const hf_instruction *>address(program.instructions, sizeof(hf_instruction), out.end[2])
+    out.second = <const hf_second_term *>address(program.second, sizeof(hf_second_term), out.n_second)
+    return 0
+
+
 cdef int read_block(hf_block *out, block, bint needs_choices, bint takes_composites=True) except -1:
     memset(out, 0, sizeof(hf_block))
     read_kernel(&out.kernel, block.kernel)
     read_terms(&out.terms, block.terms)
     if needs_choices and (block.chosen is None or block.weight is None):
         raise ValueError("this pass needs choices")
-    out.scaled = block.scaled
+    out.scaled, out.corrections = block.scaled, -1 if block.corrections is None else block.corrections
+    if block.program is not None:
+        read_program(&out.program, block.program)
     out.n_tiles, out.storage.n_stored = block.x.shape[:2]
     out.n_columns = out.storage.n_stored
     out.n_slots = 1 if block.chosen is None else block.chosen.shape[1]
@@ -340,8 +350,8 @@ def classes(tasks, membership, first_tile, coefficients, membership_coefficients
     cdef hf_status status
     read_block(&job.tasks, tasks, True, False)
     read_block(&job.membership, membership, True, False)
-    if job.membership.storage.n_recipes:
-        raise ValueError("membership takes no recipes")
+    if job.membership.storage.n_recipes or job.membership.program.n_columns:
+        raise ValueError("membership takes no recipes, and no program")
     cdef int64_t n_classes = job.membership.kernel.n_alternatives, n_lanes = job.membership.n_tiles * 8
     cdef int64_t n = n_classes * job.tasks.terms.n_coefficients + job.membership.terms.n_coefficients
     job.first_tile = <const int64_t *>address(first_tile, 8, job.membership.n_tiles + 1)

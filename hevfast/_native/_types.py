@@ -20,6 +20,14 @@ RECIPE = np.dtype(
     ],
     align=True,
 )
+INSTRUCTION = np.dtype(
+    [*((name, np.int32) for name in ("opcode", "column", "count", "slot")), ("operands", _OPERAND, 3)],
+    align=True,
+)
+SECOND_TERM = np.dtype(
+    [*((name, np.int32) for name in ("row", "column", "index", "count", "slot")), ("value", _OPERAND)],
+    align=True,
+)
 ENTRY = np.dtype([("coefficient", np.int32), ("composite", np.int32), ("value", np.float64)], align=True)
 LOOKUP = np.dtype([(name, np.int32) for name in ("column", "table", "shift", "is_set")])
 
@@ -57,10 +65,40 @@ class Operation(IntEnum):
     SQUARE_ROOT = 15
 
 
+class Opcode(IntEnum):
+    BOX_COX = 0
+    ADD = 1
+    SUBTRACT = 2
+    MULTIPLY = 3
+    DIVIDE = 4
+    FIRM = 5
+    EXP = 6
+    LOG = 7
+    LOG1P = 8
+    SQRT = 9
+    POWER = 10
+    LESS = 11
+    EQUAL = 12
+    SELECT = 13
+    SIN = 14
+    COS = 15
+    FLOOR = 16
+    RINT = 17
+    OFFERED = 18
+    DIFFERENCES = 19
+
+
+class Scaling(IntEnum):
+    UNSCALED = 0
+    SCALED = 1
+    WITH_LOGSUMS = 2
+
+
 class SecondOrder(IntEnum):
     HESSIAN = 0
     SCORE_PRODUCTS = 1
     INFORMATION = 2
+    LOCAL_INFORMATION = 3
 
 
 class Distribution(IntEnum):
@@ -114,11 +152,20 @@ class Composites:
 
 
 @dataclass(frozen=True, eq=False)
+class Program:
+    n_columns: int
+    first_slope: int
+    ends: tuple[int, int, int]
+    instructions: np.ndarray
+    second: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
     """If the kernel's alternatives are slots, the columns from `codes` on say which each holds, where that matters."""
 
     kernel: Kernel
-    scaled: bool
+    scaled: int
     terms: Terms
     x: np.ndarray
     available: np.ndarray | None
@@ -127,6 +174,8 @@ class Block:
     storage: Storage | None = None
     composites: Composites | None = None
     codes: int | None = None
+    program: Program | None = None
+    corrections: int | None = None
 
     @property
     def n_tiles(self) -> int:

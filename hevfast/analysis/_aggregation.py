@@ -43,7 +43,7 @@ class Means:
         self.available = totals.to_numpy()[:, 1:] > 0
         self._readers: dict[str, set[int]] = {}
         for design in predictor.structure.designs:
-            for _, index, variable in design.entries:
+            for _, index, variable in design.inputs:
                 for name in variable.columns:
                     own = index if index < len(design.alternatives) else EVERY
                     self._readers.setdefault(name, set()).add(own)
@@ -97,8 +97,7 @@ class Means:
                 )
 
         def at_the_mean(design: Design) -> Design:
-            entries = (e._replace(variable=stand_ins.get(e.variable, e.variable)) for e in design.entries)
-            return replace(design, entries=tuple(entries))
+            return design.with_variables(lambda variable: stand_ins.get(variable, variable))
 
         n_groups, n_alternatives = self.available.shape
         sets = MatrixSets(n_groups, n_alternatives, unless_all(self.available))

@@ -130,7 +130,12 @@ def _case_responses(
     )
     for piece in in_pieces(table, max(8, _FIGURES_AT_ONCE // n_figures)):
         totals, weights = structure.totals(piece, change), [Weights(np.ones((1, piece.n_cases)))]
-        by_point = (totals(x, each_case(piece, order), weights * len(structure.copies)) for x in points)
+        by_point = (
+            evaluator.defined(
+                piece, totals(x, each_case(piece, order), weights * len(structure.copies)), change
+            )
+            for x in points
+        )
         found.append(
             np.stack([finished(_responses(sums, change, classes), propagate) for sums in by_point], axis=1)
         )

@@ -24,7 +24,7 @@ _ZERO, _ONE = Computed(parse(0), {}), Computed(parse(1), {})
 
 def model_variables(structure: Structure) -> list[Variable]:
     """Those that read the data."""
-    variables = (entry.variable for design in structure.designs for entry in design.entries)
+    variables = (entry.variable for design in structure.designs for entry in design.inputs)
     return list(dict.fromkeys(variable for variable in variables if variable.columns))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import DataError, SpecificationError, suggest, warn
+from hevfast._limits import MAX_SCALE_RATIO
+from hevfast._native._types import Scaling
 from hevfast.analysis._duals import quotient
 from hevfast.analysis._uncertainty import Propagate, Uncertainty, finished
 from hevfast.data._choice_data import Sample
@@ -19,9 +22,9 @@ from hevfast.data._meaning import expression_doubts
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
 from hevfast.likelihood._blocks import Prediction, on_compact_grid
-from hevfast.likelihood._structure import Structure
+from hevfast.likelihood._structure import KernelStructure, Structure
 from hevfast.likelihood._totals import Grouping, Weights
-from hevfast.spec._checks import usable_cases
+from hevfast.spec._checks import undefined_term, usable_cases
 from hevfast.spec._design import Change
 from hevfast.spec._variable import parse_column
 
@@ -50,7 +53,28 @@ class Evaluator:
     holds: Literal["alternatives", "slots", "packed"] = "alternatives"
 
     def __call__(self, table: Table) -> Prediction:
-        return self.structure.predict(table, self.x, None, self.conditional)
+        prediction = self.structure.predict(table, self.x, None, self.conditional)
+        self.defined(table, prediction.logsum)
+        return prediction
+
+    def defined(self, table: Table, values: np.ndarray, change: Change | None = None) -> np.ndarray:
+        """The values, unless they hold NaN because a non-linear term, or its slope along a change, is undefined."""
+        design = self.structure.kernel.design
+        if not design.nonlinear or not np.isnan(values).any():
+            return values
+        designs = [design] if change is None else [design, design.tangent(change)]
+        for own, x in itertools.product(designs, self.structure.mean_coefficients(self.x)):
+            if fault := undefined_term(table, own, x):
+                raise DataError(
+                    f"{fault} Correct the value, mark the alternative unavailable, or guard the term with where()."
+                )
+        if (lost := np.isnan(self.structure.predict(table, self.x, None).logsum)).any():
+            raise DataError(
+                f"Case {table.case_name(int(lost.argmax()))} has no probabilities: a random parameter reaches values "
+                "at which a term is undefined, or the errors' scales differ by a factor of more than "
+                f"{MAX_SCALE_RATIO:,}. Look for an extreme value in its columns."
+            )
+        return values
 
     def pieces(self, table: Table) -> Iterator[Table]:
         """The table in consecutive pieces. One that conditions on choices must keep its people whole."""
@@ -158,7 +182,13 @@ class Predictor:
         return pd.DataFrame(values, cases, columns, copy=False)
 
     def logsums(self) -> pd.Series:
-        return pd.Series(self.in_slots().case_rows(_logsums), self.data.cases, name="logsum")
+        predictor, kernel = self.in_slots(), self.structure.kernel
+        if kernel.money_scale is not None:  # the passes would give them in money
+            structure = self.structure.with_kernel(
+                KernelStructure(kernel.design, kernel.spec, Scaling.WITH_LOGSUMS)
+            )
+            predictor = replace(predictor, evaluator=replace(predictor.evaluator, structure=structure))
+        return pd.Series(predictor.case_rows(_logsums), self.data.cases, name="logsum")
 
     def shares(self, by: Any = None) -> pd.Series | pd.DataFrame:
         counts = self.counts(by)
@@ -337,7 +367,7 @@ def _probabilities(table: Table, evaluator: Evaluator) -> np.ndarray:
 
 
 def _utilities(table: Table, evaluator: Evaluator) -> np.ndarray:
-    utilities = evaluator.structure.utilities(table, evaluator.x)
+    utilities = evaluator.defined(table, evaluator.structure.utilities(table, evaluator.x))
     return np.where(table.grid(slice(0, table.n_cases), compact=True).mask()[:, None], utilities, np.nan)
 
 
@@ -376,7 +406,7 @@ def _choices(
         Weights(case_weights(table)[None]),
     )
     by_class = [weights] * len(structure.copies)
-    return np.array([totals(x, grouping, by_class) for x in points])
+    return evaluator.defined(table, np.array([totals(x, grouping, by_class) for x in points]), change)
 
 
 def _by_group(

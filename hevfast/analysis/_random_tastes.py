@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from typing import NamedTuple
@@ -21,6 +21,8 @@ _ROUNDING = 1e-12
 _FEWEST_NODES, _MOST_NODES = 32, 4096
 # The points for a ratio's moments and percentiles, where those have no closed form.
 _MOMENT_POINTS, _PERCENTILE_POINTS = 1 << 15, 1 << 14
+# By the number of tastes in a non-linear ratio: the points of two rules, and how nearly their moments must agree.
+_NONLINEAR_RULES = ((60, 4096, 0.02), (60**2, 256**2, 0.02), (32**3, 64**3, 0.02), (1 << 13, 1 << 17, 0.005))
 
 
 class LinearForm(NamedTuple):
@@ -79,11 +81,6 @@ class Tastes:
         """0 unless a taste is uniform or triangular."""
         width = np.sqrt(self.covariance.diagonal() / [VARIANCES[base] for base in self.base.tolist()])
         return np.where(self.base == Distribution.NORMAL, 0.0, width)
-
-    def linear_form(self, coefficients: Sequence[int], loadings: np.ndarray) -> LinearForm:
-        """From (rows, `coefficients`), in which the last of the kernel's, -1, stands for an offset."""
-        placed = np.equal.outer(coefficients, self.positions)
-        return LinearForm(loadings @ np.append(self.fixed, 1.0)[list(coefficients)], loadings @ placed)
 
     def values(self, latent: np.ndarray) -> np.ndarray:
         return np.where(self.lognormal, self.sign * np.exp(latent * self.lognormal), latent)
@@ -344,10 +341,57 @@ class TasteRatio:
     def _by_sorting(self, used: list[int], shares: np.ndarray, count: int) -> np.ndarray:
         """Percentiles of weighted points, each the mean over a narrow band."""
         latent, weights = self.tastes.points(used, count)
-        values = np.nan_to_num(self._at(latent))
-        order = values.argsort()
-        band = shares[:, None] + np.linspace(-0.001, 0.001, 129)
-        return np.interp(band, weights[order].cumsum() - weights[order] / 2, values[order]).mean(axis=1)
+        return _weighted_percentiles(self._at(latent), weights, shares)
+
+
+class NonlinearRatio:
+    """As `TasteRatio`, for marginal utilities that are not linear in the tastes.
+
+    No formula tells whether its moments exist. One counts as finite if a coarse and narrow rule finds nearly what a
+    fine and wide one does. `both` gives the two marginal utilities for rows of the kernel's coefficients.
+    """
+
+    def __init__(
+        self,
+        tastes: Tastes,
+        used: Collection[int],
+        both: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    ) -> None:
+        known = [taste for taste, k in enumerate(tastes.positions.tolist()) if k in used]
+        *counts, agreement = _NONLINEAR_RULES[min(max(len(known), 1), len(_NONLINEAR_RULES)) - 1]
+        moments = []
+        for count in counts:
+            latent, self._weights = tastes.points(known, count)
+            above, below = both(tastes.coefficients(latent))
+            with np.errstate(all="ignore"):
+                self._values = above / below
+                moments.append([self._weights @ np.abs(self._values) ** power for power in (1, 2)])
+        # Both rules come equally near to the end of a bounded taste, where a pole would not show.
+        has_pole = tastes.half_width[known].any() and np.abs(below).min() < 1e-9 * np.median(np.abs(below))
+        settled = (
+            np.isfinite(moments[1])
+            & np.isclose(moments[0], moments[1], rtol=agreement, atol=0)
+            & (not has_pole)
+        )
+        self.order = 1.0 if not settled[0] else 2.0 if not settled[1] else np.inf
+        if (below > 0).any() and (below < 0).any():
+            self.order = 0
+
+    def moments(self) -> tuple[float, float]:
+        mean = self._weights @ self._values if self.order > 1 else np.nan
+        return mean, np.sqrt(self._weights @ (self._values - mean) ** 2) if self.order > 2 else np.nan
+
+    def percentiles(self, shares: np.ndarray) -> np.ndarray:
+        if np.isnan(self._values).any():
+            return np.full(len(shares), np.nan)
+        return _weighted_percentiles(self._values, self._weights, shares)
+
+
+def _weighted_percentiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    values = np.nan_to_num(values)
+    order = values.argsort()
+    band = shares[:, None] + np.linspace(-0.001, 0.001, 129)
+    return np.interp(band, weights[order].cumsum() - weights[order] / 2, values[order]).mean(axis=1)
 
 
 def taste_draws(structure: Structure, x: np.ndarray, count: int) -> np.ndarray:

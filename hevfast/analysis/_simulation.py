@@ -50,4 +50,4 @@ def _with_drawn_choices(table: Table, evaluator: Evaluator, seed: int) -> Table:
 
 
 def _drawn_probabilities(table: Table, evaluator: Evaluator, rng: np.random.Generator) -> np.ndarray:
-    return evaluator.structure.drawn_probabilities(table, evaluator.x, rng)[:, None]
+    return evaluator.defined(table, evaluator.structure.drawn_probabilities(table, evaluator.x, rng))[:, None]

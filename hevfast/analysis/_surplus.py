@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,15 @@ import pandas as pd
 from hevfast._errors import SpecificationError, show, warn
 from hevfast.analysis._elasticities import check_place
 from hevfast.analysis._forecast import paired
+from hevfast.analysis._marginal_utility import (
+    MarginalUtility,
+    denominator_doubts,
+    distances_from_zero,
+    marginal_utility,
+)
 from hevfast.analysis._predictor import Evaluator, Predictor, case_weights, each_case, product_index
-from hevfast.analysis._random_tastes import LinearForm, Tastes
+from hevfast.analysis._random_tastes import LinearForm, NonlinearRatio, Tastes
 from hevfast.analysis._uncertainty import Propagate, Uncertainty, finished
-from hevfast.analysis._wtp import MarginalUtility, denominator_doubts, distances_from_zero, marginal_utility
 from hevfast.data._table import Table
 from hevfast.likelihood._blocks import predict_block
 from hevfast.likelihood._mixing import LOCATION_FAMILIES
@@ -148,15 +154,15 @@ def _surplus_sums(
     over_tastes = _needs_own_rule(structure, money)
     totals = (structure.kernel if over_tastes else structure).totals(table, logsums=True)
 
-    def per_unit_of_money(tastes: np.ndarray, positions: np.ndarray) -> Weights:
-        inverse = 1 / (loadings @ tastes)
-        slopes = loadings.T * (weight * inverse**2)
+    def per_unit_of_money(coefficients: np.ndarray, positions: np.ndarray) -> Weights:
+        inverse = 1 / money.values(loadings, coefficients[None])[:, 0]
+        slopes = money.gradient(loadings, coefficients).T * (weight * inverse**2)
         return Weights(np.vstack([-weight * inverse, slopes]), np.append(positions, -1)[money.coefficients])
 
     def by_class(x: np.ndarray) -> np.ndarray:
         coefficients = structure.coefficients(x)
         _check_negative(money.values(loadings, coefficients), table, money)
-        weights = list(map(per_unit_of_money, money.tastes(coefficients), structure.copies))
+        weights = list(map(per_unit_of_money, coefficients, structure.copies))
         return totals(x, grouping, weights)[:, :, 0, 1].sum(axis=1)
 
     def by_taste(x: np.ndarray) -> np.ndarray:
@@ -166,8 +172,8 @@ def _surplus_sums(
             structure.kernel.copies[0],
             np.empty((len(draws), grouping.n_groups, 1 + grouping.order * draws.shape[1])),
         )
-        for sums, coefficients, taste in zip(found, draws, money.tastes(draws), strict=True):
-            sums[:] = totals(coefficients, grouping, [per_unit_of_money(taste, own)])[:, 0, 0, 1]
+        for sums, coefficients in zip(found, draws, strict=True):
+            sums[:] = totals(coefficients, grouping, [per_unit_of_money(coefficients, own)])[:, 0, 0, 1]
         value = weights @ found[:, :, 0]
         if not grouping.order:
             return value[:, None]
@@ -178,6 +184,7 @@ def _surplus_sums(
     sums = np.full((len(points), grouping.n_groups, 1 + grouping.order * points.shape[1]), np.nan)
     for row, x in zip(sums, points, strict=True):
         with suppress(SpecificationError):  # `_gains` has refused the estimates themselves, if need be
+            _check_money_scale(structure, x)
             row[:] = by_taste(x) if over_tastes else by_class(x)
     return sums
 
@@ -185,7 +192,9 @@ def _surplus_sums(
 def _needs_own_rule(structure: Structure, money: MarginalUtility) -> bool:
     """The model's own draws serve unless they would divide, or miss a lognormal's tail."""
     return any(
-        k in money.coefficients or distribution not in LOCATION_FAMILIES
+        k in money.coefficients
+        or distribution not in LOCATION_FAMILIES
+        or not structure.kernel.parameters[k].in_utility
         for k, distribution in structure.random_coefficients.items()
     )
 
@@ -194,10 +203,13 @@ def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.n
     """Each case's surplus up to a constant, `_logsums_at_zero`, and what must hold still for that to cancel."""
     structure = evaluator.structure
     x, loadings = evaluator.x, _case_loadings(table, money)
+    _check_money_scale(structure, x)
     if _needs_own_rule(structure, money):
-        return np.column_stack([_over_tastes(table, evaluator, money, loadings), loadings])
+        return np.column_stack(
+            [evaluator.defined(table, _over_tastes(table, evaluator, money, loadings)), loadings]
+        )
     membership, predictions = structure.predict_by_class(table, x, None)
-    logsums = np.column_stack([prediction.logsum for prediction in predictions])
+    logsums = evaluator.defined(table, np.column_stack([prediction.logsum for prediction in predictions]))
     slopes = money.values(loadings, structure.coefficients(x))
     _check_negative(slopes, table, money)
     surplus = (membership * logsums / -slopes).sum(axis=1)
@@ -217,8 +229,12 @@ def _over_tastes(
         return predict_block(block, coefficients, table.n_cases, None).logsum
 
     total, (draws, weights) = np.zeros(table.n_cases), _taste_rule(structure, evaluator.x, money)
-    for coefficients, taste, weight in zip(draws, money.tastes(draws), weights, strict=True):
-        total -= weight * logsums(coefficients) / (loadings @ taste)
+    is_linear = money.is_linear_in(tastes)
+    for coefficients, weight in zip(draws, weights, strict=True):
+        slope = money.values(loadings, coefficients[None])[:, 0]
+        if not is_linear:
+            _check_negative(slope, table, money)
+        total -= weight * logsums(coefficients) / slope
     return np.column_stack([total, _logsums_at_zero(tastes, slopes, order <= 1, logsums)])
 
 
@@ -226,8 +242,10 @@ def _check_tastes(
     tastes: Tastes, table: Table, money: MarginalUtility, loadings: np.ndarray
 ) -> tuple[LinearForm, np.ndarray]:
     """Returns each case's marginal utility of money, and the order below which its inverse has moments."""
-    slopes = tastes.linear_form(money.coefficients, loadings)
-    sign, order = tastes.support(slopes)
+    slopes = money.linear_form(tastes, loadings)
+    sign, order = (
+        tastes.support(slopes) if money.is_linear_in(tastes) else _nonlinear_support(tastes, money, loadings)
+    )
     if not sign.all():
         raise SpecificationError(
             f"The random coefficient of {money.name!r} reaches 0 and passes it, so surplus has no mean. "
@@ -243,11 +261,48 @@ def _check_tastes(
     return slopes, order
 
 
+def _nonlinear_support(
+    tastes: Tastes, money: MarginalUtility, loadings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `Tastes.support`. The tails are judged for some cases across the range of the marginal utility."""
+    central = money.values(loadings, tastes.coefficients(tastes.centre[None]))[:, 0]
+
+    def inverse(case: int, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.ones(1), money.values(loadings[[case]], coefficients)[0]
+
+    cases = np.unique(central.argsort()[np.linspace(0, len(central) - 1, 5).astype(int)])
+    order = min(NonlinearRatio(tastes, money.coefficients, partial(inverse, case)).order for case in cases)
+    if order == 1:
+        raise SpecificationError(
+            f"The marginal utility of {money.name!r} comes so near to 0 among people that the mean of surplus may be "
+            "infinite. Narrow its distribution, or compare logsums() in units of utility."
+        )
+    return np.sign(central) * (order > 0), np.full(len(central), np.inf)
+
+
+def _check_money_scale(structure: Structure, x: np.ndarray) -> None:
+    """In willingness-to-pay space the logsums come divided by the scale, which is the marginal utility of money."""
+    if (scale := structure.kernel.money_scale) is None:
+        return
+    is_sound = bool((structure.mean_coefficients(x)[:, scale] > 0).all())
+    if scale in structure.random_coefficients:
+        tastes = Tastes.of(structure, x)
+        sign, order = tastes.support(LinearForm(tastes.fixed[scale], 1.0 * (tastes.positions == scale)))
+        is_sound = bool(sign > 0 and order > 1)
+    if not is_sound:
+        raise SpecificationError(
+            "wtp_scale reaches 0 or is negative, for some class or some people, so it cannot turn utility into money. "
+            "Bound it above 0, or if it is random make it lognormal."
+        )
+
+
 def _taste_rule(structure: Structure, x: np.ndarray, money: MarginalUtility) -> tuple[np.ndarray, np.ndarray]:
     """Rows of the kernel's coefficients, and the weights under which they average surplus."""
     tastes = Tastes.of(structure, x)
     # Sobol's first dimensions are its best, and surplus varies most with money's tastes.
-    in_money = np.isin(tastes.positions, money.coefficients)
+    in_money = np.isin(tastes.positions, money.coefficients) | (
+        tastes.positions == structure.kernel.money_scale
+    )
     ranked = np.argsort(~in_money, kind="stable").tolist()
     tilts = tastes.tilts(np.ones_like(in_money), in_money)
     count = _SURPLUS_POINTS[min(len(ranked), len(_SURPLUS_POINTS) - 1)]

@@ -1,9 +1,10 @@
-"""Marginal utilities, as linear functions of the kernel's coefficients, and their ratios: willingness to pay."""
+"""Ratios of marginal utilities: willingness to pay."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,69 +14,26 @@ from hevfast._errors import DataError, SpecificationError, listing, suggest, war
 from hevfast.analysis._aggregation import Means
 from hevfast.analysis._duals import ratio
 from hevfast.analysis._elasticities import check_place
-from hevfast.analysis._follow import check_used, follow, made_from, no_slope, setting
-from hevfast.analysis._predictor import Evaluator, Predictor, find_column, product_index
-from hevfast.analysis._random_tastes import TasteRatio, Tastes, taste_draws
-from hevfast.analysis._uncertainty import COLUMNS, Uncertainty, delta_errors
+from hevfast.analysis._follow import check_used, setting
+from hevfast.analysis._marginal_utility import (
+    MarginalUtility,
+    SlopeTerm,
+    denominator_doubts,
+    distances_from_zero,
+    marginal_utility,
+)
+from hevfast.analysis._predictor import Evaluator, Predictor, product_index
+from hevfast.analysis._random_tastes import LinearForm, NonlinearRatio, TasteRatio, Tastes, taste_draws
+from hevfast.analysis._uncertainty import COLUMNS, Uncertainty
 from hevfast.data._edit import known_alternatives
-from hevfast.data._layout import Assign, Layout
-from hevfast.data._source import find_name
+from hevfast.data._layout import Layout
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, parse
-from hevfast.likelihood._mixing import LOCATION_FAMILIES
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import finite_number
-from hevfast.spec._design import EVERY
-from hevfast.spec._variable import NO_COLUMNS, ONE, Reader, Variable
+from hevfast.spec._variable import NO_COLUMNS, Reader
 
 _QUANTILES = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
-
-
-@dataclass(frozen=True, eq=False)
-class MarginalUtility:
-    """The derivative of each alternative's utility in a column, or else one coefficient."""
-
-    name: str
-    slopes: tuple[_SlopeTerm, ...]
-    n_alternatives: int
-
-    @property
-    def columns(self) -> set[str]:
-        return {name for slope in self.slopes for name in slope.variable.columns}
-
-    @property
-    def coefficients(self) -> list[int]:
-        return sorted({slope.coefficient for slope in self.slopes})
-
-    def loadings(self, evaluate: Callable[[_SlopeTerm], np.ndarray], n_rows: int) -> np.ndarray:
-        """(rows, alternatives, `coefficients`), from the value of each slope in each row."""
-        coefficients = self.coefficients
-        loadings = np.zeros((n_rows, self.n_alternatives, len(coefficients)))
-        for slope in self.slopes:
-            targets = slice(None) if slope.target == EVERY else slope.target
-            values = np.broadcast_to(evaluate(slope), loadings.shape[:2])
-            loadings[:, targets, coefficients.index(slope.coefficient)] += values[:, targets]
-        return loadings
-
-    def of_cases(self, table: Table, compact: bool = False) -> np.ndarray:
-        """The loadings of each case, on a grid of the table; NaN where an alternative is unavailable."""
-        grid, coefficients = table.grid(slice(0, table.n_cases), compact), self.coefficients
-        read, loadings = Reader(grid.values), np.zeros((*grid.shape, len(coefficients)))
-        for slope in self.slopes:
-            values = read(slope.variable)
-            if slope.target != EVERY:
-                values = np.where(grid.cells.alternatives(grid.shape[1]) == slope.target, values, 0.0)
-            loadings[:, :, coefficients.index(slope.coefficient)] += values
-        loadings[~grid.mask()] = np.nan
-        return loadings
-
-    def values(self, loadings: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """(rows of `loadings`, rows of all the kernel's coefficients)."""
-        return loadings @ self.tastes(coefficients).T
-
-    def tastes(self, coefficients: np.ndarray) -> np.ndarray:
-        """The columns that `loadings` multiply, from rows of all the kernel's coefficients."""
-        return np.column_stack([coefficients, np.ones(len(coefficients))])[:, self.coefficients]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +44,7 @@ class Ratio:
     utilities: tuple[MarginalUtility, MarginalUtility]
     loadings: tuple[np.ndarray, np.ndarray]
     rows: pd.Index | None
+    times: float
 
     @property
     def name(self) -> str:
@@ -97,7 +56,7 @@ class Ratio:
             utility.values(loadings, coefficients)
             for utility, loadings in zip(self.utilities, self.loadings, strict=True)
         )
-        return ratio(above, below)
+        return ratio(above * self.times, below)
 
     def table(
         self, x: np.ndarray, uncertainty: Uncertainty | None, precision: Uncertainty | None
@@ -138,15 +97,22 @@ class Ratio:
     def _by_class(self, x: np.ndarray) -> np.ndarray:
         return self.values(self.structure.coefficients(x))
 
-    def _among_people(self, x: np.ndarray) -> tuple[list[TasteRatio], np.ndarray]:
+    def _among_people(self, x: np.ndarray) -> tuple[Sequence[TasteRatio | NonlinearRatio], np.ndarray]:
         """The distinct ratios, and which of them each row has."""
         tastes = Tastes.of(self.structure, x)
         _, first, which = np.unique(np.hstack(self.loadings), axis=0, return_index=True, return_inverse=True)
-        above, below = (
-            tastes.linear_form(utility.coefficients, loadings[first])
-            for utility, loadings in zip(self.utilities, self.loadings, strict=True)
-        )
-        return [TasteRatio(tastes, above.row(k), below.row(k)) for k in range(len(first))], which.ravel()
+        (top, bottom), (upper, lower) = self.utilities, (loadings[first] for loadings in self.loadings)
+        if top.is_linear_in(tastes) and bottom.is_linear_in(tastes):
+            above, below = top.linear_form(tastes, upper), bottom.linear_form(tastes, lower)
+            above = LinearForm(above.constant * self.times, above.loadings * self.times)
+            return [TasteRatio(tastes, above.row(k), below.row(k)) for k in range(len(first))], which.ravel()
+
+        def both(row: int, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            above, below = top.values(upper[[row]], coefficients), bottom.values(lower[[row]], coefficients)
+            return above[0] * self.times, below[0]
+
+        used = {*top.coefficients, *bottom.coefficients}
+        return [NonlinearRatio(tastes, used, partial(both, k)) for k in range(len(first))], which.ravel()
 
     def _distribution(self, x: np.ndarray) -> np.ndarray:
         ratios, which = self._among_people(x)
@@ -154,7 +120,13 @@ class Ratio:
         return np.array([[*one.moments(), *one.percentiles(shares)] for one in ratios])[which]
 
     def _missing_moments(self, x: np.ndarray) -> list[str]:
-        orders = [one.order for one in self._among_people(x)[0]]
+        ratios = self._among_people(x)[0]
+        orders = [one.order for one in ratios]
+        if isinstance(ratios[0], NonlinearRatio) and 0 < min(orders) < np.inf:
+            return [
+                f"{self.name} has tails so long among people that its {'deviation' if min(orders) > 1 else 'mean'} "
+                "may be infinite, and cannot be computed. NaN stands for that. Use the percentiles."
+            ]
         reasons = {
             0: ("takes both signs", "has no mean or deviation"),
             1: ("reaches 0", "has no finite mean or deviation"),
@@ -219,7 +191,7 @@ def ratio_of(
         means = Means(predictor, by)
         units = means.groups if by else None
 
-        def at_mean(slope: _SlopeTerm) -> np.ndarray:
+        def at_mean(slope: SlopeTerm) -> np.ndarray:
             return means.term(slope.variable, slope.term)
 
         loadings = [utility.loadings(at_mean, len(means.groups)) for utility in (above, below)]
@@ -228,115 +200,7 @@ def ratio_of(
     label = "alt" if layout is None else layout.alt or "alt"
     alternatives, top, bottom = _by_alternative(names, structure, loadings[0], loadings[1], alt, label)
     rows = None if units is None and alternatives is None else product_index(units, alternatives)
-    return Ratio(structure, (above, below), (top * times, bottom), rows)
-
-
-def marginal_utility(
-    name: Any, structure: Structure, predictor: Predictor | None, layout: Layout | None
-) -> tuple[MarginalUtility, Predictor | None]:
-    """What a column's or a parameter's name stands for, and the predictor with any columns that this needs."""
-    if not isinstance(name, str):
-        raise SpecificationError(f"Name a column or a parameter, as a string, not {name!r}.")
-    kernel, columns = structure.kernel, structure.columns
-    width = len(structure.alternatives)
-    in_utility = [entry for entry in kernel.design.entries if entry.target < width]
-    known = {p.name: k for k, p in enumerate(kernel.parameters) if p.in_utility}
-    coefficient = known.get(name, known.get(name.replace(" ", "")))
-    multiplied = {entry.variable.factors for entry in in_utility if entry.coefficient == coefficient}
-    is_bare_column = all(len(f) == 1 and getattr(f[0], "column", None) == name for f in multiplied)
-    if coefficient is not None and not is_bare_column:
-        if name in columns:
-            warn(
-                f"{name!r} is both a coefficient and a column, and is taken for the coefficient, so the result "
-                "is in the units of its term. For the column's units, give the coefficient another name."
-            )
-        return MarginalUtility(name, (_SlopeTerm(coefficient, EVERY, ONE, ONE),), width), predictor
-
-    rates: Mapping[str, str | None] = {}
-    if predictor is None:
-        _check_nothing_made_from(name, layout)
-        if found := find_name(name, dict.fromkeys(columns), loose=True):
-            rates = {found: None}
-    elif predictor.data.first(find_column, name) and predictor.data.first(made_from, name, columns):
-        predictor, change = follow(predictor, name, relative=False)
-        rates = dict(change.rates)
-    if not rates:
-        raise SpecificationError(
-            f"{name!r} is neither a column that the utility reads nor a coefficient in it. "
-            f"{suggest(name, dict.fromkeys([*columns, *known]))}"
-        )
-    slopes = [_SlopeTerm(k, j, slope, term) for k, j, term in in_utility for slope in term.slopes(rates)]
-    if not slopes:
-        used = any(column in rates for entry in in_utility for column in entry.variable.columns)
-        raise SpecificationError(
-            no_slope(name) if used else f"{name!r} is in no utility, so it has no marginal utility."
-        )
-    return MarginalUtility(name, tuple(slopes), width), predictor
-
-
-def distances_from_zero(utility: MarginalUtility, loadings: np.ndarray, precision: Uncertainty) -> np.ndarray:
-    """(rows, classes): a marginal utility's size in its standard errors; of its mean, if it is random.
-
-    It is infinite where nothing is estimated, and for a lognormal, which no estimate can bring to 0.
-    """
-    structure, distributions = precision.structure, precision.structure.random_coefficients
-    distances = np.full((len(loadings), len(structure.copies)), np.inf)
-    if any(k in distributions and distributions[k] not in LOCATION_FAMILIES for k in utility.coefficients):
-        return distances
-    sizes = np.abs(utility.values(loadings, structure.coefficients(precision.x)))
-    covariance = np.pad(precision.covariance, (0, 1))
-    for column, copies in enumerate(structure.copies):
-        own = np.append(copies, -1)[utility.coefficients]
-        errors = delta_errors(loadings, covariance[np.ix_(own, own)])
-        known = errors > 0
-        distances[known, column] = sizes[known, column] / errors[known]
-    return distances
-
-
-def denominator_doubts(
-    utility: MarginalUtility, figure: str, distances: np.ndarray, precision: Uncertainty
-) -> list[str]:
-    """Why a `figure` that divides by this marginal utility cannot be trusted, from `distances_from_zero`."""
-
-    def subject(near: np.ndarray) -> str:
-        labels = precision.structure.class_labels
-        place = "" if labels is None else f" in {listing(labels[near.any(axis=0)])}"
-        rows = "" if near.any(axis=1).all() else "For some of the data, the"
-        return (
-            f"{rows or 'The'} marginal utility of {utility.name!r}{place} is as little as {distances.min():.2f} "
-            "standard errors from 0"
-        )
-
-    doubts = []
-    if (near := distances < precision.critical_value).any():
-        doubts.append(
-            f"{subject(near)}, so the data sets no bound on {figure}, whatever its error and interval say. "
-            "Estimate that coefficient from more data or a simpler model, or fix it."
-        )
-    if (near := precision.may_cross(distances)).any():
-        doubts.append(
-            f"{subject(near)}. Krinsky-Robb draws of it can come near 0, so those of {figure} have no "
-            "settled deviation, and std_error is NaN. Go by the interval, if there is one."
-        )
-    return doubts
-
-
-@dataclass(frozen=True)
-class _SlopeTerm:
-    """What a kernel's coefficient multiplies in the slope of `target`'s utility. `term` is what it came from."""
-
-    coefficient: int
-    target: int
-    variable: Variable
-    term: Variable
-
-
-def _check_nothing_made_from(name: str, layout: Layout | None) -> None:
-    for step in () if layout is None else layout.steps:
-        if isinstance(step, Assign) and step.column != name and name in parse(step.expression).columns:
-            raise SpecificationError(
-                f"Column {step.column!r} was made from {name!r}, and following that takes the data. Pass data."
-            )
+    return Ratio(structure, (above, below), (top, bottom), rows, times)
 
 
 def _literals(at: Mapping[Any, Any] | pd.Series) -> dict[str, Expression]:

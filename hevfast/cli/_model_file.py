@@ -24,7 +24,7 @@ from hevfast.data.io._unpack import to_utf8
 from hevfast.kernels._hev import Laguerre
 from hevfast.models._model import MODELS, Model
 from hevfast.spec._coding import find_label
-from hevfast.spec._group_scale import GroupScale
+from hevfast.spec._scales import GroupScale, Scale
 
 LAYOUTS: dict[str, Any] = {
     "long": ChoiceData.from_long,
@@ -302,12 +302,12 @@ def _model(section: _Section, homes: dict[str, str]) -> Model:
     arguments = {key: value for key, value in section.values.items() if key != "kind"}
     if "model" in arguments:
         arguments["model"] = _model(section.table("model"), homes)
-    for key, option in (("scale", GroupScale), ("quadrature", Laguerre)):
-        if key in arguments:
-            table = section.table(key)
-            table.allow(keys_of(option)[0])
-            table.require(keys_of(option)[1])
-            arguments[key] = _construct(option, table, table.values)
+    for key in filter(section.values.__contains__, ("scale", "quadrature")):
+        table = section.table(key)
+        option = Laguerre if key == "quadrature" else Scale if "formula" in table else GroupScale
+        table.allow(keys_of(option)[0])
+        table.require(keys_of(option)[1])
+        arguments[key] = _construct(option, table, table.values)
     return _construct(MODELS[kind], section, arguments)
 
 

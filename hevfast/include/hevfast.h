@@ -39,7 +39,7 @@ typedef struct {
     const double *utility;    /* cases x alternatives; -infinity also means unavailable */
     const uint8_t *available; /* cases x alternatives, or NULL if all are */
     const double *structural;
-    int64_t structural_stride; /* doubles from one case's row to the next; 0 if all share one, as HEV must */
+    int64_t structural_stride; /* doubles from one case's row to the next; 0 if all share one */
 } hevfast_cases;
 
 /* Any output may be NULL, and none may overlap an input. The result does not depend on `threads`. */

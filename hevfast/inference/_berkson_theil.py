@@ -81,9 +81,9 @@ def berkson_theil(
     for name, value, known in (("method", method, tuple(_METHODS)), ("empty", empty, _EMPTY)):
         if not isinstance(value, str) or value not in known:
             raise SpecificationError(f"{name} cannot be {value!r}. {suggest(value, known)}")
-    if sample.layout.sampled or not isinstance(model, MNL) or kernel_of(model).scale is not None:
+    if sample.layout.sampled or not isinstance(model, MNL) or not kernel_of(model).is_plain:
         raise SpecificationError(
-            "Log odds are linear only in plain MNL, without a group scale or sampled alternatives. "
+            "Log odds are linear only in plain MNL, without a scale, declared parameters or sampled alternatives. "
             "Use fit(), or least_squares()."
         )
     clustered = sample.layout.cluster is not None

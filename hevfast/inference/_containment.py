@@ -14,6 +14,7 @@ import itertools
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ from hevfast.expressions import Expression
 from hevfast.expressions._syntax import walk
 from hevfast.kernels._nested import ROOT, Link
 from hevfast.likelihood._nests import Links, Nesting
+from hevfast.likelihood._objective import Objective
 from hevfast.results._fit import Fit
 from hevfast.spec._design import EVERY, OFFSET, Design
 from hevfast.spec._variable import Dummy, Reader, Variable, constant_value
@@ -58,6 +60,9 @@ def nesting_doubts(restricted: Fit, full: Fit) -> list[str]:
     if unknown := [fit for fit in fits if fit.structure.kernel.spec.kind not in _KNOWN_KERNELS]:
         title = unknown[0].specification.innermost.title
         return [f"{_UNCHECKED} The check does not cover this kind of model: {title}. {_IF_NOT_NESTED}"]
+    if any(fit.structure.kernel.is_nonlinear for fit in fits):
+        doubt = f"{_UNCHECKED} One is not linear, and their parameters do not match by name. {_IF_NOT_NESTED}"
+        return [] if _gives_same_likelihood(restricted, full) else [doubt]
     size = max(len(fit.params) for fit in fits) + 16
     held = [data for fit, other in (fits, fits[::-1]) if (data := _data_for(fit, other)) is not None]
     known = len(held) == len(fits)
@@ -86,6 +91,25 @@ def nesting_doubts(restricted: Fit, full: Fit) -> list[str]:
     except HevfastError as error:
         return [f"{_UNCHECKED} {error}"]
     return []
+
+
+def _gives_same_likelihood(restricted: Fit, full: Fit) -> bool:
+    """Whether the full model can match the restricted estimates, by taking their values where it has their names.
+
+    Its other parameters stand at the values that they are tested against, or else at their starts.
+    """
+    if (data := _data_for(full, restricted)) is None:
+        return False
+    parameters, space = full.structure.parameters, full.space()
+    with Objective.on(full.structure, data, None) as objective, suppress(HevfastError):
+        for rest in ([p.null for p in parameters], [p.start for p in parameters]):
+            x = np.array(
+                [restricted.values.get(p.name, value) for p, value in zip(parameters, rest, strict=True)]
+            )
+            value = objective(space.to_parameters(space.to_search(x)), 0).value
+            if abs(value - restricted.llf) <= 1e-8 * abs(restricted.llf):
+                return True
+    return False
 
 
 def _data_for(fit: Fit, other: Fit) -> Sample | None:

@@ -37,6 +37,7 @@ from hevfast.results._fit import Fit
 from hevfast.results._report import Report, TextTable, number
 from hevfast.spec._coding import find_label
 from hevfast.spec._design import EVERY, OFFSET, Design, Entry
+from hevfast.spec._scales import GroupScale
 from hevfast.spec._variable import Dummy, Reader, Variable, parse_column
 
 # Scales whose ratio is below this are too close to decide between a nested and a cross-nested logit.
@@ -212,9 +213,13 @@ def forecasting_structure(
 
 
 def _check_source(fit: Results, alpha: float | None) -> None:
-    if not isinstance(fit.model, MNL) or kernel_of(fit.model).scale is None:
+    if (
+        not isinstance(fit.model, MNL)
+        or not isinstance(kernel_of(fit.model).scale, GroupScale)
+        or fit_of(fit).structure.kernel.is_nonlinear
+    ):
         raise SpecificationError(
-            "The translation starts from a fit of MNL(utility, scale=GroupScale(column))."
+            "The translation starts from a fit of MNL(utility, scale=GroupScale(column)), with a linear utility."
         )
     if alpha is not None:
         normal_reach(alpha)

@@ -115,6 +115,7 @@ def _test(fit: Fit, drop: Any, cov: str | None) -> HausmanTest:
         raise SpecificationError("The test must drop at least one alternative, and keep at least two.")
     rest = data.derive(_without, dropped).not_empty(None)
     with Monitor(False) as monitor, Objective.on(structure, rest, None) as objective:
+        objective.reference = structure.mean_coefficients(fit.estimate.x)[0]
         information = objective.information(1) / objective.total_weight
         space, reading, labels = _comparable(fit, information)
         search = Search(objective, space, information, monitor)

@@ -219,7 +219,9 @@ class _Squares(Structure):
             found = _Piece(self.inner, table, x, order, threads).observations()
             yield found._replace(unit=cases[found.unit])
 
-    def information(self, packed: Any, threads: int | None, subsampling: int = 1) -> np.ndarray:
+    def information(
+        self, packed: Any, threads: int | None, subsampling: int = 1, at: np.ndarray | None = None
+    ) -> np.ndarray:
         raise NotImplementedError("The likelihood's own information serves.")
 
     def predict(self, *args: Any, **kwargs: Any) -> Prediction:

@@ -249,6 +249,7 @@ def _unidentified(pooled: Fit, segment: Sample, threads: int | None) -> dict[str
     """The parameters that a segment cannot identify, each with the neutral value at which to hold it."""
     structure, space = pooled.structure, pooled.space()
     with Objective.on(structure, segment, threads) as objective:
+        objective.reference = structure.mean_coefficients(pooled.estimate.x)[0]
         lost = space.names(~identified(objective.information(1), space))
         lost += [name for name in _baseless_scales(objective, space) if name not in lost]
     neutral = space.to_parameters(space.to_search(space.start))
@@ -258,7 +259,7 @@ def _unidentified(pooled: Fit, segment: Sample, threads: int | None) -> dict[str
 def _baseless_scales(objective: Objective, space: Space) -> list[str]:
     """If no case has a known group scale, the first group's must serve as the base."""
     structure, kernel = objective.structure, objective.structure.kernel
-    if not kernel.scaled:
+    if not kernel.scaled or kernel.is_nonlinear:
         return []
     # A scale's information is the weight of its group.
     weights = objective.viewed_by(kernel).information(1).diagonal()

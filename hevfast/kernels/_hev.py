@@ -62,8 +62,8 @@ def hev_log_probabilities(
     V
         Utilities, `(cases, alternatives)`.
     theta
-        The scale of each alternative's error, `(alternatives,)`. The largest may be up to 10,000 times the
-        smallest.
+        The scale of each alternative's error, `(alternatives,)` or `(cases, alternatives)`. A case's largest
+        may be up to 10,000 times its smallest.
     available
         What each case can choose, `(cases, alternatives)`. The default is everything.
     quadrature
@@ -145,10 +145,10 @@ def hev_derivatives(
     return cases.derivatives(kernel, scales, chosen, hessian, out, threads)
 
 
-def hev_kernel(n_alternatives: int, quadrature: Laguerre | None) -> Kernel:
+def hev_kernel(n_alternatives: int, quadrature: Laguerre | None, by_case: bool = False) -> Kernel:
     check_quadrature(quadrature)
     constants = np.zeros(0) if quadrature is None else laguerre_logs(quadrature.order)
-    return Kernel(Kind.HEV, n_alternatives, n_alternatives, constants=constants)
+    return Kernel(Kind.HEV, n_alternatives, n_alternatives, np.ones(int(by_case), np.int32), constants)
 
 
 def check_quadrature(quadrature: object) -> None:
@@ -190,13 +190,29 @@ def _read(
     V: ArrayLike, theta: ArrayLike, available: ArrayLike | None, quadrature: Laguerre | None
 ) -> tuple[Cases, Kernel, np.ndarray]:
     cases, scales = Cases(V, available), real_array("theta", theta)
-    if scales.shape != (cases.n_alternatives,):
+    if scales.shape not in (cases.utility.shape, (cases.n_alternatives,)):
         raise SpecificationError(
-            f"theta must hold one scale for each of the {cases.n_alternatives} columns of V, "
+            f"theta must hold one scale for each of the {cases.n_alternatives} columns of V, or have the shape of V, "
             f"not shape {scales.shape}."
         )
-    if fault := scale_fault(scales):
-        raise SpecificationError(
-            f"The scales in theta {fault}, but they run from {scales.min():g} to {scales.max():g}."
+    by_case, place, suspect = scales.ndim == 2, "", scales
+    if by_case:
+        offered = (cases.utility > -np.inf) & (
+            True if cases.available is None else cases.available.astype(bool)
         )
-    return cases, hev_kernel(cases.n_alternatives, quadrature), scales
+        low, high = (
+            extreme(scales, axis=1, where=offered, initial=end)
+            for extreme, end in ((np.min, np.inf), (np.max, 0))
+        )
+        sound = (
+            (low >= _LEAST_SCALE)
+            & (high <= 1 / _LEAST_SCALE)
+            & (high <= MAX_SCALE_RATIO * np.minimum(low, 1e100))
+        )
+        row = int(sound.argmin()) if not sound.all() else None
+        place, suspect = f" of case {row}", np.ones(1) if row is None else scales[row, offered[row]]
+    if fault := scale_fault(suspect):
+        raise SpecificationError(
+            f"The scales{place} in theta {fault}, but they run from {suspect.min():g} to {suspect.max():g}."
+        )
+    return cases, hev_kernel(cases.n_alternatives, quadrature, by_case), scales

@@ -10,7 +10,7 @@ import numpy as np
 
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
-from hevfast._native._types import TERM, TILE, Block, Kernel, Kind, SecondOrder, Terms
+from hevfast._native._types import TERM, TILE, Block, Kernel, Kind, Program, SecondOrder, Terms
 from hevfast.data._columns import along_rows
 from hevfast.data._table import Table
 
@@ -105,28 +105,40 @@ def with_offsets_estimated(block: Block) -> Block:
     return replace(block, terms=terms, composites=composites)
 
 
-def logit_block(block: Block) -> Block:
+def logit_block(block: Block, keeps_scale: bool = False) -> Block:
     """The same utilities under a plain logit."""
-    if block.kernel.kind == Kind.MNL and not block.scaled:
+    if block.kernel.kind == Kind.MNL and (keeps_scale or not block.scaled):
         return block
-    kernel, terms = _logit_parts(block.terms, block.kernel.n_alternatives)
-    return replace(block, kernel=kernel, scaled=False, terms=terms)
+    width = block.kernel.n_alternatives
+    scale = width + block.kernel.n_structural if keeps_scale else -1
+    kernel, terms, program = _logit_parts(block.terms, block.program, width, scale)
+    return replace(block, kernel=kernel, scaled=block.scaled * keeps_scale, terms=terms, program=program)
 
 
 @lru_cache(maxsize=2)
-def _logit_parts(terms: Terms, n_alternatives: int) -> tuple[Kernel, Terms]:
-    kept = terms.terms["index"] < n_alternatives
+def _logit_parts(
+    terms: Terms, program: Program | None, width: int, scale: int
+) -> tuple[Kernel, Terms, Program | None]:
+    def in_logit(records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        kept = (records["index"] < width) | (records["index"] == scale)
+        records = records[kept]
+        records["index"] = np.minimum(records["index"], width)
+        return records, kept
+
+    records, kept = in_logit(terms.terms)
     first = np.concatenate(((0,), np.cumsum(kept))).astype(np.int32)[terms.first]
-    return Kernel(Kind.MNL, n_alternatives), Terms(first, terms.terms[kept])
+    program = program and replace(program, second=in_logit(program.second)[0])
+    return Kernel(Kind.MNL, width), Terms(first, records), program
 
 
-def block_information(block: Block, threads: int | None, subsampling: int) -> np.ndarray:
+def block_information(
+    block: Block, threads: int | None, subsampling: int, at: np.ndarray | None = None
+) -> np.ndarray:
     """The covariance of the utilities' variables within cases under equal shares, plus the cross products of the
-    variables within each other index."""
-    zeros = np.zeros(block.n_coefficients + 1)
-    _, squares, information = _core.single(
-        block, zeros, 2, count_threads(threads), subsampling, None, SecondOrder.INFORMATION
-    )
+    variables within each other index. `at` some parameters, the variables are the derivatives there."""
+    x = np.zeros(block.n_coefficients + 1) if at is None else with_offsets(at)
+    kind = SecondOrder.INFORMATION if at is None else SecondOrder.LOCAL_INFORMATION
+    _, squares, information = _core.single(block, x, 2, count_threads(threads), subsampling, None, kind)
     if np.isfinite(information).all():
         real = information.diagonal() > _ROUNDING * squares / block.kernel.n_alternatives
         information *= real * real[:, None]

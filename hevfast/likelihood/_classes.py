@@ -145,9 +145,11 @@ class ClassStructure(Structure):
                 values = np.vstack((values[:1], self._merge.T @ values[1:]))
             yield Observations(values, packed.unit[rows], packed.copies[rows], packed.weight[rows])
 
-    def information(self, packed: PackedClasses, threads: int | None, subsampling: int = 1) -> np.ndarray:
+    def information(
+        self, packed: PackedClasses, threads: int | None, subsampling: int = 1, at: np.ndarray | None = None
+    ) -> np.ndarray:
         information = np.zeros((len(self.parameters),) * 2)
-        each = self.kernel.information(packed, threads, subsampling) / self.n_classes
+        each = self.kernel.information(packed, threads, subsampling, at) / self.n_classes
         for positions in self.copies:
             information[np.ix_(positions, positions)] += each
         # There are fewer people than tasks, and their subsample must not be smaller.
@@ -202,7 +204,7 @@ class ClassStructure(Structure):
         packer = self.packer(table)
         within = self.block_totals(packer, packer.block(None), change, logsums)
         unchanged, membership = (
-            within._replace(change=None, tangent=None),
+            within._replace(change=None, tangents=(None,), one_by_one=False),
             self.membership.responses(table, change),
         )
 

@@ -53,7 +53,7 @@ class Membership:
         slopes = None if change is None or change.alternatives is not None else self.design.tangent(change)
         totals = BlockTotals(pack_plain(table, self.design, self.kernel), self.design.n_indices)
         if slopes is not None and slopes.entries:
-            totals = totals._replace(change=change, tangent=pack_plain(table, slopes, self.kernel))
+            totals = totals._replace(change=change, tangents=[pack_plain(table, slopes, self.kernel)])
         n_cases = table.n_cases
 
         def by_case(gamma: np.ndarray, order: int) -> np.ndarray:

@@ -104,9 +104,11 @@ class MixedStructure(Structure):
             _core.mixed(piece, *self._inputs(x), order, count_threads(threads), 1, each)
             yield Observations(each[rows], packed.unit[some], packed.copies[some], packed.weight[some])
 
-    def information(self, packed: Packed, threads: int | None, subsampling: int = 1) -> np.ndarray:
+    def information(
+        self, packed: Packed, threads: int | None, subsampling: int = 1, at: np.ndarray | None = None
+    ) -> np.ndarray:
         """A lognormal coefficient's rows are in the coefficient's own units, whose size only a fit can tell."""
-        inner = self.kernel.information(packed, threads, subsampling)
+        inner = self.kernel.information(packed, threads, subsampling, at)
         means = self._own[: self.n_means]
         information = np.diag(np.append(np.zeros(len(means)), inner.diagonal()[self.mixing.loaded]))
         information[: len(means), : len(means)] = inner[np.ix_(means, means)]

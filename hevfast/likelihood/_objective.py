@@ -167,6 +167,8 @@ class Objective:
         known: dict[Hashable, np.ndarray],
     ) -> None:
         self._known = known
+        # The kernel's parameters at which a non-linear model's `information` is taken.
+        self.reference: np.ndarray | None = None
         self.structure, self.parts, self.threads = structure, parts, threads
         self.n_observations, self.total_weight, self.task_weight, self.n_lanes, *counts = totals.tolist()
         self.census = Census(*counts)
@@ -207,7 +209,9 @@ class Objective:
         totals = np.array(
             [self.n_observations, self.task_weight, self.task_weight, self.n_lanes, *self.census]
         )
-        return Objective(structure, self.parts, self.threads, totals, {})
+        view = Objective(structure, self.parts, self.threads, totals, {})
+        view.reference = self.reference
+        return view
 
     def __call__(self, x: np.ndarray, order: int, subsampling: int = 1) -> Sums:
         return functools.reduce(
@@ -219,9 +223,9 @@ class Objective:
         return functools.reduce(np.add, self.parts.map(function, *args))
 
     def information(self, subsampling: int) -> np.ndarray:
-        return self.fixed_total(
-            ("information", subsampling), self.structure.information, self.threads, subsampling
-        )
+        at = self.reference if self.structure.kernel.is_nonlinear else None
+        key = "information", subsampling, None if at is None else at.tobytes()
+        return self.fixed_total(key, self.structure.information, self.threads, subsampling, at)
 
     def fixed_total(self, key: Hashable, function: Callable[..., Any], *args: Any) -> np.ndarray:
         """A `total` that the data and the key determine, and that a refit therefore need not repeat."""

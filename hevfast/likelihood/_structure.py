@@ -14,7 +14,7 @@ import pandas as pd
 
 from hevfast._native import _core
 from hevfast._native._machine import count_threads
-from hevfast._native._types import TILE, Block, Kernel, Kind
+from hevfast._native._types import TILE, Block, Kernel, Kind, Scaling
 from hevfast.data._table import Table, counted_choices
 from hevfast.likelihood._blocks import (
     Prediction,
@@ -149,7 +149,11 @@ class Structure(ABC):
 
     @property
     def is_plain_logit(self) -> bool:
-        return not self.is_mixture and self.kernel.spec.kind == Kind.MNL and not self.kernel.scaled
+        return (
+            not self.is_mixture
+            and self.kernel.spec.kind == Kind.MNL
+            and not (self.kernel.scaled or self.kernel.is_nonlinear)
+        )
 
     @property
     def random_coefficients(self) -> dict[int, str]:
@@ -215,10 +219,13 @@ class Structure(ABC):
         """The log-likelihood by observation, at order 1 with scores, in pieces of bounded size."""
 
     @abstractmethod
-    def information(self, packed: Any, threads: int | None, subsampling: int = 1) -> np.ndarray:
+    def information(
+        self, packed: Any, threads: int | None, subsampling: int = 1, at: np.ndarray | None = None
+    ) -> np.ndarray:
         """A matrix that the data alone determines, for each unit of weight about the size of minus the Hessian.
 
-        It gives the parameters' natural units, and is singular where terms are collinear.
+        It gives the parameters' natural units, and is singular where terms are collinear. A non-linear kernel's is
+        that of its derivatives `at` some of its own parameters.
         """
 
     def score_products(
@@ -282,8 +289,15 @@ class Structure(ABC):
         logsums: bool,
         cases: np.ndarray | None = None,
     ) -> BlockTotals:
-        tangent = None if change is None else packer.tangent(self.kernel.design.tangent(change), None, cases)
-        return BlockTotals(block, len(self.alternatives), logsums, change, tangent)
+        design, totals = self.kernel.design, BlockTotals(block, len(self.alternatives), logsums, change)
+        if change is None:
+            return totals
+        tangents = [design.tangent(change)]
+        # A change that reaches an alternative's scale as well as its utility takes a pass of its own.
+        if change.alternatives and not all(map(design.is_utility, tangents[0].nonlinear)):
+            tangents = [design.tangent(change._replace(alternatives=(j,))) for j in change.alternatives]
+            totals = totals._replace(one_by_one=True)
+        return totals._replace(tangents=[packer.tangent(tangent, None, cases) for tangent in tangents])
 
     def drawn_probabilities(self, table: Table, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The probabilities to simulate from: in a mixture, after drawing each person's class or tastes."""
@@ -307,10 +321,13 @@ class KernelStructure(Structure):
 
     form = "composite"
 
-    def __init__(self, design: Design, spec: Kernel, scaled: bool = False) -> None:
+    def __init__(self, design: Design, spec: Kernel, scaled: int = Scaling.UNSCALED) -> None:
         self.design, self.spec, self.scaled = design, spec, scaled
         self.parameters = design.parameters
         self.copies = (np.arange(len(design.parameters)),)
+        # In willingness-to-pay space, the position of the scale.
+        self.money_scale = next((k for k, p in enumerate(self.parameters) if p.role == "wtp_scale"), None)
+        self.is_nonlinear = bool(design.nonlinear) or self.money_scale is not None
 
     @property
     def kernel(self) -> KernelStructure:  # type: ignore[override]
@@ -361,8 +378,11 @@ class KernelStructure(Structure):
                 ),
             )
 
-    def information(self, packed: Packed, threads: int | None, subsampling: int = 1) -> np.ndarray:
-        return block_information(packed.tasks, threads, subsampling)
+    def information(
+        self, packed: Packed, threads: int | None, subsampling: int = 1, at: np.ndarray | None = None
+    ) -> np.ndarray:
+        at = np.array([p.start for p in self.parameters]) if at is None and self.is_nonlinear else at
+        return block_information(packed.tasks, threads, subsampling, at if self.is_nonlinear else None)
 
     def score_products(
         self, packed: PackedCases, x: np.ndarray, power: Literal[1, 2], threads: int | None
@@ -394,7 +414,10 @@ class KernelStructure(Structure):
 
 
 class LogitStructure(KernelStructure):
-    """The plain logit on a kernel's utilities, from the same packed data. It ignores the other parameters."""
+    """The plain logit on a kernel's utilities, from the same packed data.
+
+    It ignores the parameters of the errors, and a scale unless that is of money.
+    """
 
     def __init__(self, kernel: KernelStructure) -> None:
         super().__init__(kernel.design, kernel.spec, kernel.scaled)
@@ -402,7 +425,9 @@ class LogitStructure(KernelStructure):
     def sums(
         self, packed: Packed, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
-        return _block_sums(logit_block(packed.tasks), x, order, threads, subsampling)
+        return _block_sums(
+            logit_block(packed.tasks, self.money_scale is not None), x, order, threads, subsampling
+        )
 
 
 def predict_table(table: Table, block: Block, x: np.ndarray, threads: int | None) -> Prediction:

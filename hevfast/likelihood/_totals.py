@@ -50,13 +50,14 @@ Totals: TypeAlias = Callable[[np.ndarray, Grouping, Sequence[Weights]], np.ndarr
 
 
 class BlockTotals(NamedTuple):
-    """What one class's sums need of the data."""
+    """What one class's sums need of the data. One tangent serves all changes, unless they go `one_by_one`."""
 
     block: Block
     n_alternatives: int
     logsums: bool = False
     change: Change | None = None
-    tangent: Block | None = None
+    tangents: Sequence[Block | None] = (None,)
+    one_by_one: bool = False
 
     def __call__(
         self, x: np.ndarray, grouping: Grouping, weights: Weights, positions: np.ndarray, n_parameters: int
@@ -87,9 +88,10 @@ class BlockTotals(NamedTuple):
         sizes = [[row.sum()] if group is None else np.bincount(group, row, n_groups) for row in weight]
         _add_to_parameters(totals[:, 0, 0], np.transpose(sizes), targets[: len(weight) - 1])
         step = max(1, _MOST_SUMS // (max(TILE, n_groups) * n_figures * (1 + len(targets))))
+        step = 1 if self.one_by_one else step
         for first in range(0, max(n_changes, 1), step):
             count = min(step, n_changes - first)
-            changes = count, self.tangent, self._change_of(first, count)
+            changes = count, self.tangents[first * self.one_by_one], self._change_of(first, count)
             tally = Tally(self.logsums, order, n_groups, group, weight, self.n_alternatives, *changes)
             sums = run(tally).reshape(n_groups, 1 + count, n_figures, -1)
             if order:  # so that a figure has the same bits with its error as without
@@ -100,7 +102,7 @@ class BlockTotals(NamedTuple):
         return totals
 
     def _change_of(self, first: int, count: int) -> np.ndarray | None:
-        if self.change is None or self.change.alternatives is None:
+        if self.change is None or self.change.alternatives is None or self.one_by_one:
             return None
         numbers = np.full(self.n_alternatives, -1, np.int32)
         numbers[list(self.change.alternatives[first : first + count])] = np.arange(count)

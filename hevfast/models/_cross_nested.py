@@ -36,8 +36,8 @@ from hevfast.optimize._space import Space
 from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._design import OFFSET, DesignBuilder, Parameter
-from hevfast.spec._group_scale import GroupScale
-from hevfast.spec._utility import Utility
+from hevfast.spec._scales import GroupScale, Scale
+from hevfast.spec._utility import Declared, Utility
 from hevfast.spec._variable import constant
 
 # At 1 the allocations have no effect, so a search from there would have no slope to follow.
@@ -158,7 +158,7 @@ class CrossNestedLogit(KernelModel, kind="cross_nested"):
         A formula or a mapping, as for `MNL`.
     nests
         `{name: alternatives}`. Alternatives that no nest lists stand alone.
-    base, scale
+    base, scale, parameters, wtp_space
         As for `MNL`.
     """
 
@@ -166,9 +166,18 @@ class CrossNestedLogit(KernelModel, kind="cross_nested"):
     _results_type = CrossNestedResults
 
     def __init__(
-        self, utility: Utility, nests: Nests, *, base: Label | None = None, scale: GroupScale | None = None
+        self,
+        utility: Utility,
+        nests: Nests,
+        *,
+        base: Label | None = None,
+        scale: GroupScale | Scale | None = None,
+        parameters: Declared | None = None,
+        wtp_space: str | None = None,
     ) -> None:
-        super().__init__(_CrossNested(utility, base, scale, read_nests(nests)))
+        super().__init__(
+            _CrossNested(utility, base, scale, read_nests(nests), parameters=parameters, wtp_space=wtp_space)
+        )
 
 
 @dataclass(eq=False, repr=False)

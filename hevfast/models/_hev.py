@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from hevfast._errors import OutOfRange, SpecificationError, listing, show
 from hevfast._limits import MAX_SCALE_RATIO
 from hevfast._native._types import Kernel
 from hevfast.data._choice_data import Label, Sample
+from hevfast.data._keys import plain
 from hevfast.kernels._hev import Laguerre, check_quadrature, hev_kernel
 from hevfast.likelihood._blocks import score_products, slice_tiles
 from hevfast.likelihood._objective import Objective
@@ -22,9 +24,11 @@ from hevfast.optimize._identification import COLLINEAR
 from hevfast.optimize._linalg import eigh
 from hevfast.optimize._search import Search
 from hevfast.optimize._space import Space
-from hevfast.spec._design import DesignBuilder, Parameter
-from hevfast.spec._group_scale import GroupScale
-from hevfast.spec._utility import Utility
+from hevfast.spec._coding import Coding
+from hevfast.spec._design import OFFSET, DesignBuilder, Parameter
+from hevfast.spec._scales import GroupScale, Scale, read_covariates
+from hevfast.spec._utility import Declared, Utility
+from hevfast.spec._variable import ONE
 
 # A scale that reaches either end has run away. Any two scales between them are within the kernel's range.
 _GUARD = (MAX_SCALE_RATIO**-0.5, MAX_SCALE_RATIO**0.5)
@@ -51,8 +55,11 @@ class HEV(KernelModel, kind="hev"):
     base
         The alternative whose scale is 1. In a formula it also has no constant or part-two coefficients.
         It defaults to the first.
-    scale
-        A `GroupScale`, if the utilities' scale differs between groups of cases.
+    covariates
+        `{alternative: formula}`. That alternative's scale is its `theta` times exp(z'g), case by case, with a
+        parameter `theta[label].term` for each term and no constant. The base may have covariates too.
+    scale, parameters, wtp_space
+        As for `MNL`.
     """
 
     def __init__(
@@ -60,16 +67,30 @@ class HEV(KernelModel, kind="hev"):
         utility: Utility,
         quadrature: Laguerre | None = None,
         *,
+        covariates: Mapping[Any, str] | None = None,
         base: Label | None = None,
-        scale: GroupScale | None = None,
+        scale: GroupScale | Scale | None = None,
+        parameters: Declared | None = None,
+        wtp_space: str | None = None,
     ) -> None:
         check_quadrature(quadrature)
-        super().__init__(_Heteroscedastic(utility, base, scale, quadrature))
+        super().__init__(
+            _Heteroscedastic(
+                utility,
+                base,
+                scale,
+                quadrature,
+                _read_covariates(covariates),
+                parameters=parameters,
+                wtp_space=wtp_space,
+            )
+        )
 
 
 @dataclass(eq=False, repr=False)
 class _Heteroscedastic(KernelSpecification):
     quadrature: Laguerre | None
+    covariates: dict[Any, str]
 
     @property
     def title(self) -> str:
@@ -77,13 +98,36 @@ class _Heteroscedastic(KernelSpecification):
         return f"Heteroscedastic extreme value{rule}"
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"quadrature": self.quadrature}
+        covariates = {"covariates": dict(self.covariates)} if self.covariates else {}
+        return super().arguments() | {"quadrature": self.quadrature} | covariates
+
+    def covariate_formulas(self) -> list[str]:
+        return [*super().covariate_formulas(), *self.covariates.values()]
 
     def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
+        formulas = self._formulas(builder.coding)
         for position, label in enumerate(builder.alternatives):
             theta = Parameter(f"theta[{label}]", "theta", start=1, null=1, guard=_GUARD, alternative=label)
-            builder.constant_index(1.0 if position == base else theta)
-        return hev_kernel(len(builder.alternatives), self.quadrature)
+            level = OFFSET if position == base else builder.parameter(theta)
+            terms = read_covariates(formulas[position], theta.name) if position in formulas else ()
+            slopes = (
+                builder.slopes_of(Parameter(theta.name, "index", alternative=label), terms) if terms else ()
+            )
+            builder.product_index(theta.name, [[(level, ONE)]], slopes, position)
+        return hev_kernel(len(builder.alternatives), self.quadrature, by_case=bool(formulas))
+
+    def _formulas(self, coding: Coding) -> dict[int, str]:
+        """By position. A new alternative has those of the one that it is like."""
+        pairs = [
+            (coding.position(label, "covariates"), formula) for label, formula in self.covariates.items()
+        ]
+        formulas = {position: formula for position, formula in pairs if position is not None}
+        if len(formulas) < sum(position is not None for position, _ in pairs):
+            raise SpecificationError("covariates names an alternative twice, as a number and as text.")
+        for label, like in self.likes.items() if formulas else ():
+            if (original := coding.alternatives.index(like)) in formulas:
+                formulas.setdefault(coding.alternatives.index(label), formulas[original])
+        return formulas
 
     def check_free(self, space: Space, data: Sample) -> None:
         start = space.to_parameters(space.to_search(space.start))
@@ -114,18 +158,35 @@ class _Heteroscedastic(KernelSpecification):
         ]
 
 
+def _read_covariates(covariates: Any) -> dict[Any, str]:
+    if not isinstance(covariates, Mapping | None):
+        raise SpecificationError(
+            f"covariates must map alternatives to formulas, as in {{'train': 'log(dist)'}}, not be {covariates!r}."
+        )
+    for label, formula in (covariates or {}).items():
+        read_covariates(formula, f"theta[{label}]")
+    return {plain(label): formula for label, formula in (covariates or {}).items()}
+
+
 def _check_scales_identified(search: Search) -> None:
     """A scale acts only through the curvature of the probabilities, so no test of the terms alone can settle this.
 
     But if the cases' scores are collinear at an arbitrary point, some change of the parameters moves no probability.
     """
     space, objective = search.space, search.objective
-    is_scale = np.array([p.role == "theta" for p in objective.structure.parameters]) @ space.members > 0
+    in_scales = [
+        p.role == "theta" or (p.role == "index" and p.alternative is not None)
+        for p in space.structure.parameters
+    ]
+    is_scale = np.array(in_scales, bool) @ space.members > 0
     if not is_scale.any():
         return
     # Utilities and logs of scales that vary by about 1 and 0.2, in no pattern.
     spread = np.where(space.in_logs, 0.2, 1 / np.sqrt(max(int(np.count_nonzero(~space.in_logs)), 1)))
-    x = search.to_parameters(spread * np.sin(2.0 + np.arange(space.size) ** 2))
+    y = spread * np.sin(2.0 + np.arange(space.size) ** 2)
+    x = search.to_parameters(
+        search.to_natural(space.start) + y / 5 if space.structure.kernel.is_nonlinear else y
+    )
     for most_tiles in _TILES, None:
         try:
             products = objective.fixed_total(
@@ -173,7 +234,7 @@ def _fault(search: Search, is_scale: np.ndarray, products: np.ndarray) -> str | 
 
 def _rule_warnings(rule: Laguerre, estimate: Estimate, objective: Objective, data: Sample) -> list[str]:
     inner = objective.structure.kernel
-    kernel = KernelStructure(inner.design, hev_kernel(inner.spec.n_alternatives, None), inner.scaled)
+    kernel = KernelStructure(inner.design, replace(inner.spec, constants=np.zeros(0)), inner.scaled)
     with Objective.on(objective.structure.with_kernel(kernel), data, objective.threads) as exact:
         value, gradient, _ = exact(estimate.x, 1)
     # How far Newton's step would move each estimate if the rule were changed, in standard errors.

@@ -449,7 +449,7 @@ class _Mixed(Specification):
                 for k, p in enumerate(kernel.parameters)
                 if p.in_utility and p.levels and p.term in terms and p.alternative not in self.model.likes
             ]
-        if not kernel.parameters[position].in_utility:
+        if not kernel.parameters[position].is_taste:
             raise SpecificationError(
                 f"random names {key!r}, which belongs to the errors' structure. Only a utility's coefficients can vary."
             )
@@ -461,7 +461,7 @@ class _Mixed(Specification):
         for column in columns:
             meant = self._meant(column, plain.parameters, coding.data)
             if coding.data is not None and column not in coding.data.columns:
-                known = [*(p.name for p in plain.parameters if p.in_utility), *coding.data.columns]
+                known = [*(p.name for p in plain.parameters if p.is_taste), *coding.data.columns]
                 raise SpecificationError(
                     f"random names {column!r}, which is neither a coefficient nor a column. "
                     + (f"Did you mean {listing(meant)}?" if meant else suggest(column, known))

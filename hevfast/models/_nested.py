@@ -42,8 +42,8 @@ from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._design import DesignBuilder, Parameter
 from hevfast.spec._formula import parse_terms
-from hevfast.spec._group_scale import GroupScale
-from hevfast.spec._utility import Utility
+from hevfast.spec._scales import GroupScale, Scale
+from hevfast.spec._utility import Declared, Utility
 
 _LINKS = {"logistic": Link.LOGISTIC, "normal": Link.NORMAL}
 _FORMS = ("product", "additive")
@@ -199,7 +199,7 @@ class NestedLogit(KernelModel, kind="nested"):
     form
         "product" is as above. "additive" is Bhat's equation 7, for one nest inside another where both have
         covariates: the inner lambda is F(its index), and the outer F(the inner's index + exp(its own)).
-    base, scale
+    base, scale, parameters, wtp_space
         As for `MNL`.
     """
 
@@ -215,7 +215,9 @@ class NestedLogit(KernelModel, kind="nested"):
         link: str = "logistic",
         form: str = "product",
         base: Label | None = None,
-        scale: GroupScale | None = None,
+        scale: GroupScale | Scale | None = None,
+        parameters: Declared | None = None,
+        wtp_space: str | None = None,
     ) -> None:
         tree = NestTree(nests)
         covariates = _read_covariates(covariates, tree)
@@ -227,7 +229,20 @@ class NestedLogit(KernelModel, kind="nested"):
                 f"link={link!r} acts on covariates, and there are none. Give some, or leave it out."
             )
         partners = tree.partners(covariates) if form == "additive" else [-1] * len(tree.names)
-        super().__init__(_Nested(utility, base, scale, tree, covariates, link, form, partners))
+        super().__init__(
+            _Nested(
+                utility,
+                base,
+                scale,
+                tree,
+                covariates,
+                link,
+                form,
+                partners,
+                parameters=parameters,
+                wtp_space=wtp_space,
+            )
+        )
 
 
 def tree_of(model: Model) -> NestTree:

@@ -18,6 +18,7 @@ from hevfast.likelihood._blocks import (
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Packed
 from hevfast.optimize._linalg import eigh
+from hevfast.optimize._nonlinear import point_near_start
 from hevfast.optimize._search import BY_CASES
 from hevfast.optimize._space import Space
 from hevfast.spec._design import Parameter
@@ -38,6 +39,8 @@ def checked_information(objective: Objective, space: Space) -> np.ndarray:
     """`Structure.information` for each unit of weight. A subsample settles it unless it finds a fault."""
     _check_constants(objective, space)
     for subsampling in dict.fromkeys((BY_CASES.subsamplings(objective.n_lanes, space.size)[0], 1)):
+        if space.structure.kernel.is_nonlinear:
+            objective.reference = point_near_start(objective, space, subsampling)
         information = objective.information(subsampling) / objective.total_weight
         fault = _fault(information, space) or _scale_fault(objective, space, subsampling)
         if fault is None:
@@ -108,6 +111,11 @@ def _fault(information: np.ndarray, space: Space) -> str | None:
         return None
     if involved.sum() == 1:
         return _no_variation(space, involved)
+    if space.structure.kernel.is_nonlinear:
+        return (
+            f"{listing(space.names(involved), 20)} cannot be told apart: a change in one can be undone by the others, "
+            "as with the factors of a product, or terms that are collinear. Remove one, or give it a value with fixed=."
+        )
     return (
         f"The terms of {listing(space.names(involved), 20)} are collinear: some combination of them changes no "
         "probability. Remove one, or give it a value with fixed=. Only differences between alternatives count, "
@@ -119,6 +127,12 @@ def _fault(information: np.ndarray, space: Space) -> str | None:
 def _no_variation(space: Space, coordinates: np.ndarray) -> str:
     names, parameters = space.names(coordinates), space.parameters(coordinates)
     in_utility = [p.name for p in parameters if p.in_utility]
+    if idle := [p.name for p in parameters if p.is_taste and not p.in_utility]:
+        return (
+            f"{listing(idle)} cannot be estimated: at and near the start it changes no probability. Its term may be "
+            "the same for every alternative, be multiplied by a coefficient that is fixed at 0, or be flat there, as "
+            "a comparison is. Give it another start, fix it, or remove it."
+        )
     if all(p.role == "spread" for p in parameters):
         terms = {p.term for p in parameters} - {None}
         meant = [p.name for p in space.structure.parameters if p.in_utility and p.term in terms]
@@ -149,7 +163,7 @@ def _no_variation(space: Space, coordinates: np.ndarray) -> str:
 def _scale_fault(objective: Objective, space: Space, subsampling: int) -> str | None:
     """A group's scale needs a chain of shared parameters to the base group, or to a known value."""
     structure = space.structure
-    if not structure.kernel.scaled:
+    if not structure.kernel.scaled or structure.kernel.is_nonlinear:  # then the information shows it
         return None
     from scipy.sparse.csgraph import connected_components
 

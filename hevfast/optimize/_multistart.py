@@ -371,12 +371,16 @@ def _pooled_logit(
     given, start = search.space.given[by_class].all(axis=0), search.space.start[by_class].mean(axis=0)
     in_utility = np.array([parameter.in_utility for parameter in kernel.parameters], bool)
     held = given | ~in_utility
-    x = np.where(given, start, [parameter.start for parameter in kernel.parameters])
+    is_taste = np.array([parameter.is_taste for parameter in kernel.parameters], bool)
+    x = np.where(
+        given | (is_taste & kernel.is_nonlinear), start, [parameter.start for parameter in kernel.parameters]
+    )
     objective = search.objective.viewed_by(LogitStructure(kernel))
     logit = replace(
         search,
         objective=objective,
         space=build_space(kernel).holding(held, x),
+        haven=None,
         information=objective.information(subsampling) / objective.total_weight,
     )
     optimum = logit.approximate(x, subsampling, phase=None)

@@ -5,17 +5,20 @@ from __future__ import annotations
 import copy
 import pickle
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hevfast._errors import SpecificationError, listing, suggest, warn, warn_once
+from hevfast._errors import NotFinite, SpecificationError, listing, suggest, warn, warn_once
+from hevfast._native._types import Kind
 from hevfast.data._choice_data import Sample
 from hevfast.data._edit import chosen_totals
 from hevfast.data._layout import Layout
+from hevfast.data._table import Table
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_seed, listed, whole_number
@@ -23,10 +26,12 @@ from hevfast.optimize._covariance import census_figures, covariance_doubts, cova
 from hevfast.optimize._estimate import Estimate, conclude, with_warnings
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
+from hevfast.optimize._nonlinear import kernel_start, with_fitted_start
 from hevfast.optimize._search import MAXITER, STEP_LIMITS, Search, maximize_by_subsamples
 from hevfast.optimize._space import Space, build_space
-from hevfast.spec._checks import data_doubts, without_missing
+from hevfast.spec._checks import data_doubts, undefined_term, without_missing
 from hevfast.spec._coding import Coding
+from hevfast.spec._design import Design
 
 
 class Specification(ABC):
@@ -108,9 +113,9 @@ class Specification(ABC):
         """The cases to use, and the coding and structure that they give."""
         coding = Coding.learning_from(data)
         structure = self.resolve(coding)
-        if data.layout.sampled and not structure.is_plain_logit:
+        if data.layout.sampled and (structure.is_mixture or structure.kernel.spec.kind != Kind.MNL):
             raise SpecificationError(
-                "The correction for sampled alternatives holds for plain MNL only, and would bias this model. "
+                "The correction for sampled alternatives holds for MNL only, and would bias this model. "
                 "Build the data without sampling, or fit MNL."
             )
         if data.layout.missing == "drop":
@@ -215,7 +220,33 @@ class Problem:
         method, seed = self.options["method"], self.options["seed"]
         space = monitor.resume(checkpoint, self.specification, self.space, seed, objective)
         information = checked_information(objective, space)
-        return Search(objective, space, information, monitor, self.maxiter, method, seed)
+        search = Search(objective, space, information, monitor, self.maxiter, method, seed)
+        return with_fitted_start(search) if self.structure.kernel.is_nonlinear else search
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Names the term and the case, if a non-linear model is not finite at its start."""
+        try:
+            yield
+        except NotFinite as error:
+            design = self.structure.kernel.design
+            if not design.nonlinear:
+                raise
+            x = kernel_start(self.space)[0]
+            faults = self.data.parts.map(_undefined_start, design, x)
+            if fault := next(filter(None, faults), None):
+                raise NotFinite(
+                    f"{fault} Give other starting values, mark the alternative unavailable, or guard the term, as in "
+                    "where(x > 0, boxcox(x, power), 0)."
+                ) from None
+            if any(
+                k in self.structure.random_coefficients for term in design.nonlinear for k in term.parameters
+            ):
+                raise NotFinite(
+                    f"{error} A random parameter may also reach values at which its term is undefined: give it a "
+                    "distribution that keeps clear of those."
+                ) from None
+            raise
 
     def record(
         self,
@@ -240,11 +271,15 @@ def maximize_likelihood(
     problem: Problem, kind: str, threads: int | None, progress: bool | None, checkpoint: Any
 ) -> Record:
     specification, structure, data = problem.specification, problem.structure, problem.data
-    with Monitor(progress, structure.names) as monitor, Objective.on(structure, data, threads) as objective:
+    with (
+        Monitor(progress, structure.names) as monitor,
+        Objective.on(structure, data, threads) as objective,
+        problem.explaining(),
+    ):
         estimate, extras = specification.maximize(problem.search(objective, monitor, checkpoint))
         estimate = specification.review(estimate, objective, data)
         matrices, census = covariances(estimate, kind, objective), census_figures(objective)
-    estimate = with_warnings(estimate, _unchosen(estimate, data))
+    estimate = with_warnings(estimate, [*_unchosen(estimate, data), *_rising_with_price(estimate, structure)])
     doubts = covariance_doubts(estimate, structure.names, kind, matrices[kind], census)
     record = problem.record(estimate, kind, matrices[kind], extras, census, doubts)
     record.covariances.update(matrices)
@@ -292,3 +327,23 @@ def _unchosen(estimate: Estimate, data: Sample) -> list[str]:
                 "estimated. Remove it with data.drop_alternatives()."
             )
     return found
+
+
+def _undefined_start(table: Table, design: Design, x: np.ndarray) -> str | None:
+    counted = table if table.frequency is None else table.take(np.flatnonzero(table.frequency))
+    return undefined_term(counted, design, x, with_slopes=True)
+
+
+def _rising_with_price(estimate: Estimate, structure: Structure) -> list[str]:
+    if (scale := structure.kernel.money_scale) is None or structure.random_coefficients.get(
+        scale
+    ) == "lognormal":
+        return []
+    names = dict.fromkeys(
+        structure.names[own[scale]] for own in structure.copies if estimate.x[own[scale]] <= 0
+    )
+    sentence = (
+        f"{listing(names)} is not positive: utility rises with the price, so the coefficients are no willingness to "
+        "pay. Check the sign of the price, and whether it stands in for quality."
+    )
+    return [sentence] if names and structure.random_coefficients.get(scale) != "-lognormal" else []

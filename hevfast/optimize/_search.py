@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from hevfast._errors import OutOfRange, SpecificationError
+from hevfast._errors import NotFinite, OutOfRange
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import LogitStructure, Sums
 from hevfast.optimize._linalg import HUGE_LOSS, eigh, run_solver
@@ -38,6 +38,8 @@ _MANY_COEFFICIENTS = 60
 _LOGIT_SLOPE = 0.004
 # Curvature below this, in natural units, may be none at all.
 WEAK_CURVATURE = 1e-6
+# The shares of the way that are tried in turn, to a point at which a non-linear term may be undefined.
+RETREATS = (1, 0.9, 0.5, 0.1, 0)
 
 
 class Schedule(NamedTuple):
@@ -87,6 +89,8 @@ class Search:
         The most trial steps in one maximisation.
     is_likelihood
         False if the objective only stands in for a log-likelihood.
+    haven
+        Parameters at which a non-linear model is defined. A start at which it is not falls back towards them.
     """
 
     objective: Objective
@@ -97,6 +101,7 @@ class Search:
     method: str | None = None
     seed: int = 0
     is_likelihood: bool = True
+    haven: np.ndarray | None = None
 
     @cached_property
     def units(self) -> np.ndarray:
@@ -149,10 +154,7 @@ class Search:
         """`newton` from a start that must be finite."""
         optimum = self.newton(x, subsampling, tolerance, phase, maxiter, penalty)
         if optimum is None:
-            raise SpecificationError(
-                "The log-likelihood is not finite at the starting values. Look at `start`, `fixed` and any "
-                "offset for a value of the wrong size."
-            )
+            raise NotFinite()
         return optimum
 
     def newton(
@@ -185,7 +187,12 @@ class Search:
                 self.monitor.record(phase, subsampling, point.llf, point.x)
             return stop is not None and stop(point, quadratic)
 
-        if (start := evaluate(origin)) is None:
+        if (start := evaluate(origin)) is None and self.haven is not None:
+            haven = self.to_natural(self.haven)
+            start = next(
+                filter(None, (evaluate(haven + share * (origin - haven)) for share in RETREATS[1:])), None
+            )
+        if start is None:
             return None
         steps = self.maxiter if maxiter is None else maxiter
         return Newton(evaluate, self.limits, tolerance, steps, callback).maximize(start)

@@ -83,6 +83,8 @@ def _beyond_activitysim(fit: Fit) -> list[str]:
         _LACKING.get(kind, fit.specification.innermost.title): kind not in _APPLICABLE,
         "covariates on nests": any(p.role == "index" and p.nest for p in structure.kernel.parameters),
         "group scales": "scale" in roles,
+        "non-linear terms": bool(structure.kernel.design.nonlinear),
+        "coefficients in money (multiply them by wtp_scale)": "wtp_scale" in roles,
         "latent classes": structure.class_labels is not None,
         f"random coefficients{logs}": bool(distributions),
     }

@@ -16,9 +16,11 @@ from typing import Any
 from hevfast._errors import HevfastError, SpecificationError, listing
 from hevfast.data._keys import sort_labels
 from hevfast.data._table import Table
-from hevfast.expressions import Expression, Labels
+from hevfast.expressions import Expression, Labels, parse
 from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._formula import Factor, Term, parse_formula, parse_terms
+from hevfast.spec._scales import GroupScale, Scale
+from hevfast.spec._utility import ALL, WHOLE, terms_of
 from hevfast.spec._variable import parse_column
 
 # Stands for a base level that no case has, and whose label nothing gives.
@@ -52,7 +54,9 @@ def completed(
             lacks_level |= bool(_lacking([*named, factor.base], present))
     orders = _alternative_orders(arguments, coding, names)
     nearest: Coding | None = None
-    described = () if isinstance(arguments["utility"], str) else tuple(arguments["utility"])
+    described = (
+        () if isinstance(arguments["utility"], str) else tuple(x for x in arguments["utility"] if x != ALL)
+    )
     for alternatives, *choice in itertools.islice(itertools.product(orders, *levels.values()), _MOST_TRIALS):
         trial = replace(
             coding,
@@ -101,11 +105,13 @@ def _categories(arguments: Mapping[str, Any]) -> Iterator[tuple[Factor, str]]:
     terms: list[Term] = []
     if isinstance(arguments["utility"], str):
         terms += parse_formula(arguments["utility"]).terms
-    for text in filter(None, [arguments.get("membership"), *arguments.get("covariates", {}).values()]):
+    scale, declared = arguments.get("scale"), arguments.get("parameters", {})
+    formulas = [arguments.get("membership"), *arguments.get("covariates", {}).values()]
+    for text in filter(None, [*formulas, scale.formula if isinstance(scale, Scale) else None]):
         terms += parse_terms(text)[0]
     factors = {factor.name: factor for term in terms if not term.offset for factor in term.factors}
-    yield from ((factor, name) for name, factor in factors.items())
-    if (scale := arguments.get("scale")) is not None and (name := f"C({scale.column})") not in factors:
+    yield from ((x, name) for name, x in factors.items() if declared.keys().isdisjoint(x.expression.columns))
+    if isinstance(scale, GroupScale) and (name := f"C({scale.column})") not in factors:
         yield Factor(parse_column(scale.column), name, True, scale.base), "scale"
 
 
@@ -134,7 +140,8 @@ def _alternative_orders(arguments: Mapping[str, Any], coding: Coding, names: Seq
         named: list[Any] = [found[1] for name in names if (found := pattern.fullmatch(name))]
     else:
         valued = {*names, *(name.partition(".")[2] for name in names)}
-        named = [label for label, terms in utility.items() if valued.issuperset(terms)]
+        declared = set(arguments.get("parameters", ()))
+        named = [x for x, row in utility.items() if x != ALL and valued >= _parameters_in(row, declared)]
     members = _members(arguments)
     # While some alternative is in no nest, an unknown member may be a slip for it.
     if not _lacking(present, members):
@@ -143,6 +150,13 @@ def _alternative_orders(arguments: Mapping[str, Any], coding: Coding, names: Seq
     listed = coding.data.layout.listed
     with_dropped = ([*named, *coding.dropped[:count]] for count in (0, 1, None))
     return list(dict.fromkeys(_merged(present, labels, listed) for labels in with_dropped))
+
+
+def _parameters_in(row: Any, declared: set[str]) -> set[str]:
+    terms = terms_of(row)
+    return terms.keys() - {WHOLE} | {
+        name for text in terms.values() for name in parse(text).columns if name in declared
+    }
 
 
 def _members(arguments: Mapping[str, Any]) -> list[Any]:

@@ -19,6 +19,7 @@ from hevfast.likelihood._values import find_parameter
 from hevfast.optimize._problem import Specification
 from hevfast.spec._coding import Coding, find_label
 from hevfast.spec._design import OFFSET, Entry, Parameter
+from hevfast.spec._utility import ALL, terms_of
 from hevfast.spec._variable import Dummy
 
 _UtilityTerms = Mapping[str, Any]
@@ -94,8 +95,11 @@ class Extension:
 
     def _resolve(self, model: Specification, coding: Coding, data: Sample) -> Structure:
         arguments = model.innermost.arguments()
-        rows = {} if isinstance(arguments["utility"], str) else _by_label(arguments["utility"], coding)
+        utility = {} if isinstance(arguments["utility"], str) else arguments["utility"]
+        rows = {label: terms_of(row) for label, row in _by_label(utility, coding).items()}
         described = {label for label in self.likes if label in rows}
+        if ALL in utility:  # an original may have no terms of its own
+            rows = {like: {} for like in self.likes.values() if like not in self.likes} | rows
         # The model before anything is copied shows which names are taken, and what it says of the new labels.
         empty: dict[Any, _UtilityTerms] = {label: {} for label in self.likes if rows and label not in rows}
         bare = model.extended(empty, self.likes).resolve(replace(coding, levels=dict(coding.levels)))
@@ -149,7 +153,7 @@ class Extension:
         design, labels = structure.kernel.design, tuple(self.likes)
         columns = data.first(_naming_alternatives, design.columns)
         found: list[Any] = []
-        for k, _, variable in design.entries:
+        for k, _, variable in design.inputs:
             for factor in variable.factors if columns.intersection(variable.columns) else ():
                 if not isinstance(factor, Dummy):
                     found += _compared_with(factor, columns)
@@ -179,6 +183,11 @@ class Extension:
                 raise SpecificationError(
                     f"{name!r} shares the {distributions[source]} distribution of {origin!r}, which cannot be shifted. "
                     "Leave it out, or write a model that names the new alternative."
+                )
+            if any(k in term.parameters for term in design.nonlinear):
+                raise SpecificationError(
+                    f"{name!r} would share the distribution of {origin!r} inside a non-linear term, which cannot be "
+                    "done. Write a model that names the new alternative."
                 )
             self.sources.pop(name, None)
             for _, index, variable in (entry for entry in design.entries if entry.coefficient == k):
@@ -223,7 +232,7 @@ class _CopiedTerms:
 
     def _copy(self, label: Any, terms: _UtilityTerms) -> dict[str, str | None]:
         """The copy gets a constant `asc[label]`, and `name[label]` where a value is given for that."""
-        constant = next((name for name, text in terms.items() if parse(text).text == "1"), None)
+        constant = next((name for name, text in terms.items() if name and parse(text).text == "1"), None)
         own = f"asc[{label}]"
         while own in self._taken:
             own += "'"
@@ -234,7 +243,9 @@ class _CopiedTerms:
             if name == constant:
                 continue
             stem = self._stems.get(name, name)
-            own = next((x for x in (f"{stem}[{label}]", f"{name}[{label}]") if self._is_given(x)), name)
+            own = next(
+                (x for x in (f"{stem}[{label}]", f"{name}[{label}]") if name and self._is_given(x)), name
+            )
             row[own] = text
             if own != name:
                 self._claim(own, label)
@@ -247,7 +258,7 @@ class _CopiedTerms:
         twins: dict[str, str | None] = {}
         for name, text in self._rows[label].items():
             alike: list[str | None] = [
-                origin for origin, other in terms.items() if parse(other) == parse(text)
+                origin for origin, other in terms.items() if origin and parse(other) == parse(text)
             ]
             if not alike and parse(text).text == "1":
                 alike = [None]

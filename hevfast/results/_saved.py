@@ -30,7 +30,7 @@ from hevfast.optimize._monitor import Iteration
 from hevfast.optimize._problem import Record, Specification
 from hevfast.results._fit import Fit
 from hevfast.spec._coding import Coding
-from hevfast.spec._group_scale import GroupScale
+from hevfast.spec._scales import GroupScale, Scale
 
 _FORMAT, _VERSION = "hevfast.fit", 1
 
@@ -71,7 +71,7 @@ _EXTRA_SHAPES: dict[str, Any] = {
 
 
 # With the models, the only classes that a file can name. Their names in files and their arguments never change.
-OPTIONS: dict[str, type] = {"group_scale": GroupScale, "laguerre": Laguerre}
+OPTIONS: dict[str, type] = {"group_scale": GroupScale, "laguerre": Laguerre, "scale": Scale}
 _NOT_FINITE = {"nan": math.nan, "inf": math.inf, "-inf": -math.inf}
 
 

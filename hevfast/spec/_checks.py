@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,6 +25,7 @@ from hevfast.expressions import Expression, Labels
 from hevfast.expressions._values import is_missing, spelling, without_gaps
 from hevfast.spec._coding import Unasked
 from hevfast.spec._design import EVERY, Design
+from hevfast.spec._tape import Tape, evaluate
 from hevfast.spec._variable import Dummy, Reader, Variable
 
 
@@ -38,6 +40,29 @@ def explain_faults(table: Table, design: Design, cases: np.ndarray | None) -> Da
         f"Values are missing: {by_column}. {faults.first_missing} Fill them in, mark those alternatives "
         'unavailable, or build the data with missing="drop" to leave these cases out of a fit.'
     )
+
+
+def undefined_term(table: Table, design: Design, x: np.ndarray, with_slopes: bool = False) -> str | None:
+    """The start of a sentence on the first non-linear term that is not finite at these parameters, if there is one.
+
+    `with_slopes` also asks for its derivatives. Since 0 times anything is 0, coefficients of 0 then count as 1.
+    """
+    probe = np.where([parameter.in_utility for parameter in design.parameters] & (x == 0), 1.0, x)
+    for term in design.nonlinear:
+        tape, functions = Tape(), [(f"Term {term.name!r}", term.steps, x)]
+        for k, slope in tape.gradient(tape.load(term.steps)).items() if with_slopes else ():
+            subject = f"The derivative of term {term.name!r} in {design.parameters[k].name!r}"
+            functions.append((subject, tape.extract(slope), probe))
+        for (subject, steps, point), grid in itertools.product(functions, table.scan()):
+            values = grid.full(evaluate(steps, point.__getitem__, Reader(grid.values)))
+            needed = grid.mask() & (
+                True if term.reader in (EVERY, None) else grid.alternatives() == term.reader
+            )
+            if (bad := needed & ~np.isfinite(values)).any():
+                named = (f"{design.parameters[k].name} = {x[k]:g}" for k in term.parameters)
+                place = _place(table, grid, bad, term.reader is not None)
+                return f"{subject} is {values[bad][0]} for {place}, at {', '.join(named) or 'any values'}."
+    return None
 
 
 def without_missing(table: Table, designs: Iterable[Design]) -> Table:
@@ -66,7 +91,7 @@ def data_doubts(
 
     If they were `fitted` to other data, the `original`, their categories are settled, and `data` may lack a label.
     """
-    factors = [factor for design in designs for entry in design.entries for factor in entry.variable.factors]
+    factors = [factor for design in designs for entry in design.inputs for factor in entry.variable.factors]
     numbers = list(dict.fromkeys(factor for factor in factors if isinstance(factor, Expression)))
     categories = {
         (x.expression, isinstance(x.levels, Unasked)): x.levels for x in factors if isinstance(x, Dummy)
@@ -121,7 +146,7 @@ def _needed_by(table: Table, designs: Iterable[Design]) -> dict[Variable, np.nda
     """For each variable, the alternatives whose availability makes it needed."""
     needs: dict[Variable, np.ndarray] = {}
     for design in designs:
-        for _, index, variable in design.entries:
+        for _, index, variable in design.inputs:
             marks = needs.setdefault(variable, np.zeros(len(table.alternatives), bool))
             marks[slice(None) if index == EVERY or index >= len(design.alternatives) else index] = True
     return needs
@@ -138,10 +163,10 @@ def _bad_cells(
             yield variable, ~finite & grid.mask() & marks[grid.alternatives()], grid.full(values)
 
 
-def _place(table: Table, grid: Grid, cells: np.ndarray) -> str:
+def _place(table: Table, grid: Grid, cells: np.ndarray, with_alternative: bool = True) -> str:
     row, slot = np.argwhere(cells)[0]
     alternative = table.alternatives[grid.alternatives()[row, slot]]
-    return f"case {table.case_name(grid.case(row))}, alternative {show(alternative)}"
+    return f"case {table.case_name(grid.case(row))}" + f", alternative {show(alternative)}" * with_alternative
 
 
 def _explain_value(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 from hevfast.spec._design import EVERY, OFFSET, Design, Entry
@@ -52,13 +52,16 @@ class Composition:
         By composite: each coefficient and its trait.
     needed_by
         For each trait, and each variable that stands in single slots, the alternatives that need its value.
+    own
+        For each parameter of a non-linear term, the plain composite that is that parameter.
     """
 
     entries: list[Entry]
     traits: list[list[tuple[int, Variable]]]
     n_plain: int
     lookups: list[Lookup]
-    needed_by: dict[Variable, set[int]] = field(default_factory=dict)
+    needed_by: dict[Variable, set[int]]
+    own: dict[int, int]
 
 
 def compose(design: Design, survey: Survey) -> Composition | None:
@@ -98,15 +101,18 @@ class _Composer:
         for entry in self._design.entries:
             self._place(*entry)
         offsets = tuple(self._patterns.pop(OFFSET, ()))
+        # Non-linear terms read these parameters' values, so they share no composite.
+        inside = sorted({k for term in self._design.nonlinear for k in term.parameters})
+        own = {k: tuple(self._patterns.pop(k, ())) for k in inside}
         self._code_categories()
         self._code_sparse_dummies()
         self._split_off_traits()
         n_coefficients = len(self._design.parameters)
         is_shorter = (
             n_coefficients >= _LEAST_COMPOSED
-            and 4 * sum(map(bool, self._traits.values())) <= 3 * n_coefficients
+            and 4 * (len(own) + sum(map(bool, self._traits.values()))) <= 3 * n_coefficients
         )
-        return self._numbered(offsets) if self._tables or self._is_worthwhile or is_shorter else None
+        return self._numbered(offsets, own) if self._tables or self._is_worthwhile or is_shorter else None
 
     def _place(self, coefficient: int, target: int, variable: Variable) -> None:
         is_structural = target >= self._n_alternatives
@@ -211,7 +217,7 @@ class _Composer:
             self._traits[pattern].append((coefficient, trait))
             self._needed_by[trait].update(index for index, _ in pattern)
 
-    def _numbered(self, offsets: _Pattern) -> Composition:
+    def _numbered(self, offsets: _Pattern, own: dict[int, _Pattern]) -> Composition:
         """Plain composites come first. The others rise in their number of traits, and those with none come last."""
         coded = {key for table in self._tables.values() for uses in table.values() for _, key, _ in uses}
 
@@ -221,10 +227,13 @@ class _Composer:
             return 0 if is_plain else len(traits) or float("inf")
 
         patterns = sorted(self._traits, key=rank)
-        number: dict[Hashable, int] = {pattern: d for d, pattern in enumerate(patterns)}
-        entries = [Entry(d, *term) for d, pattern in enumerate(patterns) for term in pattern]
+        number: dict[Hashable, int] = {pattern: d for d, pattern in enumerate(patterns, len(own))}
+        entries = [
+            Entry(d, *term) for d, pattern in enumerate([*own.values(), *patterns]) for term in pattern
+        ]
         order = {trait: place for place, trait in enumerate(self._needed_by)}
-        traits = [sorted(self._traits[pattern], key=lambda use: order[use[1]]) for pattern in patterns]
+        traits = [[(k, ONE)] for k in own]
+        traits += [sorted(self._traits[pattern], key=lambda use: order[use[1]]) for pattern in patterns]
         for family, targets in self._families.items():
             number[family] = len(traits)
             for index in self._indices(family):
@@ -242,8 +251,10 @@ class _Composer:
             for (codes, slots), table in self._tables.items()
         ]
         needs = {key: value for key, value in self._needed_by.items() if isinstance(key, Variable)}
+        needs.setdefault(ONE, set())
         entries += [Entry(OFFSET, *term) for term in offsets]
-        return Composition(entries, traits, sum(rank(pattern) == 0 for pattern in patterns), lookups, needs)
+        n_plain = len(own) + sum(rank(pattern) == 0 for pattern in patterns)
+        return Composition(entries, traits, n_plain, lookups, needs, {k: d for d, k in enumerate(own)})
 
     def _indices(self, family: _Family) -> Iterable[int]:
         slots, width = self._survey.slots, self._survey.width

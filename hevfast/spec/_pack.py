@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -34,7 +35,7 @@ _MANY_CASES = 1 << 12
 class Packer:
     """Packs a design, and its tangents into the same slots."""
 
-    def __init__(self, table: Table, design: Design, kernel: Kernel, scaled: bool, form: Form) -> None:
+    def __init__(self, table: Table, design: Design, kernel: Kernel, scaled: int, form: Form) -> None:
         if table.n_cases >= _MANY_CASES:
             read_ahead(table.store[name] for name in design.columns if table.store.find(name))
         slots = None if form == "plain" else slot_layout(table, design, kernel, form == "composite")
@@ -84,11 +85,14 @@ class Packer:
         """The best first."""
         survey = self._survey
         composition = compose(design, survey) if self._form == "composite" and survey.table.n_cases else None
-        whole = Plan(design, composition, survey, for_likelihood, corrected, frugal=False)
+        plan = partial(
+            Plan, design, composition, survey, for_likelihood, corrected, scaled=bool(self._scaled)
+        )
+        whole = plan(frugal=False)
         size = n_cases * whole.shelves.n_bytes // TILE
         if self._form == "plain" or size < _LARGE_BYTES:
             return [whole]
-        frugal = Plan(design, composition, survey, for_likelihood, corrected, frugal=True)
+        frugal = plan(frugal=True)
         left = n_cases * frugal.shelves.n_bytes // TILE + frugal.shelves.matrix_bytes
         return [frugal, whole] if left <= _MOST_LEFT * size else [whole]
 
@@ -140,8 +144,10 @@ class Packer:
             for slot in chosen[start:stop].T if chosen is not None and has_slots else ():
                 slot[:] = (batch.codes == slot[:, None]).argmax(axis=1)
         available = None if (bits == 0xFF).all() else bits
-        block = Block(self._kernel, self._scaled, plan.terms, x, available)
-        return replace(block, storage=storage, composites=plan.composites, codes=plan.codes), chosen
+        block = Block(
+            self._kernel, self._scaled, plan.terms, x, available, storage=storage, composites=plan.composites
+        )
+        return replace(block, codes=plan.codes, program=plan.program, corrections=plan.corrections), chosen
 
 
 def pack_plain(

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache, partial
 
 import numpy as np
 
-from hevfast._native._types import ENTRY, LOOKUP, TERM, Composites, SourceMode, Terms
+from hevfast._native._types import ENTRY, LOOKUP, TERM, Composites, Program, SourceMode, Terms
 from hevfast.spec._composites import Composition, Lookup, block_index
 from hevfast.spec._design import EVERY, OFFSET, Design, Entry
+from hevfast.spec._program import NO_SLOT, Target, compile_terms
 from hevfast.spec._recipes import ColumnMaker
-from hevfast.spec._storage import Batch, Read, Shelves
+from hevfast.spec._storage import Batch, Operand, Read, Shelves
 from hevfast.spec._survey import Survey
+from hevfast.spec._tape import with_variables
 from hevfast.spec._variable import Category, Reader, Variable, constant_value
 
 # The coefficients that multiply a variable, by index.
@@ -24,11 +26,11 @@ _Term = tuple[int, int, float]
 class Plan:
     """For a likelihood, utilities are kept only up to a shift of each case's.
 
-    Sampled alternatives get their correction if `corrected`.
+    Sampled alternatives get their correction if `corrected`. If the utilities are `scaled`, it is kept apart from them.
 
     Attributes
     ----------
-    codes
+    codes, corrections, program
         As in `Block`.
     """
 
@@ -40,9 +42,11 @@ class Plan:
         for_likelihood: bool,
         corrected: bool,
         frugal: bool,
+        scaled: bool = False,
     ) -> None:
         self._survey, self._composition, self._width = survey, composition, survey.width
-        self.shelves, self.codes = Shelves(survey, frugal), None
+        self.shelves, self.codes, self.corrections = Shelves(survey, frugal), None, None
+        self.program: Program | None = None
         entries = _own_entries(design, survey) if composition is None else composition.entries
         generic = {entry.variable for entry in entries if entry.target == EVERY}
         self._columns = ColumnMaker(self.shelves, for_likelihood, generic)
@@ -53,12 +57,52 @@ class Plan:
             self.codes = self._store_codes(_read_codes, self._width)
         if survey.table.n_cases:
             self._add_entries(entries, for_likelihood)
-            if corrected and survey.has_offset and self._width:
+            if corrected and survey.has_offset and scaled:
+                self.corrections = self.shelves.store(
+                    _read_corrections, SourceMode.BY_ALTERNATIVE, 0, self._width
+                )
+            elif corrected and survey.has_offset and self._width:
                 self._add_run(self._columns.stored_across(_read_corrections), [OFFSET])
-        self.terms = _as_terms(self._terms)
         self.composites = (
             None if composition is None else self._composites(composition, len(design.parameters))
         )
+        if design.nonlinear and survey.table.n_cases:
+            self._add_program(design, for_likelihood)
+        self.terms = _as_terms(self._terms)
+
+    def _add_program(self, design: Design, for_likelihood: bool) -> None:
+        """Its columns follow all others."""
+        readers: dict[Variable, set[int]] = defaultdict(set)
+        for term in design.nonlinear:
+            for variable in term.variables:
+                readers[variable].add(EVERY if term.reader is None else term.reader)
+        operand, terms = cache(partial(self._operand, readers)), []
+        for term in design.nonlinear:
+            index = term.target if design.is_utility(term) else block_index(term.target, design, self._survey)
+            assert index is not None
+            steps = with_variables(term.steps, partial(operand, term.reader))
+            if self._composition is not None:
+                own = self._composition.own
+                steps = tuple(x._replace(detail=own[x.detail]) if x.op == "parameter" else x for x in steps)
+            terms.append((Target(index, NO_SLOT if term.reader is None else term.reader), steps))
+        self.program, outputs = compile_terms(
+            tuple(terms), self._width, for_likelihood, self.shelves.n_columns
+        )
+        for coefficient, index, column in outputs:
+            if index == EVERY:
+                self._add_run(column, [coefficient])
+            else:
+                self._add_terms([coefficient], [(index, column, 0.0)])
+
+    def _operand(
+        self, readers: Mapping[Variable, set[int]], reader: int | None, variable: Variable
+    ) -> Operand:
+        if reader is None or self._survey.is_by_case(variable.columns):
+            column, constant = self._by_case(variable, readers[variable])
+            return Operand(column, 0, constant)
+        if reader == EVERY:
+            return self._columns.levels(variable)
+        return Operand(self._columns.in_slots(variable, range(reader, reader + 1), [EVERY]), 0)
 
     def _add_entries(self, entries: Sequence[Entry], for_likelihood: bool) -> None:
         generic = (

@@ -60,6 +60,12 @@ class ColumnMaker:
         # A difference may not fit the type.
         return self._from_first(Operand(self._shelves.store(read, SourceMode.LEVELS, 0, width, dtype)))
 
+    def levels(self, variable: Variable) -> Operand:
+        """A column for every slot, and no differences."""
+        if self._shelves.frugal and self._survey.is_tabular(variable.columns):
+            return self._shelves.matrix(variable, 0)
+        return self._levels(partial(_read_cells, variable), self._dtype([variable]))
+
     def in_slots(self, variable: Variable | Category, slots: range, needed_by: Collection[int]) -> int:
         """The first of a column for each of some slots."""
         read = partial(_read_needed, variable, False, needed_by)
@@ -134,7 +140,7 @@ class ColumnMaker:
             return self._computed(factor.root)
         return self._levels(partial(_read_cells, variable), survey.dtype(variable))
 
-    def _levels(self, read: Read, dtype: np.dtype) -> Operand:
+    def _levels(self, read: Read, dtype: np.dtype | None) -> Operand:
         return Operand(self._shelves.store(read, SourceMode.LEVELS, 0, self._survey.width, dtype))
 
     def _can_compute(self, expression: Expression) -> bool:

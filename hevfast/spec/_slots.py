@@ -59,7 +59,12 @@ class SlotLayout:
 def slot_layout(table: Table, design: Design, kernel: Kernel, can_look_up: bool) -> SlotLayout | None:
     """None unless slots are cheaper than a place for every alternative."""
     n_alternatives = len(design.alternatives)
-    if not table.n_cases or 2 * table.width > n_alternatives or kernel.kind not in _LAYOUTS:
+    if (
+        not table.n_cases
+        or 2 * table.width > n_alternatives
+        or kernel.kind not in _LAYOUTS
+        or design.singles_out
+    ):
         return None
     varies = any(
         e.variable.columns for e in design.entries if 0 <= e.target - n_alternatives < kernel.n_structural

@@ -130,6 +130,10 @@ class Reader:
             raise DataError(f"Cannot use {factor.text!r} in a utility: {error}.") from None
 
 
+def variable_of(expression: Expression) -> Variable:
+    return ONE if expression.text == "1" else Variable(expression.text, (expression,))
+
+
 def product_of(factors: Sequence[Expression | Dummy]) -> Variable:
     """A part of some variable. Messages name the whole, so it needs no name."""
     return Variable("", tuple(factors))

@@ -1,4 +1,4 @@
-"""Utilities whose scale differs between groups of cases."""
+"""What multiplies a case's utilities: a scale by group, by covariates, or of money."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from hevfast._errors import SpecificationError, show, suggest
 from hevfast.data._choice_data import Label
 from hevfast.data._keys import plain
+from hevfast.expressions import parse
 from hevfast.spec._coding import find_label
-from hevfast.spec._design import OFFSET, DesignBuilder, Parameter
-from hevfast.spec._variable import Dummy, Variable, parse_column
+from hevfast.spec._design import EVERY, OFFSET, DesignBuilder, Parameter, Sum
+from hevfast.spec._formula import Term, parse_terms
+from hevfast.spec._variable import ONE, Dummy, Variable, parse_column
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class GroupScale:
 
     See Also
     --------
+    Scale : A scale that depends on covariates.
     HEV : A scale for each alternative's error.
 
     Notes
@@ -57,8 +60,65 @@ class GroupScale:
         object.__setattr__(self, "base", plain(self.base))
 
 
-def add_group_scales(builder: DesignBuilder, groups: GroupScale) -> list[tuple[int, Variable]]:
-    """Each group's coefficient and dummy. The index that sums them must come after the kernel's."""
+@dataclass(frozen=True)
+class Scale:
+    """Multiplies each case's utilities by exp(z'g), for case-level covariates z.
+
+    `MNL`, `HEV`, `NestedLogit` and `CrossNestedLogit` take it as `scale=`.
+
+    Parameters
+    ----------
+    formula : str
+        The covariates, as one part of a formula. There is no constant, and a category loses its base level.
+
+    See Also
+    --------
+    GroupScale : A scale for each group of cases.
+
+    Notes
+    -----
+    The parameters are named `scale.term`. A positive one means less noise where its covariate is larger. The
+    utility's coefficients are those of a case whose covariates are all 0, so centre any that is far from 0.
+
+    Examples
+    --------
+    >>> import hevfast as hf
+    >>> model = hf.MNL("cost + time", scale=hf.Scale("male + log(dist / 100)"))
+    """
+
+    formula: str
+
+    def __post_init__(self) -> None:
+        read_covariates(self.formula, "Scale")
+
+
+def read_covariates(formula: str, owner: str) -> tuple[Term, ...]:
+    """The terms of an exponent that has no constant."""
+    terms, _ = parse_terms(formula)
+    if not terms:
+        raise SpecificationError(
+            f"The formula of {owner} has no terms, and takes no constant. Name a covariate."
+        )
+    return terms
+
+
+def scale_parts(
+    builder: DesignBuilder, scale: GroupScale | Scale | None, price: str | None
+) -> tuple[list[Sum], Sum]:
+    """The factors and the exponent of `DesignBuilder.product_index`, whose index must come after the kernel's."""
+    factors: list[Sum] = []
+    if price is not None:
+        builder.add(OFFSET, EVERY, Variable(price, (parse(f"-({price})"),)))
+        factors.append([(builder.parameter(Parameter("wtp_scale", "wtp_scale")), ONE)])
+    if isinstance(scale, Scale):
+        return factors, builder.slopes_of(
+            Parameter("scale", "index"), read_covariates(scale.formula, "Scale")
+        )
+    return factors + ([] if scale is None else [_group_scales(builder, scale)]), ()
+
+
+def _group_scales(builder: DesignBuilder, groups: GroupScale) -> Sum:
+    """Each group's coefficient and dummy."""
     expression = parse_column(groups.column)
     levels = builder.coding.levels_of(expression, categorical=True) or ()
     base = 0 if groups.base is None else find_label(groups.base, levels)
