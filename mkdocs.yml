@@ -28,6 +28,7 @@ nav:
       - data.md
       - files.md
       - utilities.md
+      - nonlinear.md
       - expressions.md
       - estimation.md
       - diagnostics.md

@@ -1,6 +1,6 @@
 """What passes and fits cost, as ratios within one run, on simulated data.
 
-    python benchmarks/costs.py [passes] [threads] [builds] [work] [shapes] [small]
+    python benchmarks/costs.py [passes] [threads] [builds] [work] [nonlinear] [shapes] [small]
 
 The things that a row compares take turns, so that they meet the same noise.
 """
@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 from suite.real_work import WORK, count_passes
-from suite.workloads import MODELS, SHAPES, cases_for, untidy
+from suite.workloads import MODELS, NONLINEAR, SHAPES, cases_for, untidy
 
 import hevfast as hf
 from hevfast._native import _core
@@ -120,6 +120,16 @@ def work() -> None:
         print(f"| {name} | {n_cases:,} | {best:,.0f} | {passes:.1f} |")
 
 
+def nonlinear() -> None:
+    print("| Model | Fit, ms | Linear fit, ms | Ratio | Passes |")
+    for name, (workload, linear) in NONLINEAR.items():
+        fits = [partial(one.fit, one.sample(CASES)[0]) for one in (workload, MODELS[linear])]
+        own, base = best_times(*fits, rounds=5)
+        print(
+            f"| {name} | {own:.0f} | {base:.0f} | {own / base:.1f} | {fits[0]().history['passes'].iloc[-1]:.1f} |"
+        )
+
+
 def shapes() -> None:
     print("| Shape | Cases | Fit, ms | Against the tidy fit |")
     usual = MODELS["mnl"]
@@ -138,7 +148,7 @@ def small() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (passes, threads, builds, work, shapes, small)}
+    tables = {table.__name__: table for table in (passes, threads, builds, work, nonlinear, shapes, small)}
     if not set(sys.argv[1:]) <= set(tables):
         sys.exit(__doc__)
     print(hf.build_info())

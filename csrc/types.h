@@ -150,7 +150,8 @@ typedef struct {
     const hf_second_term *second;
 } hf_program;
 
-/* Whether one more index, after the kernel's inputs, multiplies the utilities; and if so, whether it divides logsums. */
+/* Whether one more index, after the kernel's inputs, multiplies the utilities; and if so, whether it divides logsums.
+ */
 typedef enum { HF_UNSCALED, HF_SCALED, HF_SCALED_WITH_LOGSUMS } hf_scaling;
 
 /* Cases as the passes read them. Spare lanes repeat a real case, with weight 0. */

@@ -27,9 +27,10 @@ import hevfast as hf
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
-from suite.workloads import MODELS  # noqa: E402
+from suite.workloads import MODELS, NONLINEAR  # noqa: E402
 from surveys import SURVEYS  # noqa: E402
 
+WORKLOADS = MODELS | {name: workload for name, (workload, _) in NONLINEAR.items()}
 RIVALS = {"xlogit": "0.2.7", "biogeme": "3.3.5", "lcl-choice": "0.1.46", "larch": "6.0.46"}
 # Larch's JAX engine needs these, and Larch does not ask for them.
 COMPANIONS = {"larch": ["jax==0.6.2", "ipython"]}
@@ -52,6 +53,7 @@ RACES = {
     "cross-nested": Race(
         "Cross-nested, 100,000 cases", "cross-nested", 100_000, "biogeme", "cross-nested", 2
     ),
+    "box-cox": Race("Box-Cox, 500,000 cases", "box-cox", 500_000, "biogeme", "box-cox", 2),
     "classes": Race("Three classes, 10,000 people", "classes", 80_000, "lcl-choice", "classes", 3),
     "mixed": Race("Mixed, 2,000 people x 500 draws", "mixed", 20_000, "xlogit", "mixed", 1),
     "work-trips": Race("Nested, 5,029 MTC work trips", "work-trips", 5_029, "larch", "work-trips", 5),
@@ -72,8 +74,8 @@ def rival_python(rival: str, options: argparse.Namespace) -> Path:
 def run(race: Race, options: argparse.Namespace) -> float:
     """Print one race's line, and return the speed-up."""
     python, survey = rival_python(race.rival, options), SURVEYS.get(race.model)
-    workload = survey or MODELS[race.model]
-    frame = survey.load(race.n_cases, python) if survey else MODELS[race.model].sample(race.n_cases)[0]
+    workload = survey or WORKLOADS[race.model]
+    frame = survey.load(race.n_cases, python) if survey else WORKLOADS[race.model].sample(race.n_cases)[0]
     with tempfile.TemporaryDirectory() as folder:
         if survey:
             Path(folder, "survey.json").write_text(json.dumps(survey.description()))

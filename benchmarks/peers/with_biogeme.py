@@ -18,13 +18,22 @@ SETTINGS = {"optimization_algorithm": "scipy", "calculating_second_derivatives":
 NO_FILES = dict.fromkeys(("generate_html", "generate_yaml", "save_iterations"), False)
 
 
-def utility(mode: int, names: list[str]) -> Any:
-    first, *rest = (Beta(f"beta_{name}", 0, None, None, 0) * Variable(f"{name}_of_{mode}") for name in names)
+def utility(mode: int, names: list[str], power: Any) -> Any:
+    """With a `power`, the first attribute is transformed."""
+    variables = [Variable(f"{name}_of_{mode}") for name in names]
+    if power is not None:
+        variables[0] = models.boxcox(variables[0], power)
+    first, *rest = (
+        Beta(f"beta_{name}", 0, None, None, 0) * x for name, x in zip(names, variables, strict=True)
+    )
     return sum([*rest, Beta(f"constant_{mode}", 0, None, None, 0)] if mode else rest, first)
 
 
 def log_probability(model: str, names: list[str]) -> Any:
-    utilities, choice = {mode: utility(mode, names) for mode in MODES}, Variable("mode")
+    power = Beta("power", 1, -10, 10, 0) if model == "box-cox" else None
+    utilities, choice = {mode: utility(mode, names, power) for mode in MODES}, Variable("mode")
+    if power is not None:
+        return models.loglogit(utilities, None, choice)
     first, second = (Beta(f"nest_{name}", 1, 1, 10, 0) for name in "ab")
     if model == "nested":
         pairs = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tracemalloc
 
-from .workloads import MODELS, SHAPES, SMALL, THREADS, cases_for, sizes, untidy
+from .workloads import MODELS, NONLINEAR, SHAPES, SMALL, THREADS, cases_for, sizes, untidy
 
 
 class Fit:
@@ -55,6 +55,23 @@ class Shape:
 
     def time_fit(self, shape: str) -> None:
         SHAPES[shape][0].fit(self.frame)
+
+
+class Nonlinear:
+    params = (list(NONLINEAR), sizes(500_000))
+    param_names = ("model", "cases")
+
+    def setup(self, model: str, size: int) -> None:
+        self.workload = NONLINEAR[model][0]
+        self.frame, _ = self.workload.sample(size)
+
+    def time_fit(self, model: str, size: int) -> None:
+        self.workload.fit(self.frame)
+
+    def track_passes(self, model: str, size: int) -> float:
+        return self.workload.fit(self.frame).history["passes"].iloc[-1]
+
+    track_passes.unit = "passes"
 
 
 class Preparation:

@@ -27,7 +27,10 @@ def checked(fit: hf.Results) -> hf.Results:
 
 @dataclass(frozen=True)
 class Workload:
-    """Attributes x1.. and person-level z1.. are standard normal. Coefficients not in `truth` are drawn."""
+    """Attributes x1.. and person-level z1.. are standard normal, but for `positive` lognormal ones.
+
+    Coefficients not in `truth` are drawn.
+    """
 
     model: hf.Model
     alternatives: int = 5
@@ -36,6 +39,7 @@ class Workload:
     tasks: int = 1
     truth: dict[str, float] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
+    positive: int = 0
 
     def read(self, frame: pd.DataFrame) -> hf.ChoiceData:
         return hf.ChoiceData.from_long(frame, case="case", alt="alt", choice="choice", **self.roles)
@@ -54,6 +58,7 @@ class Workload:
             "wave": (case % 2).astype(np.int8),
         }
         columns |= {f"x{k + 1}": rng.standard_normal(len(case)) for k in range(self.attributes)}
+        columns |= {f"x{k + 1}": np.exp(columns[f"x{k + 1}"] / 2) for k in range(self.positive)}
         person = case // self.tasks
         columns |= {f"z{k + 1}": rng.standard_normal(person[-1] + 1)[person] for k in range(self.covariates)}
         if self.roles:
@@ -123,6 +128,40 @@ SHAPES = {
     "weights and clusters": (
         Workload(hf.MNL(EIGHT), tasks=10, roles={"weights": "weight", "cluster": "person"}),
         500_000,
+    ),
+}
+
+
+_SEVEN, _THETAS = EIGHT.removeprefix("x1 + "), MODELS["hev"].truth
+_TRANSFORMED = " + ".join(f"boxcox(x{k + 1}, power)" for k in range(8))
+# Each with the linear model that it is timed against.
+NONLINEAR = {
+    "box-cox": (
+        Workload(
+            hf.MNL(f"boxcox(x1, power) + {_SEVEN}", parameters={"power": 1}),
+            truth={"boxcox(x1,power)": -1, "power": 0.4},
+            positive=1,
+        ),
+        "mnl",
+    ),
+    "box-cox of all eight": (
+        Workload(hf.MNL(_TRANSFORMED, parameters={"power": 1}), truth={"power": 0.4}, positive=8),
+        "mnl",
+    ),
+    "wtp space": (Workload(hf.MNL(_SEVEN, wtp_space="x1"), truth={"wtp_scale": 0.8}), "mnl"),
+    "scale": (
+        Workload(
+            hf.MNL(EIGHT, scale=hf.Scale("z1 + z2")), covariates=2, truth={"scale.z1": 0.3, "scale.z2": -0.2}
+        ),
+        "mnl",
+    ),
+    "hev with covariates": (
+        Workload(
+            hf.HEV(EIGHT, covariates={1: "z1", 2: "z2"}),
+            covariates=2,
+            truth=_THETAS | {"theta[1].z1": 0.3, "theta[2].z2": -0.2},
+        ),
+        "hev",
     ),
 }
 

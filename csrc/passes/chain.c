@@ -63,7 +63,8 @@ static hf_status open_block_kernel(open_kernel *kernel, const hf_block *block, c
 
 static double chain_cost(const hf_block *block, const open_kernel *kernel, int order) {
     const double n = block->terms.n_coefficients, n_terms = block->terms.first[block->terms.n_coefficients + 1];
-    const double once = kernel->methods->cost(&kernel->instance) + 3 * n_terms + tile_cost(block) + program_cost(block, order);
+    const double once =
+        kernel->methods->cost(&kernel->instance) + 3 * n_terms + tile_cost(block) + program_cost(block, order);
     return once * (order > 0 ? 1.5 : 1) + (order > 1 ? n * (n_terms + 10.0 * count_indices(block)) : 0);
 }
 
@@ -226,6 +227,13 @@ static void chain_flush(chain *c) {
     c->n_pending = 0;
 }
 
+/* 0, or NaN for a case in which a non-linear term is undefined. A kernel may take that for unavailable. */
+INLINE vd index_fault(const chain *c, const vd *index) {
+    vd fault = v_zero();
+    for (int i = 0; i < c->n_indices; i++) fault += index[i] - index[i];
+    return fault;
+}
+
 static void add_second_terms(chain *c, const case_vector *cases, const vd *gradient, vd weight) {
     const hf_program *program = &c->block->program;
     for (const hf_second_term *term = program->second; term < program->second + program->n_second; term++)
@@ -240,8 +248,8 @@ static vd chain_add(chain *c, const case_vector *cases, vd chosen, vd weight, in
     case_vector whole;
     if (has_program(c->block)) whole = run_program(&c->program, cases, c->coefficient, order), cases = &whole;
     const vd *inputs = chain_inputs(c, cases, index);
-    const vd log_p =
-        kernel->methods->evaluate(&kernel->instance, inputs, chosen, order, gradient, gradient + c->n_indices);
+    vd log_p = kernel->methods->evaluate(&kernel->instance, inputs, chosen, order, gradient, gradient + c->n_indices);
+    if (has_program(c->block)) log_p += index_fault(c, index);
     if (order > 0) {
         if (c->block->scaled) {
             scale_derivatives(c, index, gradient, c->direction);

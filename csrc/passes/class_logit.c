@@ -23,8 +23,8 @@ static int logit_rows_suit(const hf_block *block) {
     const int n = block->terms.n_coefficients, n_alternatives = block->kernel.n_alternatives;
     /* Dense rows lose to the terms' own list where most of their entries would be 0. */
     const int dense = n * (n_alternatives - 1) <= 4 * block->terms.first[n];
-    return block->kernel.kind == HF_MNL && !block->scaled && !has_program(block) && n_alternatives > 1 && n_alternatives <= LOGIT_MOST_ROWS &&
-           n <= LOGIT_MOST_COEFFICIENTS && dense;
+    return block->kernel.kind == HF_MNL && !block->scaled && !has_program(block) && n_alternatives > 1 &&
+           n_alternatives <= LOGIT_MOST_ROWS && n <= LOGIT_MOST_COEFFICIENTS && dense;
 }
 
 static double logit_rows_cost(const hf_block *block, int order) {

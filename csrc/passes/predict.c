@@ -25,7 +25,9 @@ static vd predict_cases(predictor *p, const case_vector *cases, int order, vd *g
     if (has_program(c->block)) whole = run_program(&c->program, cases, c->coefficient, order), cases = &whole;
     p->inputs = chain_inputs(c, cases, index);
     vd logsum = kernel->methods->predict(&kernel->instance, p->inputs, p->probability, gradient, chain_state(c));
-    for (int j = 0; j < c->block->kernel.n_alternatives; j++) p->probability[j] = v_exp(p->probability[j]);
+    const vd fault = has_program(c->block) ? index_fault(c, index) : v_zero();
+    for (int j = 0; j < c->block->kernel.n_alternatives; j++) p->probability[j] = v_exp(p->probability[j]) + fault;
+    logsum += fault;
     if (!c->block->scaled) return logsum;
     if (gradient) scale_derivatives(c, index, gradient, gradient);
     if (c->block->scaled == HF_SCALED_WITH_LOGSUMS) return logsum;

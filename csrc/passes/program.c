@@ -1,4 +1,5 @@
-/* Runs a block's program, which turns its non-linear terms into columns. types.h says how the passes then read those. */
+/* Runs a block's program, which turns its non-linear terms into columns. types.h says how the passes then read those.
+ */
 
 typedef struct {
     const hf_block *block;
@@ -88,12 +89,12 @@ INLINE vd where_offered(const case_vector *cases, int64_t slot, vd value) {
     return v_keep(m_from_bits(cases->available[slot] >> cases->first_lane), value);
 }
 
-#define FOR_EACH_SLOT(result)                                                                 \
-    for (int64_t j = 0; j < count; j++) {                                                     \
-        const vd a = value_at(first, j), b = value_at(second, j), c = value_at(third, j);     \
-        (void)b, (void)c;                                                                     \
-        v_store(out + j * HF_TILE, result);                                                   \
-    }                                                                                         \
+#define FOR_EACH_SLOT(result)                                                             \
+    for (int64_t j = 0; j < count; j++) {                                                 \
+        const vd a = value_at(first, j), b = value_at(second, j), c = value_at(third, j); \
+        (void)b, (void)c;                                                                 \
+        v_store(out + j * HF_TILE, result);                                               \
+    }                                                                                     \
     break
 
 INLINE void follow_instruction(const hf_instruction *instruction, const case_vector *cases, const vd *coefficient,
@@ -145,7 +146,8 @@ static case_vector run_program(const program_runner *r, const case_vector *cases
         PREFETCH(cases->x + cases->ahead + at);
         v_store(r->x + at, v_load(cases->x + at));
     }
-    for (int i = 0; i < program->end[order]; i++) follow_instruction(program->instructions + i, cases, coefficient, r->x);
+    for (int i = 0; i < program->end[order]; i++)
+        follow_instruction(program->instructions + i, cases, coefficient, r->x);
     return (case_vector){r->x, cases->available, cases->first_lane, 0};
 }
 

@@ -214,7 +214,8 @@ static void add_logit(totals *s, const double *x, const double *tangent_x) {
 static void totals_add(totals *s, const case_vector *cases, const double *tangent_x) {
     const hf_tally *spec = s->tally.spec;
     chain *c = &s->predictor->chain;
-    const vd logsum = predict_cases(s->predictor, cases, spec->order, spec->logsums && spec->order ? s->gradient : NULL);
+    const vd logsum =
+        predict_cases(s->predictor, cases, spec->order, spec->logsums && spec->order ? s->gradient : NULL);
     if (spec->tangent && has_program(spec->tangent)) {
         const case_vector along = {tangent_x, cases->available, cases->first_lane, 0};
         tangent_x = run_program(&s->tangent.program, &along, s->tangent.coefficient, spec->order).x;

@@ -35,7 +35,7 @@ class SlopeTerm(NamedTuple):
     term: Variable
 
 
-class _Function(NamedTuple):
+class _NonlinearPart(NamedTuple):
     """A non-linear part. Loading `first` is 1 where it counts, and those after it are its variables, by number."""
 
     steps: Steps
@@ -48,10 +48,10 @@ class _Function(NamedTuple):
         counts = loadings[:, self.first, None]
         return np.where(counts == 0, 0.0, counts * values)
 
-    def gradient(self) -> dict[int, _Function]:
+    def gradient(self) -> dict[int, _NonlinearPart]:
         tape = Tape()
         slopes = tape.gradient(tape.load(self.steps))
-        return {k: _Function(tape.extract(slope), self.first) for k, slope in slopes.items()}
+        return {k: _NonlinearPart(tape.extract(slope), self.first) for k, slope in slopes.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class MarginalUtility:
     slopes: tuple[SlopeTerm, ...]
     n_alternatives: int
     linear: tuple[int, ...]
-    functions: tuple[_Function, ...] = ()
+    functions: tuple[_NonlinearPart, ...] = ()
 
     @property
     def columns(self) -> set[str]:
@@ -131,7 +131,7 @@ class MarginalUtility:
         return 1 + max(slope.loading for slope in self.slopes)
 
     @cached_property
-    def _partials(self) -> list[tuple[int, _Function]]:
+    def _partials(self) -> list[tuple[int, _NonlinearPart]]:
         return [pair for function in self.functions for pair in function.gradient().items()]
 
 
@@ -196,14 +196,14 @@ def _differentiated(
     moving = [(k, j, slope, variable) for k, j, variable in entries for slope in variable.slopes(rates)]
     linear = sorted({k for k, *_ in moving})
     slopes = [SlopeTerm(linear.index(k), *rest) for k, *rest in moving]  # type: ignore[arg-type]
-    functions, seen, n_loadings = dict[tuple, _Function](), Counter[tuple](), len(linear)
+    functions, seen, n_loadings = dict[tuple, _NonlinearPart](), Counter[tuple](), len(linear)
     for term in terms:
         if (slope := term.slope(rates)) is None:
             continue
         variables, steps = slope.variables, with_variables(slope.steps, slope.variables.index)
         seen[steps, term.target] += 1
         if (key := (steps, term.target == EVERY, seen[steps, term.target])) not in functions:
-            functions[key], n_loadings = _Function(steps, n_loadings), n_loadings + 1 + len(variables)
+            functions[key], n_loadings = _NonlinearPart(steps, n_loadings), n_loadings + 1 + len(variables)
         sources = {one: variable for variable in term.variables for one in variable.slopes(rates)}
         for loading, variable in enumerate([ONE, *variables], functions[key].first):
             slopes.append(SlopeTerm(loading, term.target, variable, sources.get(variable, variable)))

@@ -152,6 +152,14 @@ class Tastes:
         weights = np.tile(weights, len(shifts)) * np.exp(-np.logaddexp.reduce(exponents, axis=1))
         return self.centre + standard @ columns, weights / weights.sum()
 
+    def draws(self, known: Sequence[int], count: int) -> np.ndarray:
+        """As `points`, but Sobol's, of equal weight."""
+        kept, columns, _ = self.given(known)
+        standard = standard_draws(self.base[kept], _sobol_points(count, len(kept)))
+        return (
+            self.centre + standard / np.sqrt([VARIANCES[base] for base in self.base[kept].tolist()]) @ columns
+        )
+
     def tilts(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
         """How a ratio can grow: as each lognormal taste `above`, or 1, over each one `below`, or 1."""
         units = np.eye(len(self.centre))
@@ -359,7 +367,7 @@ class NonlinearRatio:
     ) -> None:
         known = [taste for taste, k in enumerate(tastes.positions.tolist()) if k in used]
         *counts, agreement = _NONLINEAR_RULES[min(max(len(known), 1), len(_NONLINEAR_RULES)) - 1]
-        moments = []
+        self._tastes, self._known, self._both, moments = tastes, known, both, []
         for count in counts:
             latent, self._weights = tastes.points(known, count)
             above, below = both(tastes.coefficients(latent))
@@ -382,9 +390,14 @@ class NonlinearRatio:
         return mean, np.sqrt(self._weights @ (self._values - mean) ** 2) if self.order > 2 else np.nan
 
     def percentiles(self, shares: np.ndarray) -> np.ndarray:
-        if np.isnan(self._values).any():
-            return np.full(len(shares), np.nan)
-        return _weighted_percentiles(self._values, self._weights, shares)
+        values, weights = self._values, self._weights
+        if len(self._known) > 1:  # the points of a product rule have nearly equal values in whole rows
+            with np.errstate(all="ignore"):
+                values = np.divide(
+                    *self._both(self._tastes.coefficients(self._tastes.draws(self._known, 1 << 17)))
+                )
+            weights = np.full(len(values), 1 / len(values))
+        return shares * np.nan if np.isnan(values).any() else _weighted_percentiles(values, weights, shares)
 
 
 def _weighted_percentiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:

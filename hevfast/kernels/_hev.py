@@ -207,7 +207,7 @@ def _read(
         sound = (
             (low >= _LEAST_SCALE)
             & (high <= 1 / _LEAST_SCALE)
-            & (high <= MAX_SCALE_RATIO * np.minimum(low, 1e100))
+            & (high <= MAX_SCALE_RATIO * np.clip(low, 0, 1e100))
         )
         row = int(sound.argmin()) if not sound.all() else None
         place, suspect = f" of case {row}", np.ones(1) if row is None else scales[row, offered[row]]

@@ -303,6 +303,8 @@ def _feed(state: Any, value: Any) -> None:
         state.update(f"[{len(value)}".encode())
         for item in value:
             _feed(state, item)
+    elif isinstance(value, np.ndarray) and value.dtype.names:  # the padding between fields holds anything
+        _feed(state, [value[name] for name in value.dtype.names])
     elif isinstance(value, np.ndarray):
         state.update(f"{value.dtype}{value.shape}".encode())
         flat = np.ascontiguousarray(value).reshape(-1).view(np.uint8)

@@ -71,12 +71,7 @@ def with_fitted_start(search: Search) -> Search:
     subsampling = BY_CASES.subsamplings(objective.n_lanes, len(first))[0]
     logit = _logit_search(search, first, given)
     fitted = _fit_logit(logit, subsampling)
-    # A term may be defined for the subsample and not for some other case.
-    for share in RETREATS:
-        if logit.sums(x := first + share * (fitted - first), 0) is not None:
-            break
-    else:
-        raise NotFinite()
+    x = _defined_for_all(logit, first, fitted)
     start, sign = np.append(space.start, 0.0), space.structure.mixing.sign
     for copy in space.structure.copies:
         start[copy] = np.where(sign != 0, np.log(np.abs(x) + 1e-300), x) if len(sign) else x
@@ -90,6 +85,16 @@ def with_fitted_start(search: Search) -> Search:
         return replace(search, information=information)
     objective.reference = near_start
     return search
+
+
+def _defined_for_all(logit: Search, first: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """A declared parameter may leave a term defined for the subsample, and not for some other case."""
+    if all(parameter.role != "nonlinear" for parameter in logit.objective.structure.kernel.parameters):
+        return fitted
+    for share in RETREATS:
+        if logit.sums(x := first + share * (fitted - first), 0) is not None:
+            return x
+    raise NotFinite()
 
 
 def _logit_search(search: Search, x: np.ndarray, given: np.ndarray) -> Search:

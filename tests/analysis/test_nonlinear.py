@@ -28,10 +28,13 @@ def given(name):
 def test_elasticities_are_the_slopes_of_the_shares(name):
     model = given(name)
 
+    weights = FRAME.groupby("case").first().eval("w * f")
+
     def slopes(column, **which):
-        return jacobian(
-            lambda t: np.log(model.shares(DATA.assign(column, f"{column} * {np.exp(t[0])}", **which))), [0.0]
-        )
+        def log_choices(t):
+            return np.log(weights @ model.predict(DATA.assign(column, f"{column} * {np.exp(t[0])}", **which)))
+
+        return jacobian(log_choices, [0.0])
 
     assert_allclose(
         model.elasticities("ivt", DATA), np.hstack([slopes("ivt", alt=x) for x in MODES]).T, atol=1e-7
@@ -62,7 +65,7 @@ FIGURES = {
 
 
 @pytest.mark.parametrize("figure", FIGURES.values(), ids=FIGURES)
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "mixed"])
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("mixed", "mixed money")])
 def test_errors_are_those_of_differences(name, figure, monkeypatch):
     model = given(name)
     names, x = model.params.index, model.params.to_numpy()
@@ -124,7 +127,7 @@ def test_an_exponential_of_a_normal_parameter_is_a_lognormal():
     assert_allclose(spelt.predict(DATA), usual.predict(DATA), rtol=1e-12)
     found, expected = (model.wtp("ivt", "cost", DATA, times=60)["estimate"] for model in (spelt, usual))
     assert_allclose(found[:2], expected[:2], rtol=1e-6)
-    assert_allclose(found, expected, rtol=3e-3)
+    assert_allclose(found, expected, rtol=1e-3)
     assert_allclose(*(model.consumer_surplus(DEARER, "cost", DATA) for model in (spelt, usual)), rtol=1e-4)
 
 
@@ -151,6 +154,15 @@ def test_a_moment_that_does_not_exist_is_not_made_up(coefficient, distribution, 
     assert found.isna().tolist() == [True, True] + [False] * 5
     with pytest.raises(hf.SpecificationError, match="no mean|may be infinite"):
         model.consumer_surplus(DEARER, "cost", DATA)
+
+
+def test_a_lognormal_scale_of_money_is_a_lognormal_coefficient_of_cost():
+    money = hf.MixedLogit(hf.MNL("ivt | 0", wtp_space="cost"), {"wtp_scale": "lognormal"}, 16)
+    money = money.at({"ivt": -0.7, "wtp_scale": 0.2, "sd[wtp_scale]": 0.9})
+    usual = hf.MixedLogit(hf.MNL("I(cost + 0.7 * ivt) | 0"), {"I(cost + 0.7 * ivt)": "-lognormal"}, 16)
+    usual = usual.at(dict(zip(usual.bind(DATA).names, [0.2, 0.9], strict=True)))
+    for figure in FIGURES["surplus"], FIGURES["elasticities"], lambda model: model.logsums(DATA):
+        assert_allclose(figure(money), figure(usual), rtol=1e-9)
 
 
 def test_a_random_scale_of_money_must_keep_its_sign():

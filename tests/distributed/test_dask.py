@@ -107,6 +107,14 @@ def test_every_model_on_a_cluster(client):
         assert_allclose(likelihood.hessian(x), expected.hessian(x), rtol=1e-10, atol=1e-9)
 
 
+def test_a_non_linear_model_on_a_cluster(client):
+    options = {"wtp_space": "cost", "scale": hf.Scale("income"), "parameters": ["k"]}
+    model = hf.MNL("I(time * exp(k * income)) | 0", **options)
+    fit, whole = model.fit(spread(sample(), **ROLES)), model.fit(from_long(sample(), **ROLES))
+    assert_same_answers(fit, whole)
+    assert_same_values(fit.elasticities("income"), whole.elasticities("income"))
+
+
 def test_latent_classes_on_a_cluster(client):
     whole = fitted("classes")
     fit = MODELS["classes"][0].fit(spread(sample("classes"), **ROLES), start=whole.params.round(1))

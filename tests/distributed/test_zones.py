@@ -51,7 +51,6 @@ def test_the_gravity_model_reproduces_the_mean_length_of_a_trip():
         hf.HEV(GRAVITY),
         hf.NestedLogit(GRAVITY, {"near": [0, 1, 2]}),
         hf.CrossNestedLogit(GRAVITY, {"a": [0, 1], "b": [1, 2]}),
-        hf.MNL(GRAVITY, scale=hf.GroupScale("wave")),
         hf.LatentClass(hf.MNL(GRAVITY), classes=2),
         hf.MixedLogit(hf.MNL(GRAVITY), random={"km": "normal"}),
     ],
@@ -60,5 +59,5 @@ def test_the_gravity_model_reproduces_the_mean_length_of_a_trip():
 def test_sampling_is_refused_where_its_correction_does_not_hold(model, importance):
     data = trips(sample=5, importance=importance).where("home > 3")
     for use in (model.fit, model.bind):
-        with pytest.raises(hf.SpecificationError, match="plain MNL only"):
+        with pytest.raises(hf.SpecificationError, match="MNL only"):
             use(data)

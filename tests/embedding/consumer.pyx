@@ -15,12 +15,14 @@ VERSIONS = (HEVFAST_API_VERSION, api.version)
 
 
 def evaluate(kind, const double[:, ::1] V, const int32_t[::1] chosen, structure, structural):
+    structural = np.array(structural, float)
+    cdef int n_structural = structural.shape[structural.ndim - 1]
     cdef const int32_t[::1] layout = np.array([*structure, 0], np.int32)
-    cdef const double[::1] values = np.array([*structural, 0], float)
-    cdef hevfast_model model = hevfast_model(KINDS[kind], V.shape[1], len(structural), len(structure), &layout[0])
-    cdef hevfast_cases cases = hevfast_cases(V.shape[0], &V[0, 0], NULL, &values[0], 0)
+    cdef const double[::1] values = np.append(structural, 0)
+    cdef hevfast_model model = hevfast_model(KINDS[kind], V.shape[1], n_structural, len(structure), &layout[0])
+    cdef hevfast_cases cases = hevfast_cases(V.shape[0], &V[0, 0], NULL, &values[0], n_structural * (structural.ndim - 1))
     cdef double[:, ::1] log_p = np.empty_like(V)
-    cdef double[:, ::1] gradient = np.empty((V.shape[0], V.shape[1] + len(structural)))
+    cdef double[:, ::1] gradient = np.empty((V.shape[0], V.shape[1] + n_structural))
     cdef int status
     with nogil:
         status = api.log_probabilities(&model, &cases, &log_p[0, 0], NULL, 2)

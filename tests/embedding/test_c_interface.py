@@ -23,6 +23,7 @@ setup(ext_modules=cythonize([extension], include_path=[str(pathlib.Path(hevfast.
 """
 V = np.array([[0.3, -1.0, 2.0, 0.1], [1.5, -np.inf, 0.2, -0.7]])
 CHOSEN = np.array([1, 2], np.int32)
+THETA_BY_CASE = np.geomspace(0.3, 4, V.size).reshape(V.shape[::-1]).T
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +51,7 @@ def test_header_and_library_have_the_same_version(consumer):
     [
         ("mnl", [], [], ()),
         ("hev", [], [1, 1.4, 0.7, 2], ([1, 1.4, 0.7, 2],)),
+        ("hev", [], THETA_BY_CASE, (THETA_BY_CASE,)),
         ("nested", [-1, 0, 1, 1, -1, 0], [0.8, 0.4], ([-1, 0, 1, 1, -1, 0], [0.8, 0.4])),
         (
             "cross_nested",
@@ -72,6 +74,7 @@ def test_equals_the_python_interface(consumer, kind, structure, structural, argu
         ("mnl", [], [1]),
         ("hev", [], [1, 1]),
         ("hev", [], [1, 1, 0, 1]),
+        ("hev", [], THETA_BY_CASE ** [[20], *[[1]] * (len(V) - 1)]),
         ("nested", [0, 0, 1, 1, 1, 0], [0.5, 0.5]),
         ("nested", [0, 0, 7, 1, -1, -1], [0.5, 0.5]),
         ("nested", [0, 0], [0.5]),

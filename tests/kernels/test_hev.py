@@ -221,3 +221,33 @@ def test_out_and_no_cases():
     out = np.empty((1, 2))
     assert kernels.hev_log_probabilities([[0, 1]], [1, 2], out=out) is out
     assert kernels.hev_derivatives(np.zeros((0, 2)), [], [1, 2], hessian=True).hessian.shape == (0, 4, 4)
+
+
+@pytest.mark.parametrize("n_alternatives", [2, 5, 14])
+@pytest.mark.parametrize("quadrature", [None, hf.Laguerre(20)])
+def test_scales_by_case_give_what_each_case_gives_alone(instruction_set, rng, n_alternatives, quadrature):
+    V = rng.normal(0, 2, (19, n_alternatives))
+    theta = np.exp(rng.uniform(-1, 1, V.shape) * rng.uniform(0, 4, (19, 1)))
+    available = (rng.random(V.shape) < 0.8) | (np.arange(n_alternatives) == 1)
+    given, chosen, options = np.where(available, theta, np.nan), np.ones(19, int), {"quadrature": quadrature}
+    log_p = kernels.hev_log_probabilities(V, given, available, **options)
+    logsums = kernels.hev_logsums(V, given, available)
+    found = kernels.hev_derivatives(V, chosen, given, available, hessian=True, **options)
+    for n in range(19):
+        own = V[[n]], theta[n], available[[n]]
+        exact = (
+            twin.log_probabilities(*own)
+            if quadrature is None
+            else kernels.hev_log_probabilities(*own, **options)
+        )
+        assert_allclose(log_p[[n]], exact, atol=1e-9, rtol=1e-12)
+        assert_allclose(logsums[[n]], twin.logsums(*own), atol=3e-9 * theta[n].max())
+        alone = kernels.hev_derivatives(own[0], [1], *own[1:], hessian=True, **options)
+        for whole, one in zip(found, alone, strict=True):
+            assert_allclose(whole[[n]], one, atol=1e-6 * (1 + np.abs(one).max()))
+
+
+@pytest.mark.parametrize("scale", [0, np.nan, 2e4])
+def test_a_bad_scale_names_its_case(scale):
+    with pytest.raises(hf.SpecificationError, match="scales of case 1 in theta"):
+        kernels.hev_log_probabilities(np.zeros((2, 2)), [[1, 1], [1, scale]])

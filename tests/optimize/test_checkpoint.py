@@ -6,7 +6,9 @@ import pytest
 import hevfast as hf
 from hevfast.likelihood._objective import Objective
 from hevfast.optimize import _checkpoint
+from hevfast.spec import _pack, _program
 from support.every_model import MODELS, UTILITY, fit_named, fitted, long_data, panel_frame
+from support.nonlinear import nonlinear_models
 
 pytestmark = pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
 
@@ -73,6 +75,34 @@ def test_random_starts_resume_to_the_same_optimum(method, path, passes):
     passes.restart()
     assert_same_fit(model.fit(data, checkpoint=path, **options), whole)
     assert passes.count == total - 4 * (total // 5)
+
+
+@pytest.mark.parametrize("name", ["mnl", "money and scale", "hev by case", "mixed whole"])
+def test_non_linear_models_and_recipes_resume(name, path, passes, monkeypatch):
+    monkeypatch.setattr(_pack, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(_pack, "_MOST_LEFT", 100)
+
+    def fit(**options):
+        _program.compile_terms.cache_clear()
+        data = long_data(panel_frame(300).astype({"ivt": np.int16}))
+        return nonlinear_models()[name].fit(data, maxiter=5, **options)
+
+    whole, total = fit(), passes.count
+    passes.restart(stop_at=total // 2)
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=path)
+    passes.restart()
+    assert_same_fit(fit(checkpoint=path), whole)
+    assert passes.count == total - total // 2
+
+
+def test_a_digest_passes_over_the_padding_in_records():
+    fields = np.dtype([("code", np.int8), ("operands", [("step", np.int8), ("value", float)], 2)], align=True)
+    clean, soiled = np.zeros(3, fields), np.full(3 * fields.itemsize, 7, np.uint8).view(fields)
+    soiled["code"] = soiled["operands"]["step"] = soiled["operands"]["value"] = 0
+    assert _checkpoint.digest(soiled) == _checkpoint.digest(clean)
+    soiled["operands"]["value"][1, 1] = 1
+    assert _checkpoint.digest(soiled) != _checkpoint.digest(clean)
 
 
 def test_a_torn_or_damaged_record_is_computed_again(path, passes):

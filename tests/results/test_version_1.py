@@ -1,4 +1,4 @@
-"""Files of hevfast 0.1, on simulated data. They must open for ever: mend the code, never the files."""
+"""Files of format version 1, on simulated data. They must open for ever: mend the code, never the files."""
 
 import json
 import shutil
@@ -15,13 +15,14 @@ from support.every_model import MODELS, long_data
 
 FOLDER = Path(__file__).parent / "version_1"
 WITH_MODEL_FILE = ["mnl_restricted", "hev", "nested", "covnl", "cross_nested", "latent_class", "mixed"]
+NONLINEAR = [f"../nonlinear/{name}" for name in ("declared", "whole", "money", "hev_covariates")]
 
 
 def expectations(name):
     return json.loads((FOLDER / f"{name}.expected.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*MODELS, "mnl_wide"])
+@pytest.mark.parametrize("name", [*MODELS, "mnl_wide", *NONLINEAR])
 def test_a_fit_opens_reports_and_predicts(name):
     fit, expected = hf.load(FOLDER / f"{name}.json"), expectations(name)
     table = FOLDER / expected["table"]
@@ -49,7 +50,7 @@ def test_the_fingerprint_of_the_same_data_stays(name):
     assert fresh._fit.fingerprint == hf.load(FOLDER / f"{name}.json")._fit.fingerprint
 
 
-@pytest.mark.parametrize("name", WITH_MODEL_FILE)
+@pytest.mark.parametrize("name", [*WITH_MODEL_FILE, *NONLINEAR])
 def test_a_model_file_resumes_its_checkpoint_and_gives_the_saved_fit(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_checkpoint, "__version__", "a later one")
     checkpoint, out = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path), tmp_path / "fit.json"
@@ -59,3 +60,14 @@ def test_a_model_file_resumes_its_checkpoint_and_gives_the_saved_fit(name, tmp_p
     assert fit.llf == pytest.approx(expected["measures"]["llf"], rel=1e-9)
     assert fit.params.to_dict() == pytest.approx(expected["params"], rel=1e-5)
     assert fit.bse.dropna().to_dict() == pytest.approx(expected["bse"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", NONLINEAR[1:]
+)  # the first stores logarithms, which processors round in their own ways
+def test_no_change_to_the_digests_goes_without_a_new_version(name, tmp_path, capsys):
+    """Under the version that wrote it, a checkpoint whose digests differ would be refused."""
+    checkpoint = Path(shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path))
+    written_by = json.loads(checkpoint.read_bytes().split(b"\n")[0])["written_by"]
+    assert main(["fit", str(FOLDER / f"{name}.toml"), "--checkpoint", str(checkpoint)]) == 0
+    assert ("best point" in capsys.readouterr().err) == (written_by != hf.__version__)

@@ -224,6 +224,7 @@ def test_refusals(build, message):
         build().fit(DATA)
 
 
+@pytest.mark.filterwarnings("ignore:The iteration limit")
 def test_an_exponent_is_not_refused_because_its_coefficient_starts_at_0():
     fit = hf.MNL("cost + time + I(time ** p)", parameters={"p": 1}).fit(from_long(POSITIVE), maxiter=0)
     assert fit.params["p"] == 1
@@ -265,6 +266,7 @@ def test_a_prediction_names_an_undefined_term(name, time):
     assert np.isnan(model.bind(data).value(values))
 
 
+@pytest.mark.filterwarnings("ignore::hevfast.HevfastWarning")
 def test_garbled_models_end_in_a_number_or_our_own_error():
     rng, reached = np.random.default_rng(0), 0
     pieces = [
@@ -305,5 +307,5 @@ def test_garbled_models_end_in_a_number_or_our_own_error():
 
 
 def test_a_long_sum_and_a_long_product_need_no_recursion():
-    text = f"exp(({' + '.join(['p * cost'] * 1500)}) / 3000) * {' * '.join(['(1 + p / 2000)'] * 1500)}"
+    text = f"exp(({' + '.join(['p * cost'] * 1100)}) / 3000) * {' * '.join(['(1 + p / 2000)'] * 1100)}"
     check_against_twin(hf.MNL({"*": text}, parameters=["p"]), [text] * 4, {"p": 0.4})

@@ -85,7 +85,7 @@ def nonlinear_models():
         "crossed": hf.CrossNestedLogit(UTILITY, CROSSED, scale=hf.GroupScale("large_city"), **DECLARED),
     }
     return kernels | {
-        "classes": hf.LatentClass(kernels["mnl"], 2, membership="income", shared=["power"]),
+        "classes": hf.LatentClass(kernels["mnl"], 2, membership="I(person % 2)", shared=["power"]),
         "classes in money": hf.LatentClass(kernels["money"], 2),
         "classes of hev by case": hf.LatentClass(kernels["hev by case"], 2),
         "mixed": hf.MixedLogit(kernels["mnl"], {"power": "normal", "ovt": "-lognormal"}, draws=16),
