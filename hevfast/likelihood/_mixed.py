@@ -207,9 +207,12 @@ class MixedStructure(Structure):
         repeats = people.multiplicity
         if table.panel is not None and table.frequency is not None:
             repeats = repeats * table.frequency[people.case_of(np.arange(len(repeats)))]
+        block, chosen = packer.block(threads, people.cases), people.chosen[:, None]
+        if (codes := slot_codes(block)) is not None:
+            chosen = (codes[: len(chosen)] == chosen).argmax(axis=1)[:, None]
         block = replace(
-            packer.block(threads, people.cases),
-            chosen=to_tiles(people.chosen[:, None], np.int32, "edge"),
+            block,
+            chosen=to_tiles(chosen, np.int32, "edge"),
             weight=to_tiles(repeats[:, None], np.float64, "zero"),
         )
         return people, self._mixture(block, people, self._draws(people, plan))

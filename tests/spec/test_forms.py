@@ -195,6 +195,8 @@ def figures(model, data):
         "robust": objective.outer_product(x, "robust"),
         "information": objective.information(1)[np.ix_(utility, utility)],
         "probabilities": given.predict(data),
+        "conditional": given.predict(data, conditional=True),
+        "conditional shares": given.shares(data, conditional=True),
         "long": given.predict(data, layout="long"),
         "utilities": given.utilities(data),
         "logsums": given.logsums(data),
