@@ -36,11 +36,13 @@ WORK = """
         from hevfast import kernels
 
         V = np.sin(np.arange(400_000.0)).reshape(-1, 4)
-        own, total = time.thread_time(), time.process_time()
-        while time.process_time() - total < 0.2:  # long enough for a busy machine to run every thread
-            log_p = kernels.hev_log_probabilities(V, [1, 2, 0.5, 1], threads=threads)
-        own, total = time.thread_time() - own, time.process_time() - total
-        return hashlib.sha256(log_p).hexdigest(), own < 0.9 * total
+        for _ in range(1 if threads == 1 else 15):  # a busy machine can keep a new thread waiting
+            own, total = time.thread_time(), time.process_time()
+            while time.process_time() - total < 0.2:
+                log_p = kernels.hev_log_probabilities(V, [1, 2, 0.5, 1], threads=threads)
+            if is_shared := time.thread_time() - own < 0.9 * (time.process_time() - total):
+                break
+        return hashlib.sha256(log_p).hexdigest(), is_shared
 
     def in_child(function):
         if not (child := os.fork()):
