@@ -76,6 +76,7 @@ static void check_passes(void) {
     const hf_term terms[J] = {{0, 0, 0}, {1, 1, 0}, {2, 2, 0}, {3, 3, 0}};
     const int32_t first[] = {0, J, J}, zero = 0;
     const hf_block block = {.kernel = {HF_MNL, J, 0, NULL, 0, NULL, 0},
+                            .corrections = -1,
                             .terms = {1, first, terms},
                             .n_tiles = N / HF_TILE,
                             .n_columns = J,
