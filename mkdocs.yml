@@ -39,6 +39,7 @@ nav:
       - group-scales.md
       - latent-classes.md
       - mixed-logit.md
+      - optima.md
   - After a fit:
       - policy.md
       - evidence.md

@@ -268,9 +268,11 @@ typedef struct {
     const int32_t *distribution; /* by dimension */
     const double *points;        /* dimensions x stride in [0, 1); if given, people x dimensions x stride */
     const uint64_t *key;         /* by person; if given, the person's position in `points` */
+    double width;                /* of adaptive draws, which are logistic, in posterior deviations; 0 for plain ones */
 } hf_draws;
 
 /* Coefficient k is its mean plus the sum of loading * draw; where sign[k] is not 0, sign[k] * exp(that).
+   Where hinge[k] is not 0, it is max(that, 0) with the sign of hinge[k], and a parabola within |hinge[k]| of 0.
    The parameters are the means, then the loadings. A person's tasks are consecutive cases of the block. */
 typedef struct {
     hf_block tasks;
@@ -282,18 +284,25 @@ typedef struct {
     const int32_t *loaded, *dimension; /* by loading: its coefficient and its draw */
     const int32_t *sign;
     const double *means, *loadings; /* `means` ends with the offsets' multiplier */
+    const double *hinge;            /* NULL if no coefficient is censored */
+    /* Adaptive draws follow the posteriors under the anchor's parameters, as the trial draws measure them.
+       Derivatives hold the anchor fixed. */
+    hf_draws trial;
+    const double *anchor_means, *anchor_loadings;
 } hf_mixture;
 
 typedef struct {
     hf_mixture mixture;
     int32_t order;
     int64_t step;
-    double *each; /* optional, unweighted: (value, then gradient) x people */
+    double *each; /* optional, unweighted: sums x people */
 } hf_mixed_job;
 
 typedef struct {
     hf_mixture mixture;
-    int32_t conditional;   /* weigh each draw by the likelihood of the person's choices */
+    /* Optional: choices whose likelihood weighs each draw. Its draws then take the place of the mixture's. */
+    const hf_mixture *evidence;
+    const int64_t *source; /* optional, by person: whose draws and evidence they get, or -1 to pass them over */
     hf_prediction out;     /* zeroed by the caller; it has no utilities */
     double *moments;       /* optional, zeroed: people x coefficients x (mean, mean square) */
     const hf_tally *tally; /* optional, over the tasks; its derivatives hold the draws' weights fixed */

@@ -8,7 +8,7 @@ import os as _os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 # The variables that are set by now. Another library may set more before the kernels load.
 _ENVIRONMENT = frozenset(_os.environ)
 
@@ -48,14 +48,16 @@ if TYPE_CHECKING:
     from hevfast.models._cross_nested import AppliedCrossNestedLogit as AppliedCrossNestedLogit
     from hevfast.models._cross_nested import CrossNestedLogit as CrossNestedLogit
     from hevfast.models._cross_nested import CrossNestedResults as CrossNestedResults
+    from hevfast.models._gev_nests import ordered_nests as ordered_nests
+    from hevfast.models._gev_nests import paired_nests as paired_nests
     from hevfast.models._hev import HEV as HEV
     from hevfast.models._latent_class import AppliedLatentClass as AppliedLatentClass
     from hevfast.models._latent_class import LatentClass as LatentClass
     from hevfast.models._latent_class import LatentClassResults as LatentClassResults
     from hevfast.models._loading import load as load
-    from hevfast.models._mixed import AppliedMixedLogit as AppliedMixedLogit
     from hevfast.models._mixed import MixedLogit as MixedLogit
-    from hevfast.models._mixed import MixedLogitResults as MixedLogitResults
+    from hevfast.models._mixed_results import AppliedMixedLogit as AppliedMixedLogit
+    from hevfast.models._mixed_results import MixedLogitResults as MixedLogitResults
     from hevfast.models._mnl import MNL as MNL
     from hevfast.models._model import AppliedModel as AppliedModel
     from hevfast.models._model import Model as Model
@@ -71,7 +73,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "AppliedCrossNestedLogit": "models._cross_nested",
     "AppliedLatentClass": "models._latent_class",
-    "AppliedMixedLogit": "models._mixed",
+    "AppliedMixedLogit": "models._mixed_results",
     "AppliedModel": "models._model",
     "AppliedNestedLogit": "models._nested",
     "ChoiceData": "data._choice_data",
@@ -93,7 +95,7 @@ _HOMES = {
     "Likelihood": "likelihood._objective",
     "MNL": "models._mnl",
     "MixedLogit": "models._mixed",
-    "MixedLogitResults": "models._mixed",
+    "MixedLogitResults": "models._mixed_results",
     "Model": "models._model",
     "NestedLogit": "models._nested",
     "NestedResults": "models._nested",
@@ -115,6 +117,8 @@ _HOMES = {
     "load": "models._loading",
     "lr_test": "inference._likelihood_ratio",
     "nonnested_test": "inference._likelihood_ratio",
+    "ordered_nests": "models._gev_nests",
+    "paired_nests": "models._gev_nests",
     "read_table": "data.io",
     "search_nestings": "inference._selection",
     "select_classes": "inference._selection",

@@ -1,4 +1,4 @@
-"""Adds to tests/results/version_1 what each test model lacks: a saved fit, what it must give, and a checkpoint.
+"""Adds to tests/results what each test model or model file lacks: a saved fit, what it must give, and a checkpoint.
 
 A file that exists is never written again: it stands for those that users have saved. The data is simulated.
 
@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import hevfast as hf
+from hevfast.cli import main as run
 from support.every_model import MODELS, long_data, panel_frame
 
 FOLDER = Path(__file__).resolve().parents[1] / "tests" / "results" / "version_1"
@@ -48,7 +49,17 @@ def long_fit(name, **more):
 
 
 def write_fit(name):
-    fit, table = (wide_fit(), "wide.csv") if name == "mnl_wide" else (long_fit(name), "long.csv")
+    store(name, *((wide_fit(), "wide.csv") if name == "mnl_wide" else (long_fit(name), "long.csv")))
+
+
+def write_from_model_file(path):
+    """Its checkpoint is that of the whole fit."""
+    out = path.with_suffix(".json")
+    run(["fit", str(path), "--checkpoint", str(path.with_suffix(".checkpoint")), "--out", str(out)])
+    store(f"../{path.parent.name}/{path.stem}", hf.load(out), "../version_1/long.csv")
+
+
+def store(name, fit, table):
     print(name, fit.converged, fit.llf, fit.warnings)
     expected = {
         "class": type(fit.model).__name__,
@@ -84,6 +95,9 @@ def main():
     for name in CHECKPOINTS:
         if not (FOLDER / f"{name}.checkpoint").exists():
             write_checkpoint(name)
+    for path in FOLDER.parent.glob("*/*.toml"):
+        if not path.with_suffix(".json").exists():
+            write_from_model_file(path)
 
 
 if __name__ == "__main__":

@@ -19,9 +19,10 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import hevfast as hf
 
@@ -55,7 +56,7 @@ RACES = {
     ),
     "box-cox": Race("Box-Cox, 500,000 cases", "box-cox", 500_000, "biogeme", "box-cox", 2),
     "classes": Race("Three classes, 10,000 people", "classes", 80_000, "lcl-choice", "classes", 3),
-    "mixed": Race("Mixed, 2,000 people x 500 draws", "mixed", 20_000, "xlogit", "mixed", 1),
+    "mixed": Race("Mixed, 2,000 people x 500 draws", "mixed", 20_000, "xlogit", "mixed 500", 1),
     "work-trips": Race("Nested, 5,029 MTC work trips", "work-trips", 5_029, "larch", "work-trips", 5),
     "regional": Race("Nested, 140 parameters, 20,000 cases", "regional", 20_000, "larch", "regional", 3),
 }
@@ -71,26 +72,38 @@ def rival_python(rival: str, options: argparse.Namespace) -> Path:
     return folder / "bin/python"
 
 
+def run_rival(
+    rival: str, model: str, runs: int, frame: pd.DataFrame, options: argparse.Namespace, survey: Any = None
+) -> dict[str, Any]:
+    """What `stopwatch.serve` reports."""
+    with tempfile.TemporaryDirectory() as folder:
+        if survey:
+            Path(folder, "survey.json").write_text(json.dumps(survey.description()))
+        np.savez(Path(folder, "sample.npz"), **{name: frame[name].to_numpy() for name in frame})
+        command = [
+            rival_python(rival, options),
+            "-B",
+            HERE / f"with_{rival.replace('-', '_')}.py",
+            model,
+            str(runs),
+        ]
+        if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
+            sys.exit(f"{rival} failed:\n{done.stderr[-2000:]}")
+        return json.loads(Path(folder, "result.json").read_text())
+
+
 def run(race: Race, options: argparse.Namespace) -> float:
     """Print one race's line, and return the speed-up."""
     python, survey = rival_python(race.rival, options), SURVEYS.get(race.model)
     workload = survey or WORKLOADS[race.model]
     frame = survey.load(race.n_cases, python) if survey else WORKLOADS[race.model].sample(race.n_cases)[0]
-    with tempfile.TemporaryDirectory() as folder:
-        if survey:
-            Path(folder, "survey.json").write_text(json.dumps(survey.description()))
-        np.savez(Path(folder, "sample.npz"), **{name: frame[name].to_numpy() for name in frame})
-        adapter = HERE / f"with_{race.rival.replace('-', '_')}.py"
-        command = [python, "-B", adapter, race.rival_model, str(race.runs)]
-        if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True)).returncode:
-            sys.exit(f"{race.rival} failed:\n{done.stderr[-2000:]}")
-        theirs = json.loads(Path(folder, "result.json").read_text())
+    theirs = run_rival(race.rival, race.rival_model, race.runs, frame, options, survey)
     seconds = np.inf
     for _ in range(max(race.runs, 3)):
         begun = time.perf_counter()
         fit = workload.fit(frame)
         seconds = min(seconds, time.perf_counter() - begun)
-    gap = f"{fit.llf - theirs['llf']:+.4f}" if race.model == race.rival_model else "another model"
+    gap = f"{fit.llf - theirs['llf']:+.4f}" if race.rival_model.startswith(race.model) else "another model"
     print(
         f"{race.title:38} hevfast {seconds:6.3f} s  {race.rival:>10} {RIVALS[race.rival]:6} "
         f"{theirs['seconds']:7.3f} s  {theirs['seconds'] / seconds:6.1f}x  log-likelihood gap: {gap}",
@@ -126,16 +139,21 @@ def draw(ratios: dict[Race, float], path: Path) -> None:
         figure.savefig(path, metadata={"Date": None})
 
 
-def main() -> None:
+def parser_with_rivals(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("races", nargs="*", help=f"any of {', '.join(RACES)}; all by default")
-    parser.add_argument("--chart", type=Path, help="draw the speed-ups into this file")
+    parser.add_argument("--chart", type=Path, help="draw the results into this file")
     parser.add_argument(
         "--python", default=shutil.which("python3.12") or sys.executable, help="for the rivals"
     )
     parser.add_argument("--environments", type=Path, default=HERE.parents[1] / "build" / "rivals")
+    return parser
+
+
+def main() -> None:
+    parser = parser_with_rivals(__doc__)
+    parser.add_argument("races", nargs="*", help=f"any of {', '.join(RACES)}; all by default")
     options = parser.parse_args()
     if unknown := set(options.races) - set(RACES):
         parser.error(f"no race named {', '.join(sorted(unknown))}")

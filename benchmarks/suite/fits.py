@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tracemalloc
 
-from .workloads import MODELS, NONLINEAR, SHAPES, SMALL, THREADS, cases_for, sizes, untidy
+from .workloads import ADAPTIVE, MODELS, NONLINEAR, SHAPES, SMALL, THREADS, cases_for, sizes, untidy
 
 
 class Fit:
@@ -72,6 +72,24 @@ class Nonlinear:
         return self.workload.fit(self.frame).history["passes"].iloc[-1]
 
     track_passes.unit = "passes"
+
+
+class Adaptive:
+    """Mixtures that pick their own draws."""
+
+    params = (list(ADAPTIVE),)
+    param_names = ("model",)
+
+    def setup(self, model: str) -> None:
+        self.frame, _ = ADAPTIVE[model].sample(2_000 if SMALL else 10_000)
+
+    def time_fit(self, model: str) -> None:
+        ADAPTIVE[model].fit(self.frame)
+
+    def track_simulation_error(self, model: str) -> float:
+        return ADAPTIVE[model].fit(self.frame).simulation_error()["in_std_errors"].abs().max()
+
+    track_simulation_error.unit = "standard errors"
 
 
 class Preparation:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import hevfast as hf
 
 SMALL = os.environ.get("HEVFAST_BENCH_SMALL") == "1"
 THREADS = [1] if SMALL else [1, 2]
+# The plain mixed logit keeps its rivals' number of draws, however few those are.
+warnings.filterwarnings("ignore", "With 500 plain draws")
 
 
 def sizes(*usual: int) -> list[int]:
@@ -64,7 +67,10 @@ class Workload:
         if self.roles:
             columns |= {"person": person, "weight": rng.uniform(0.5, 2, n_cases)[case]}
         frame = pd.DataFrame(columns | {"choice": (columns["alt"] == 0).astype(np.int64)}, copy=False)
-        names = self.model.bind(self.read(frame[: 100 * self.tasks * width])).names
+        with warnings.catch_warnings(
+            action="ignore", category=hf.HevfastWarning
+        ):  # only the names are needed
+            names = self.model.bind(self.read(frame[: 100 * self.tasks * width])).names
         spread = 1.5 / np.sqrt(self.attributes + self.covariates)
         truth = dict(zip(names, rng.normal(0, spread, len(names)), strict=True)) | self.truth
         frame["choice"] = self.model.simulate(self.read(frame), truth).to_frame()["choice"].to_numpy(np.int64)
@@ -113,6 +119,17 @@ MODELS = {
         tasks=10,
         truth={f"sd[x{k + 1}]": 0.8 - 0.08 * k for k in range(6)},
         roles=PANEL,
+    ),
+}
+
+ADAPTIVE = {
+    "six coefficients": replace(
+        MODELS["mixed"], model=hf.MixedLogit(hf.MNL(SIX), {f"x{k + 1}": "normal" for k in range(6)})
+    ),
+    "HEV": replace(
+        MODELS["mixed"],
+        model=hf.MixedLogit(hf.HEV(SIX), {"x1": "normal"}),
+        truth={"sd[x1]": 0.8, "theta[1]": 1.3, "theta[2]": 0.7, "theta[3]": 1.15},
     ),
 }
 

@@ -38,6 +38,7 @@ PRAGMA(GCC target(HF_TARGET))
 #include "../passes/fused_logit.c"
 #include "../passes/fused_nonrandom.c"
 #include "../passes/person.c"
+#include "../passes/proposal.c"
 #include "../passes/mixed.c"
 #include "../passes/mixed_predict.c"
 

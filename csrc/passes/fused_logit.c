@@ -138,7 +138,7 @@ INLINE void subtract_logs(vg *value, double count, const vg *x) {
 }
 
 /* The log-likelihood of the drawn tastes. From order 1 it leaves each row's probability. */
-static void fused_value(fused_logit *f, vg *value) {
+static void fused_value(fused_logit *f, int order, vg *value) {
     const int q = f->tastes->n_varying;
     const vg *coefficient = f->tastes->coefficient;
     const double *row = f->rows;
@@ -174,7 +174,7 @@ static void fused_value(fused_logit *f, vg *value) {
             subtract_logs(value, count, &pending);
             if (count == 1) product = g_set(1);
         }
-        if (f->order == 0) continue;
+        if (order == 0) continue;
         for (int b = 0; b < GROUP; b += 2) { /* division is slow, and two totals cannot overflow */
             const vd one = total.at[b], other = total.at[b + 1], both = 1.0 / (one * other);
             total.at[b] = both * other, total.at[b + 1] = both * one;
@@ -264,7 +264,7 @@ INLINE void add_few_means(fused_logit *f, int q) {
     }
 }
 
-/* Completes the Hessian of a model in which every coefficient varies. */
+/* Completes the Hessian of the varying coefficients. */
 static void fused_add_means(fused_logit *f) {
     switch (f->tastes->n_varying) {
     case 2: add_few_means(f, 2); break;

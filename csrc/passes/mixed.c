@@ -8,12 +8,14 @@ typedef struct {
     const hf_mixed_job *job;
     open_kernel kernel;
     person_form form;
+    anchored_mixture anchor;
     int n_parameters;
 } mixed_pass;
 
 typedef struct {
     chain chain;
     person person;
+    proposer proposer;
     mixing_parameters mixing;
     nonrandom_part nonrandom;
     int has_nonrandom;
@@ -28,7 +30,8 @@ static void mixed_lay_out(mixed_scratch *s, hf_arena *arena, const mixed_pass *p
     const int64_t n_sums = hf_sums_size(pass->n_parameters, order) - 1;
     int64_t n_nonrandom_sums = 0;
     chain_lay_out(&s->chain, arena, &mixture->tasks, &pass->kernel, pass->form.fused ? 0 : order);
-    person_lay_out(&s->person, arena, mixture, pass->form, &s->chain, order, 0);
+    person_lay_out(&s->person, arena, mixture, pass->form, &s->chain, order);
+    if (is_adaptive(mixture)) proposer_lay_out(&s->proposer, arena, &pass->anchor);
     s->mixing.n = pass->form.n_varying + mixture->n_loadings;
     s->mixing.place = hf_take(arena, (size_t)s->mixing.n, sizeof(int32_t));
     s->mixing.parameter = hf_take(arena, (size_t)s->mixing.n, sizeof(int32_t));
@@ -48,6 +51,7 @@ static void mixed_prepare(mixed_scratch *s, const mixed_pass *pass) {
     const hf_mixture *mixture = &pass->job->mixture;
     const tastes *drawn = &s->person.tastes;
     person_prepare(&s->person);
+    if (is_adaptive(mixture)) person_prepare(&s->proposer.person);
     for (int a = 0; a < s->mixing.n; a++) {
         const int l = a - drawn->n_varying;
         s->mixing.place[a] = l < 0 ? a : drawn->place[mixture->loaded[l]];
@@ -60,25 +64,9 @@ static void set_jacobian(mixing_parameters *m, const tastes *drawn, const vg *we
     const hf_mixture *mixture = drawn->mixture;
     const int q = drawn->n_varying;
     for (int v = 0; v < q; v++)
-        m->jacobian[v] = mixture->sign[drawn->varying[v]] ? g_times(weight, drawn->coefficient + v) : *weight;
+        m->jacobian[v] = is_transformed(mixture, drawn->varying[v]) ? g_times(weight, drawn->slope + v) : *weight;
     for (int a = q; a < m->n; a++)
         m->jacobian[a] = g_times(m->jacobian + m->place[a], drawn->z + mixture->dimension[a - q]);
-}
-
-/* Moves the derivatives from each lognormal coefficient to the argument of its exp. */
-static void through_exponentials(tastes *drawn, const vg *weight, int order) {
-    for (int v = 0; v < drawn->n_varying; v++) {
-        if (!drawn->mixture->sign[drawn->varying[v]]) continue;
-        vg slope, *gradient = drawn->gradient + drawn->varying[v];
-        /* A draw of no weight may be large enough to overflow. */
-        EACH(b) slope.at[b] = v_keep(v_less(v_zero(), weight->at[b]), drawn->coefficient[v].at[b]);
-        *gradient = g_times(gradient, &slope);
-        if (order < 2) continue;
-        for (int w = 0; w < drawn->n_varying; w++)
-            EACH(b) drawn->hessian[triangle_at(v, w)].at[b] *= slope.at[b];
-        vg *own = drawn->hessian + triangle_at(v, v);
-        EACH(b) own->at[b] = own->at[b] * slope.at[b] + gradient->at[b];
-    }
 }
 
 /* The likelihood's second derivative, over the likelihood, is the log's plus the gradient's outer product. */
@@ -128,7 +116,7 @@ static void mixed_add_draws(const mixed_pass *pass, mixed_scratch *s, const vg *
     } else if (pass->form.fused && order > 1) {
         fused_add_means(&s->person.logit);
     }
-    through_exponentials(drawn, weight, order);
+    through_transforms(drawn, weight, order);
     for (int k = 0; k < n; k++) g_add_products(s->own + k, weight, drawn->gradient + k);
     for (int l = 0; l < mixture->n_loadings; l++) {
         s->loading_slope[l] = g_times(drawn->gradient + mixture->loaded[l], drawn->z + mixture->dimension[l]);
@@ -148,31 +136,33 @@ static void mixed_finish_person(const mixed_pass *pass, mixed_scratch *s, int64_
     for (int64_t i = 0; i < n_sums; i++) s->totals[i] = v_sum(s->own[i]);
     if (s->has_nonrandom) nonrandom_finish(&s->nonrandom, s->own + n_sums, second);
     for (int64_t i = 0; i < n_sums; i++) s->totals[i] *= per_mass;
+    for (int k = 0; job->order > 1 && k < n; k++)
+        for (int l = 0; l <= k; l++) *second++ -= score[k] * score[l];
     if (job->each) job->each[who] = value;
-    for (int k = 0; job->each && k < n; k++) job->each[(k + 1) * job->mixture.n_people + who] = score[k];
+    for (int64_t i = 0; job->each && i < n_sums; i++) job->each[(i + 1) * job->mixture.n_people + who] = s->totals[i];
     if (weight == 0) return;
     *sums++ += weight * value;
-    for (int k = 0; k < n; k++) *sums++ += weight * score[k];
-    for (int k = 0; job->order > 1 && k < n; k++)
-        for (int l = 0; l <= k; l++) *sums++ += weight * (*second++ - score[k] * score[l]);
+    for (int64_t i = 0; i < n_sums; i++) sums[i] += weight * s->totals[i];
 }
 
 static void mixed_person(const mixed_pass *pass, mixed_scratch *s, int64_t who, hf_worker *worker, double *sums) {
     const int64_t n_draws = pass->job->mixture.draws.n_draws;
     const int order = pass->job->order;
     person *p = &s->person;
-    person_select(p, who);
+    person_select(p, who, who);
+    if (is_adaptive(p->mixture)) p->tastes.proposal = propose(&s->proposer, who);
     person_load_choices(p);
     int64_t n_own = hf_sums_size(pass->n_parameters, order) - 1;
     for (int64_t t = 0; s->has_nonrandom && t < p->n_tasks; t++)
         n_own += nonrandom_sums_size(&s->nonrandom, p->logit.size[t]);
     v_clear(s->own, n_own);
     double top = -DBL_MAX;
-    vd mass = v_zero();
+    vd mass = v_zero(), normal_mass = v_zero();
     for (int64_t first = 0; first < n_draws; first += GROUP_DRAWS) {
         if (hf_stopped(worker, GROUP * p->task_cost * (double)p->n_tasks)) return;
         vg weight;
         person_likelihood(p, first, order, &weight);
+        for (int b = 0; p->tastes.proposal && b < GROUP; b++) normal_mass += p->tastes.normal_weight.at[b];
         /* The reference moves only when weights would pass e^30, since moving it touches every sum. */
         if (m_any(v_less(v_set(top + 30), g_largest(&weight)))) {
             const double higher = v_largest(g_largest(&weight)), shrink = first ? exp(top - higher) : 0;
@@ -185,7 +175,9 @@ static void mixed_person(const mixed_pass *pass, mixed_scratch *s, int64_t who, 
         EACH(b) mass += weight.at[b];
         if (order > 0 && m_any(v_less(v_set(NEGLIGIBLE_WEIGHT), g_largest(&weight)))) mixed_add_draws(pass, s, &weight);
     }
-    mixed_finish_person(pass, s, who, top + log(v_sum(mass) / (double)n_draws), v_sum(mass), sums);
+    /* Dividing by what the same draws give for a normal density makes a normal posterior exact. */
+    const double unit = p->tastes.proposal ? v_sum(normal_mass) : (double)n_draws;
+    mixed_finish_person(pass, s, who, top + log(v_sum(mass) / unit), v_sum(mass), sums);
 }
 
 static void mixed_chunk(const void *shared, int64_t first, int64_t last, hf_worker *worker, double *sums) {
@@ -201,16 +193,17 @@ static void mixed_chunk(const void *shared, int64_t first, int64_t last, hf_work
 /* The cost of an average person, if a task costs `task_cost` for each vector of draws. */
 static double person_cost(const hf_mixture *mixture, double task_cost) {
     const int64_t n_tasks = mixture->first_task[mixture->n_people] - mixture->first_task[0];
-    const double vectors = (double)mixture->draws.n_draws / HF_TILE + GROUP;
+    const double vectors = (double)mixture->draws.n_draws / HF_TILE + GROUP * (is_adaptive(mixture) ? 6 : 1);
     return ((double)n_tasks / (double)(mixture->n_people + 1) + 1) * task_cost * vectors;
 }
 
 static hf_status mixed_run(const hf_mixed_job *job, const hf_run *run, double *sums) {
     const hf_mixture *mixture = &job->mixture;
     mixed_pass pass = {.job = job,
-                       .form = choose_form(mixture, job->order),
+                       .form = choose_form(mixture, job->order, 0),
                        .n_parameters = mixture->tasks.terms.n_coefficients + mixture->n_loadings};
     hf_status status = open_block_kernel(&pass.kernel, &mixture->tasks, mixture->means);
+    if (status == HF_OK) status = anchor_open(&pass.anchor, mixture);
     if (status == HF_OK) {
         hf_arena measure = {NULL, 0};
         mixed_scratch s;
@@ -226,5 +219,6 @@ static hf_status mixed_run(const hf_mixed_job *job, const hf_run *run, double *s
         status = hf_run_work(run, &work, sums);
     }
     kernel_close(&pass.kernel);
+    kernel_close(&pass.anchor.kernel);
     return status;
 }

@@ -1,17 +1,21 @@
 /* Predictions, their totals and coefficient moments of a mixed model: means over a person's draws, which count equally
-   or by the likelihood of that person's choices. */
+   or by the likelihood of that person's choices in the evidence. */
 
 typedef struct {
     const hf_mixed_predict_job *job;
-    open_kernel kernel;
-    person_form form;
+    hf_mixture mixture; /* the job's, with the evidence's draws */
+    open_kernel kernel, evidence_kernel;
+    person_form evidence_form;
+    anchored_mixture anchor;
     int n_parameters;
     double task_cost;
 } mixed_predict_pass;
 
 typedef struct {
     predictor predictor;
-    person person;
+    person person, witness; /* the second has the evidence */
+    chain witness_chain;
+    proposer proposer;
     vg *weight; /* by group of draws */
     totals totals;
     double *tangent_x;
@@ -20,10 +24,15 @@ typedef struct {
 INLINE int64_t count_groups(const hf_draws *draws) { return (draws->n_draws + GROUP_DRAWS - 1) / GROUP_DRAWS; }
 
 static void mixed_predict_lay_out(mixed_predict_scratch *s, hf_arena *arena, const mixed_predict_pass *pass) {
-    const hf_mixture *mixture = &pass->job->mixture;
+    const hf_mixture *mixture = &pass->mixture, *evidence = pass->job->evidence;
     const hf_tally *tally = pass->job->tally;
     predictor_lay_out(&s->predictor, arena, &mixture->tasks, &pass->kernel, pass->n_parameters);
-    person_lay_out(&s->person, arena, mixture, pass->form, &s->predictor.chain, 0, 1);
+    person_lay_out(&s->person, arena, mixture, (person_form){0, 1, count_random(mixture)}, &s->predictor.chain, 0);
+    if (evidence) {
+        chain_lay_out(&s->witness_chain, arena, &evidence->tasks, &pass->evidence_kernel, 0);
+        person_lay_out(&s->witness, arena, evidence, pass->evidence_form, &s->witness_chain, 0);
+    }
+    if (is_adaptive(mixture)) proposer_lay_out(&s->proposer, arena, &pass->anchor);
     s->weight = take_groups(arena, count_groups(&mixture->draws));
     if (!tally) return;
     totals_lay_out(&s->totals, arena, &s->predictor, tally, pass->n_parameters);
@@ -32,10 +41,11 @@ static void mixed_predict_lay_out(mixed_predict_scratch *s, hf_arena *arena, con
 }
 
 /* To the totals, a coefficient is a composite, whose traits are its derivatives in its mean and its loadings. */
-static void set_drawn_traits(composer *m, const tastes *drawn, int b, const vd *coefficient) {
+static void set_drawn_traits(composer *m, const tastes *drawn, int b) {
     const hf_mixture *mixture = drawn->mixture;
     const int n = mixture->tasks.terms.n_coefficients;
-    for (int k = 0; k < n; k++) m->value[k] = mixture->sign[k] ? coefficient[k] : v_set(1);
+    for (int k = 0; k < n; k++)
+        m->value[k] = is_transformed(mixture, k) ? drawn->slope[drawn->place[k]].at[b] : v_set(1);
     for (int l = 0; l < mixture->n_loadings; l++) {
         m->composite[n + l] = mixture->loaded[l];
         m->value[n + l] = m->value[mixture->loaded[l]] * drawn->z[mixture->dimension[l]].at[b];
@@ -43,17 +53,19 @@ static void set_drawn_traits(composer *m, const tastes *drawn, int b, const vd *
 }
 
 /* Fills the draws' weights, which sum to 1. */
-static void weigh_draws(const mixed_predict_pass *pass, mixed_predict_scratch *s, hf_worker *worker) {
-    const hf_draws *draws = &pass->job->mixture.draws;
+static void weigh_draws(const mixed_predict_pass *pass, mixed_predict_scratch *s, int64_t source, hf_worker *worker) {
+    const hf_draws *draws = &pass->mixture.draws;
     const int64_t n_groups = count_groups(draws);
-    person *p = &s->person;
-    if (!pass->job->conditional) {
+    person *p = &s->witness;
+    if (!pass->job->evidence) {
         const vd each = v_set(1 / (double)draws->n_draws);
         for (int64_t g = 0; g < n_groups; g++)
             EACH(b) s->weight[g].at[b] = v_keep(live_draws(draws, g * GROUP_DRAWS + b * LANES), each);
         return;
     }
     vd top = v_set(-DBL_MAX), mass = v_zero();
+    person_select(p, source, source);
+    if (is_adaptive(&pass->mixture)) s->person.tastes.proposal = p->tastes.proposal = propose(&s->proposer, source);
     person_load_choices(p);
     for (int64_t g = 0; g < n_groups; g++) {
         if (hf_stopped(worker, GROUP * p->task_cost * (double)p->n_tasks)) return;
@@ -84,11 +96,11 @@ static void add_drawn_totals(mixed_predict_scratch *s, int b, vd weight, double 
     totals *totals = &s->totals;
     const hf_tally *tally = totals->tally.spec;
     const int64_t size = tally->tangent ? (int64_t)tally->tangent->n_columns * HF_TILE : 0;
-    if (tally->order) set_drawn_traits(&s->predictor.composer, &p->tastes, b, p->chain->coefficient);
+    if (tally->order) set_drawn_traits(&s->predictor.composer, &p->tastes, b);
     if (tally->tangent) {
         memcpy(totals->tangent.coefficient, p->chain->coefficient,
                (size_t)(p->chain->block->terms.n_coefficients + 1) * sizeof(vd));
-        if (tally->order) set_drawn_traits(&totals->tangent.composer, &p->tastes, b, p->chain->coefficient);
+        if (tally->order) set_drawn_traits(&totals->tangent.composer, &p->tastes, b);
     }
     for (int64_t t = 0; t < p->n_tasks; t++) {
         const case_vector task = person_task(p, t);
@@ -103,12 +115,14 @@ static void add_drawn_totals(mixed_predict_scratch *s, int b, vd weight, double 
 static void mixed_predict_person(const mixed_predict_pass *pass, mixed_predict_scratch *s, int64_t who,
                                  hf_worker *worker, double *sums) {
     const hf_mixed_predict_job *job = pass->job;
-    const hf_mixture *mixture = &job->mixture;
+    const hf_mixture *mixture = &pass->mixture;
     const hf_block *tangent = job->tally ? job->tally->tangent : NULL;
     const int n = mixture->tasks.terms.n_coefficients, by_task = job->out.probability || job->out.logsum;
     person *p = &s->person;
-    person_select(p, who);
-    weigh_draws(pass, s, worker);
+    const int64_t source = job->source ? job->source[who] : who;
+    if (source < 0) return;
+    person_select(p, who, source);
+    weigh_draws(pass, s, source, worker);
     person_load_tiles(p);
     for (int64_t t = 0; tangent && t < p->n_tasks; t++)
         broadcast_columns(&s->totals.tangent.tiles, p->first_task + t, s->tangent_x + t * tangent->n_columns * HF_TILE);
@@ -134,6 +148,8 @@ static void mixed_predict_chunk(const void *shared, int64_t first, int64_t last,
     mixed_predict_scratch s;
     mixed_predict_lay_out(&s, &arena, pass);
     person_prepare(&s.person);
+    if (pass->job->evidence) person_prepare(&s.witness);
+    if (is_adaptive(&pass->mixture)) person_prepare(&s.proposer.person);
     for (int64_t who = first; who < last && !hf_stopped(worker, 0); who++)
         mixed_predict_person(pass, &s, who, worker, sums);
     if (pass->job->tally) tally_flush(&s.totals.tally);
@@ -141,10 +157,14 @@ static void mixed_predict_chunk(const void *shared, int64_t first, int64_t last,
 
 static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run *run, double *sums) {
     const hf_mixture *mixture = &job->mixture;
-    mixed_predict_pass pass = {.job = job,
-                               .form = choose_form(mixture, 0),
-                               .n_parameters = mixture->tasks.terms.n_coefficients + mixture->n_loadings};
+    mixed_predict_pass pass = {
+        .job = job, .mixture = *mixture, .n_parameters = mixture->tasks.terms.n_coefficients + mixture->n_loadings};
     hf_status status = open_block_kernel(&pass.kernel, &mixture->tasks, mixture->means);
+    if (job->evidence) {
+        pass.mixture.draws = job->evidence->draws, pass.evidence_form = choose_form(job->evidence, 0, 1);
+        if (status == HF_OK) status = open_block_kernel(&pass.evidence_kernel, &job->evidence->tasks, mixture->means);
+        if (status == HF_OK) status = anchor_open(&pass.anchor, job->evidence);
+    }
     if (status == HF_OK) {
         hf_arena measure = {NULL, 0};
         mixed_predict_scratch s;
@@ -155,12 +175,14 @@ static hf_status mixed_predict_run(const hf_mixed_predict_job *job, const hf_run
             .chunk = mixed_predict_chunk,
             .job = &pass,
             .n_items = mixture->n_people,
-            .item_cost = person_cost(mixture, pass.task_cost),
+            .item_cost = person_cost(&pass.mixture, pass.task_cost),
             .scratch_bytes = measure.used,
             .n_sums = job->tally ? hf_tally_size(job->tally, pass.n_parameters) : 0,
         };
         status = hf_run_work(run, &work, sums);
     }
     kernel_close(&pass.kernel);
+    kernel_close(&pass.evidence_kernel);
+    kernel_close(&pass.anchor.kernel);
     return status;
 }

@@ -4,7 +4,7 @@
 /* The most memory, for each thread, that the fused form may need for the person with the most tasks. */
 #define MOST_FUSED_BYTES 1e8
 
-/* How a pass treats its people. Under the chain, all coefficients count as varying. */
+/* How a pass treats its people. Where the chain gives derivatives, all coefficients count as varying. */
 typedef struct {
     int fused, only_random_vary, n_varying;
 } person_form;
@@ -28,7 +28,14 @@ static int is_random(const hf_mixture *mixture, int k) {
     return found;
 }
 
-static person_form choose_form(const hf_mixture *mixture, int order) {
+static int count_random(const hf_mixture *mixture) {
+    int count = 0;
+    for (int k = 0; k < mixture->tasks.terms.n_coefficients; k++) count += is_random(mixture, k);
+    return count;
+}
+
+/* With `only_tastes`, no second derivative is wanted but those among the random coefficients. */
+static person_form choose_form(const hf_mixture *mixture, int order, int only_tastes) {
     const hf_block *block = &mixture->tasks;
     const int n = block->terms.n_coefficients, size = block->kernel.n_alternatives - 1;
     const person_form chained = {0, 0, n};
@@ -36,11 +43,11 @@ static person_form choose_form(const hf_mixture *mixture, int order) {
     /* The fused form divides by a scale, and takes it to be the same for every draw. */
     for (int k = 0; k < n; k++)
         if (is_scale(block, k) && (is_random(mixture, k) || !(mixture->means[k] > 0))) return chained;
-    int n_random = 0, n_utilities = 0;
-    for (int k = 0; k < n; k++) n_random += is_random(mixture, k), n_utilities += !is_scale(block, k);
+    int n_random = count_random(mixture), n_utilities = 0;
+    for (int k = 0; k < n; k++) n_utilities += !is_scale(block, k);
     /* Keeping the nonrandom coefficients apart has a price for each row, which a few of them do not repay. */
     const int overhead = 2 * n_random + mixture->n_loadings + size / 2 + 4;
-    const int only_random = order < 2 || hf_triangle(n_random) + overhead < hf_triangle(n_utilities);
+    const int only_random = order < 2 || only_tastes || hf_triangle(n_random) + overhead < hf_triangle(n_utilities);
     const int q = only_random ? n_random : n_utilities;
     double row_bytes = 2.0 * sizeof(vg) + 8.0 * (q + (order > 0 ? n : 0));
     if (order > 1) row_bytes += 8.0 * (double)hf_triangle(q) + (q < n ? 2.0 * (double)sizeof(vd) * overhead : 0);
@@ -48,11 +55,10 @@ static person_form choose_form(const hf_mixture *mixture, int order) {
     return (person_form){1, only_random, q};
 }
 
-/* A person who `needs_tiles` has them even in the fused form. */
-static void person_lay_out(person *p, hf_arena *arena, const hf_mixture *mixture, person_form form, chain *c, int order,
-                           int needs_tiles) {
+static void person_lay_out(person *p, hf_arena *arena, const hf_mixture *mixture, person_form form, chain *c,
+                           int order) {
     const hf_block *block = &mixture->tasks;
-    const size_t tasks = needs_tiles || !form.fused ? (size_t)mixture->most_tasks : 0;
+    const size_t tasks = form.fused ? 0 : (size_t)mixture->most_tasks;
     *p = (person){.mixture = mixture, .form = form, .chain = c, .task_cost = chain_cost(block, c->kernel, order)};
     tastes_lay_out(&p->tastes, arena, mixture, form.n_varying, order);
     if (form.fused) {
@@ -75,11 +81,11 @@ static void person_prepare(person *p) {
     if (p->form.fused) fused_prepare(&p->logit);
 }
 
-static void person_select(person *p, int64_t who) {
+static void person_select(person *p, int64_t who, int64_t whose_draws) {
     p->first_task = p->mixture->first_task[who];
     p->n_tasks = p->mixture->first_task[who + 1] - p->first_task;
-    p->tastes.who = who;
-    draw_shifts(&p->mixture->draws, who, p->tastes.shift);
+    p->tastes.who = whose_draws;
+    draw_shifts(&p->mixture->draws, whose_draws, 0, p->tastes.shift);
 }
 
 static void broadcast_columns(tile_reader *tiles, int64_t task, double *out) {
@@ -115,13 +121,13 @@ static vd chained_likelihood(person *p, int b, int order) {
     const int n = block->terms.n_coefficients, live = b < live_vectors(&p->tastes);
     vd value = v_zero();
     tastes_to_chain(&p->tastes, b, p->chain);
-    chain_clear(p->chain);
+    if (order > 0) chain_clear(p->chain);
     for (int64_t t = 0; live && t < p->n_tasks; t++) {
         const case_vector task = person_task(p, t);
         const int64_t at = p->first_task + t;
         value += chain_add(p->chain, &task, v_set(block->chosen[at]), v_set(block->weight[at]), order);
     }
-    chain_flush(p->chain);
+    if (order > 1) chain_flush(p->chain);
     const vm possible = v_less(v_set(-INFINITY), value); /* an impossible draw's derivatives may be anything */
     vg *hessian = p->tastes.hessian;
     for (int k = 0; order > 0 && k < n; k++) {
@@ -132,11 +138,17 @@ static vd chained_likelihood(person *p, int b, int order) {
     return value;
 }
 
-/* The log-likelihood of the group of draws from `first`; -infinity in spare lanes. The chain also leaves its
-   derivatives in the tastes, where the fused form waits to be asked. */
+/* The log-likelihood of the tastes. The chain also leaves its derivatives there, where the fused form waits to be
+   asked. */
+INLINE void drawn_likelihood(person *p, int order, vg *value) {
+    if (p->form.fused) fused_value(&p->logit, order, value);
+    for (int b = 0; !p->form.fused && b < GROUP; b++) value->at[b] = chained_likelihood(p, b, order);
+}
+
+/* The log of the weighted likelihood of the group of draws from `first`; -infinity in spare lanes. */
 static void person_likelihood(person *p, int64_t first, int order, vg *value) {
     tastes_draw(&p->tastes, first);
-    if (p->form.fused) fused_value(&p->logit, value);
-    for (int b = 0; !p->form.fused && b < GROUP; b++) value->at[b] = chained_likelihood(p, b, order);
+    drawn_likelihood(p, order, value);
+    for (int b = 0; p->tastes.proposal && b < GROUP; b++) value->at[b] += p->tastes.log_weight.at[b];
     EACH(b) value->at[b] = v_select(live_draws(&p->mixture->draws, first + b * LANES), value->at[b], v_set(-INFINITY));
 }

@@ -129,6 +129,7 @@ cdef extern from "types.h" nogil:
         const int32_t *distribution
         const double *points
         const uint64_t *key
+        double width
 
     ctypedef struct hf_mixture:
         hf_block tasks
@@ -142,6 +143,10 @@ cdef extern from "types.h" nogil:
         const int32_t *sign
         const double *means
         const double *loadings
+        const double *hinge
+        hf_draws trial
+        const double *anchor_means
+        const double *anchor_loadings
 
     ctypedef struct hf_mixed_job:
         hf_mixture mixture
@@ -151,7 +156,8 @@ cdef extern from "types.h" nogil:
 
     ctypedef struct hf_mixed_predict_job:
         hf_mixture mixture
-        int32_t conditional
+        const hf_mixture *evidence
+        const int64_t *source
         hf_prediction out
         double *moments
         const hf_tally *tally

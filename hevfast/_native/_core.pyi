@@ -3,7 +3,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hevfast._native._types import Block, Kernel, Mixture, Tally
+from hevfast._native._types import Block, Kernel, Mixture, Tally, TasteValues
 
 # The value, then the gradient and Hessian, each None below its order.
 _Sums = tuple[float, Any, Any]
@@ -64,8 +64,7 @@ def classes(
 ) -> _Sums: ...
 def mixed(
     mixture: Mixture,
-    means: np.ndarray,
-    loadings: np.ndarray,
+    tastes: TasteValues,
     order: int,
     threads: int,
     step: int = 1,
@@ -73,9 +72,9 @@ def mixed(
 ) -> _Sums: ...
 def mixed_predict(
     mixture: Mixture,
-    means: np.ndarray,
-    loadings: np.ndarray,
-    conditional: bool,
+    tastes: TasteValues,
+    evidence: Mixture | None,
+    source: _Optional,
     threads: int,
     probability: _Optional = None,
     logsum: _Optional = None,

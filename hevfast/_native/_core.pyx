@@ -212,28 +212,36 @@ cdef int read_tally(hf_tally *out, hf_block *tangent, tally, block, bint takes_c
     return 0
 
 
-cdef int read_mixture(hf_mixture *out, mixture, means, loadings, bint needs_choices) except -1:
+cdef int read_draws(hf_draws *out, draws, int64_t n_people) except -1:
+    out.source, out.n_dimensions, out.n_draws = draws.source, len(draws.distribution), draws.n_draws
+    out.stride = (out.n_draws + 7) // 8 * 8 if draws.points is None else draws.points.shape[draws.points.ndim - 1]
+    out.distribution = ints(draws.distribution, out.n_dimensions)
+    out.points = doubles(draws.points, out.n_dimensions * out.n_draws)
+    out.key = <const uint64_t *>address(draws.key, 8, n_people)
+    out.width = draws.width
+    return 0
+
+
+cdef int read_mixture(hf_mixture *out, mixture, tastes, bint needs_choices) except -1:
+    memset(out, 0, sizeof(hf_mixture))
     read_block(&out.tasks, mixture.tasks, needs_choices, False)
     out.n_people = len(mixture.first_task) - 1
     out.most_tasks = mixture.most_tasks
     out.first_task = <const int64_t *>address(mixture.first_task, 8, out.n_people + 1)
     out.person_weight = doubles(mixture.person_weight, out.n_people)
-    out.n_loadings = len(mixture.loaded)
-    out.loaded = ints(mixture.loaded, out.n_loadings)
-    out.dimension = ints(mixture.dimension, out.n_loadings)
-    out.sign = ints(mixture.sign, out.tasks.terms.n_coefficients)
-    out.means = doubles(means, out.tasks.terms.n_coefficients + 1)
-    out.loadings = doubles(loadings, out.n_loadings)
-    draws = mixture.draws
-    out.draws.source = draws.source
-    out.draws.n_dimensions = len(draws.distribution)
-    out.draws.n_draws = draws.n_draws
-    out.draws.stride = (out.draws.n_draws + 7) // 8 * 8
-    if draws.points is not None:
-        out.draws.stride = draws.points.shape[draws.points.ndim - 1]
-    out.draws.distribution = ints(draws.distribution, out.draws.n_dimensions)
-    out.draws.points = doubles(draws.points, out.draws.n_dimensions * out.draws.n_draws)
-    out.draws.key = <const uint64_t *>address(draws.key, 8, out.n_people)
+    cdef int64_t n = out.tasks.terms.n_coefficients
+    out.n_loadings = len(tastes.loaded)
+    out.loaded = ints(tastes.loaded, out.n_loadings)
+    out.dimension = ints(tastes.dimension, out.n_loadings)
+    out.sign, out.hinge = ints(tastes.sign, n), doubles(tastes.hinge, n)
+    out.means, out.loadings = doubles(tastes.means, n + 1), doubles(tastes.loadings, out.n_loadings)
+    out.anchor_means = doubles(tastes.anchor_means, n + 1)
+    out.anchor_loadings = doubles(tastes.anchor_loadings, out.n_loadings)
+    read_draws(&out.draws, mixture.draws, out.n_people)
+    if out.draws.width > 0:
+        if not needs_choices:
+            raise ValueError("adaptive draws need choices")
+        read_draws(&out.trial, mixture.trial, out.n_people)
     return 0
 
 
@@ -367,11 +375,11 @@ def classes(tasks, membership, first_tile, coefficients, membership_coefficients
     return unpack_sums(sums, n, order)
 
 
-def mixed(mixture, means, loadings, int order, int threads, int64_t step=1, each=None):
+def mixed(mixture, tastes, int order, int threads, int64_t step=1, each=None):
     cdef hf_mixed_job job
     cdef hf_run run = make_run(threads)
     cdef hf_status status
-    read_mixture(&job.mixture, mixture, means, loadings, True)
+    read_mixture(&job.mixture, mixture, tastes, True)
     cdef int64_t n = job.mixture.tasks.terms.n_coefficients + job.mixture.n_loadings
     job.order, job.step = order, step
     job.each = output(each, hf_sums_size(n, order) * job.mixture.n_people)
@@ -382,16 +390,24 @@ def mixed(mixture, means, loadings, int order, int threads, int64_t step=1, each
     return unpack_sums(sums, n, order)
 
 
-def mixed_predict(mixture, means, loadings, bint conditional, int threads, probability=None, logsum=None,
-                  moments=None, tally=None):
+def mixed_predict(mixture, tastes, evidence, source, int threads, probability=None, logsum=None, moments=None,
+                  tally=None):
     cdef hf_mixed_predict_job job
+    cdef hf_mixture choices
     cdef hf_tally read
     cdef hf_block tangent
     cdef hf_run run = make_run(threads)
     cdef hf_status status
-    read_mixture(&job.mixture, mixture, means, loadings, conditional)
+    read_mixture(&job.mixture, mixture, tastes, False)
+    job.evidence, job.source = NULL, <const int64_t *>address(source, 8, job.mixture.n_people)
+    if evidence is not None:
+        read_mixture(&choices, evidence, tastes, True)
+        job.evidence = &choices
+    last = job.mixture.n_people - 1 if source is None else source.max(initial=-1)
+    if last >= (job.mixture.n_people if evidence is None else choices.n_people):
+        raise ValueError("a person has no draws")
     cdef int64_t n_cases = job.mixture.first_task[job.mixture.n_people], n = job.mixture.tasks.terms.n_coefficients
-    job.conditional, job.tally, job.out.utility = conditional, NULL, NULL
+    job.tally, job.out.utility = NULL, NULL
     job.out.probability = output(probability, n_cases * job.mixture.tasks.kernel.n_alternatives)
     job.out.logsum = output(logsum, n_cases)
     job.moments = output(moments, job.mixture.n_people * n * 2)

@@ -206,6 +206,7 @@ class Draws:
     distribution: np.ndarray
     points: np.ndarray | None
     key: np.ndarray
+    width: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,9 +216,21 @@ class Mixture:
     most_tasks: int
     person_weight: np.ndarray
     draws: Draws
+    trial: Draws | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class TasteValues:
+    """The rest of an `hf_mixture`: what does not depend on the data."""
+
     loaded: np.ndarray
     dimension: np.ndarray
     sign: np.ndarray
+    hinge: np.ndarray | None
+    means: np.ndarray
+    loadings: np.ndarray
+    anchor_means: np.ndarray
+    anchor_loadings: np.ndarray
 
 
 def count_tiles(n_cases: int) -> int:

@@ -22,6 +22,7 @@ from hevfast.data._meaning import expression_doubts
 from hevfast.data._table import Table
 from hevfast.expressions import Expression, Labels, parse
 from hevfast.likelihood._blocks import Prediction, on_compact_grid
+from hevfast.likelihood._evidence import Conditional
 from hevfast.likelihood._structure import KernelStructure, Structure
 from hevfast.likelihood._totals import Grouping, Weights
 from hevfast.spec._checks import undefined_term, usable_cases
@@ -48,7 +49,7 @@ class Evaluator:
 
     structure: Structure
     x: np.ndarray
-    conditional: bool = False
+    conditional: Conditional = False
     sources: Mapping[str, str] = field(default_factory=dict)
     holds: Literal["alternatives", "slots", "packed"] = "alternatives"
 

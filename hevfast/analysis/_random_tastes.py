@@ -12,7 +12,7 @@ import scipy
 
 from hevfast._native._types import Distribution
 from hevfast.likelihood._draws import quasi_random
-from hevfast.likelihood._mixing import VARIANCES, standard_draws
+from hevfast.likelihood._mixing import VARIANCES, standard_draws, taste_moments, taste_values
 from hevfast.likelihood._structure import Structure
 
 # Sums that cancel to this share of their terms are 0, as a mean and a spread that `equal` ties are.
@@ -47,7 +47,7 @@ class _Support(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tastes:
-    """The coefficients that vary. Each is a latent variable, or with a `sign`, sign * exp(that).
+    """The coefficients that vary. Each is a latent variable, or `taste_values` makes it from one.
 
     `centre` and `covariance` are the latent variables'. Only normal ones are correlated. `fixed` has all the
     kernel's coefficients, with 0 at the `positions` of these.
@@ -59,18 +59,27 @@ class Tastes:
     covariance: np.ndarray
     base: np.ndarray
     sign: np.ndarray
+    censor: np.ndarray
 
     @classmethod
     def of(cls, structure: Structure, x: np.ndarray) -> Tastes:
-        """A coefficient whose spread is 0 counts as fixed. A spread's sign means nothing."""
+        """Of one class. A coefficient whose spread is 0 counts as fixed. A spread's sign means nothing."""
         mixing, means, spreads = structure.mixing, structure.coefficients(x)[0], structure.spreads_in(x)
         covariance = mixing.covariance(spreads)
         varies = covariance.diagonal() > 0
         positions = mixing.coefficients[varies]
-        fixed = np.where(mixing.sign != 0, mixing.sign * np.exp(means * np.abs(mixing.sign)), means)
+        fixed = taste_values(means, mixing.sign, mixing.censor).copy()
         fixed[positions] = 0
         covariance, base = covariance[np.ix_(varies, varies)], mixing.distribution[varies]
-        return cls(fixed, positions, means[positions], covariance, base, mixing.sign[positions])
+        return cls(
+            fixed,
+            positions,
+            means[positions],
+            covariance,
+            base,
+            mixing.sign[positions],
+            mixing.censor[positions],
+        )
 
     @cached_property
     def lognormal(self) -> np.ndarray:
@@ -83,7 +92,7 @@ class Tastes:
         return np.where(self.base == Distribution.NORMAL, 0.0, width)
 
     def values(self, latent: np.ndarray) -> np.ndarray:
-        return np.where(self.lognormal, self.sign * np.exp(latent * self.lognormal), latent)
+        return taste_values(latent, self.sign, self.censor)
 
     def coefficients(self, latent: np.ndarray) -> np.ndarray:
         """(rows, the kernel's coefficients)."""
@@ -106,14 +115,26 @@ class Tastes:
         touches = (np.abs(middle) - half_range <= slack) & ~rises & ~falls
         return _Support(sign, np.where(sign == 0, 0, np.where(touches, (loadings != 0) @ powers, np.inf)))
 
+    def has_closed_form(self, above: LinearForm, below: LinearForm) -> bool:
+        """Whether `TasteRatio` can take this ratio."""
+        top, bottom = (np.atleast_2d(total.loadings).any(axis=0) for total in (above, below))
+        censored = self.censor != 0
+        linked = (self.covariance != 0) & (np.eye(len(censored)) == 0)
+        return not (bottom & censored).any() and not linked[np.ix_(top & censored, top)].any()
+
     def nearest_zero(self, total: LinearForm) -> np.ndarray:
         """The latent variables at which a sum of bounded tastes that keeps one sign is smallest."""
         return self.centre - self.support(total).sign * np.sign(total.loadings) * self.half_width
 
     def mean_and_variance(self, total: LinearForm, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of a sum, if the latent variables had this centre, or each row of it."""
-        means = self.values(centre + self.lognormal * self.covariance.diagonal() / 2)
+        """Of a sum, if the latent variables had this centre, or each row of it.
+
+        A censored taste in it must be independent of its others.
+        """
+        latent = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        means, deviations = taste_moments(centre, latent, self.sign, self.censor)
         slopes = total.loadings * np.where(self.lognormal, means, 1.0)
+        slopes = np.where(self.censor != 0, slopes * deviations / (latent + (latent == 0)), slopes)
         both = np.outer(self.lognormal, self.lognormal)
         covariance = np.where(both, np.expm1(self.covariance * both), self.covariance)
         return total.at(means), np.maximum((slopes @ covariance * slopes).sum(axis=-1), 0)
@@ -223,6 +244,9 @@ class TasteRatio:
             powers = (self.above.loadings != 0) * 1 - (self.below.loadings != 0)
             spread = np.sqrt(max(powers @ tastes.covariance @ powers, 0))
             return median * np.exp(np.sign(median) * spread * scipy.special.ndtri(shares))
+        if tastes.censor[self.above.loadings != 0].any():
+            used = np.flatnonzero((self.above.loadings != 0) | (self.below.loadings != 0)).tolist()
+            return np.quantile(self._at(tastes.draws(used, 1 << 17)), shares)
         return self._by_inversion(shares)
 
     def _at(self, latent: np.ndarray) -> np.ndarray:
@@ -382,6 +406,8 @@ class NonlinearRatio:
             & (not has_pole)
         )
         self.order = 1.0 if not settled[0] else 2.0 if not settled[1] else np.inf
+        # A censored denominator is exactly 0 for some people.
+        self.is_censored = bool(tastes.censor[known].any() and (below == 0).any())
         if (below > 0).any() and (below < 0).any():
             self.order = 0
 
@@ -397,7 +423,11 @@ class NonlinearRatio:
                     *self._both(self._tastes.coefficients(self._tastes.draws(self._known, 1 << 17)))
                 )
             weights = np.full(len(values), 1 / len(values))
-        return shares * np.nan if np.isnan(values).any() else _weighted_percentiles(values, weights, shares)
+        if np.isnan(values).any():
+            return shares * np.nan
+        with np.errstate(over="ignore", invalid="ignore"):
+            found = _weighted_percentiles(values, weights, shares)
+        return np.where(np.abs(found) < 1e300, found, np.nan)
 
 
 def _weighted_percentiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:

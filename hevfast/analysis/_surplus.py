@@ -152,7 +152,11 @@ def _surplus_sums(
     """(points, groups, 1 + derivatives), up to a constant. NaN at a point where surplus does not exist."""
     structure, loadings = evaluator.structure, _case_loadings(table, money)
     over_tastes = _needs_own_rule(structure, money)
-    totals = (structure.kernel if over_tastes else structure).totals(table, logsums=True)
+    if over_tastes:
+        at_tastes, gammas = structure.kernel.class_totals(table, None, False, True), structure.in_membership
+        membership = structure.membership.responses(table, None)
+    else:
+        totals = structure.totals(table, logsums=True)
 
     def per_unit_of_money(coefficients: np.ndarray, positions: np.ndarray) -> Weights:
         inverse = 1 / money.values(loadings, coefficients[None])[:, 0]
@@ -166,20 +170,31 @@ def _surplus_sums(
         return totals(x, grouping, weights)[:, :, 0, 1].sum(axis=1)
 
     def by_taste(x: np.ndarray) -> np.ndarray:
-        _check_tastes(Tastes.of(structure, x), table, money, loadings)
-        draws, weights = _taste_rule(structure, x, money)
-        own, found = (
-            structure.kernel.copies[0],
-            np.empty((len(draws), grouping.n_groups, 1 + grouping.order * draws.shape[1])),
+        shares, sums = (
+            membership(x[gammas], grouping.order)[0],
+            np.zeros((grouping.n_groups, 1 + grouping.order * len(x))),
         )
-        for sums, coefficients in zip(found, draws, strict=True):
-            sums[:] = totals(coefficients, grouping, [per_unit_of_money(coefficients, own)])[:, 0, 0, 1]
-        value = weights @ found[:, :, 0]
-        if not grouping.order:
-            return value[:, None]
-        in_draws, in_weights = _rule_slopes(structure, x, money)
-        slopes = np.einsum("p,pgk,npk->gn", weights, found[:, :, 1:], in_draws, optimize=True)
-        return np.column_stack([value, slopes + (in_weights @ found[:, :, 0]).T])
+        for share, (within, own) in zip(shares, structure.members, strict=True):
+            _check_tastes(Tastes.of(within, x[own]), table, money, loadings)
+            draws, weights = _taste_rule(within, x[own], money)
+            # The derivatives are in the kernel's coefficients, and then in those of membership.
+            places, n = structure.kernel.copies[0], draws.shape[1]
+            in_class = Weights(share, n + np.arange(len(share) - 1))
+            found = np.array(
+                [
+                    at_tastes(
+                        one, grouping, per_unit_of_money(one, places).times(in_class), places, n + len(gammas)
+                    )[:, 0, 1]
+                    for one in draws
+                ]
+            )
+            sums[:, 0] += weights @ found[:, :, 0]
+            if grouping.order:
+                in_draws, in_weights = _rule_slopes(within, x[own], money)
+                slopes = np.einsum("p,pgk,npk->gn", weights, found[:, :, 1 : 1 + n], in_draws, optimize=True)
+                sums[:, 1 + own] += slopes + (in_weights @ found[:, :, 0]).T
+                sums[:, 1 + gammas] += np.einsum("p,pgk->gk", weights, found[:, :, 1 + n :])
+        return sums
 
     sums = np.full((len(points), grouping.n_groups, 1 + grouping.order * points.shape[1]), np.nan)
     for row, x in zip(sums, points, strict=True):
@@ -205,8 +220,10 @@ def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.n
     x, loadings = evaluator.x, _case_loadings(table, money)
     _check_money_scale(structure, x)
     if _needs_own_rule(structure, money):
+        shares = structure.predict_membership(table, x, None)
+        within = [_over_tastes(table, inner, x[own], money, loadings) for inner, own in structure.members]
         return np.column_stack(
-            [evaluator.defined(table, _over_tastes(table, evaluator, money, loadings)), loadings]
+            [evaluator.defined(table, np.einsum("nc,cnk->nk", shares, within)), loadings, shares]
         )
     membership, predictions = structure.predict_by_class(table, x, None)
     logsums = evaluator.defined(table, np.column_stack([prediction.logsum for prediction in predictions]))
@@ -217,18 +234,17 @@ def _surplus(table: Table, evaluator: Evaluator, money: MarginalUtility) -> np.n
 
 
 def _over_tastes(
-    table: Table, evaluator: Evaluator, money: MarginalUtility, loadings: np.ndarray
+    table: Table, structure: Structure, x: np.ndarray, money: MarginalUtility, loadings: np.ndarray
 ) -> np.ndarray:
     """(cases, 2): the mean of logsum / marginal utility, and `_logsums_at_zero`."""
-    structure = evaluator.structure
-    tastes = Tastes.of(structure, evaluator.x)
+    tastes = Tastes.of(structure, x)
     slopes, order = _check_tastes(tastes, table, money, loadings)
     block = structure.kernel.packer(table).block(None)
 
     def logsums(coefficients: np.ndarray) -> np.ndarray:
         return predict_block(block, coefficients, table.n_cases, None).logsum
 
-    total, (draws, weights) = np.zeros(table.n_cases), _taste_rule(structure, evaluator.x, money)
+    total, (draws, weights) = np.zeros(table.n_cases), _taste_rule(structure, x, money)
     is_linear = money.is_linear_in(tastes)
     for coefficients, weight in zip(draws, weights, strict=True):
         slope = money.values(loadings, coefficients[None])[:, 0]
@@ -243,6 +259,11 @@ def _check_tastes(
 ) -> tuple[LinearForm, np.ndarray]:
     """Returns each case's marginal utility of money, and the order below which its inverse has moments."""
     slopes = money.linear_form(tastes, loadings)
+    if np.isin(tastes.positions[tastes.censor != 0], money.coefficients).any():
+        raise SpecificationError(
+            f"The censored coefficient of {money.name!r} is 0 for some people, so surplus has no mean. Make it fixed, "
+            "or give it a distribution that keeps clear of 0, such as the negative lognormal."
+        )
     sign, order = (
         tastes.support(slopes) if money.is_linear_in(tastes) else _nonlinear_support(tastes, money, loadings)
     )
@@ -285,10 +306,10 @@ def _check_money_scale(structure: Structure, x: np.ndarray) -> None:
     if (scale := structure.kernel.money_scale) is None:
         return
     is_sound = bool((structure.mean_coefficients(x)[:, scale] > 0).all())
-    if scale in structure.random_coefficients:
-        tastes = Tastes.of(structure, x)
+    for within, own in structure.members if scale in structure.random_coefficients else ():
+        tastes = Tastes.of(within, x[own])
         sign, order = tastes.support(LinearForm(tastes.fixed[scale], 1.0 * (tastes.positions == scale)))
-        is_sound = bool(sign > 0 and order > 1)
+        is_sound &= bool(sign > 0 and order > 1)
     if not is_sound:
         raise SpecificationError(
             "wtp_scale reaches 0 or is negative, for some class or some people, so it cannot turn utility into money. "

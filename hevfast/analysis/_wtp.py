@@ -64,7 +64,8 @@ class Ratio:
         """A series if there is one ratio. `precision` judges the denominator, even if no errors are wanted."""
         used = {k for utility in self.utilities for k in utility.coefficients}
         if used & set(self.structure.random_coefficients):
-            statistic, inner = self._distribution, pd.Index(["mean", "sd", *_QUANTILES], name="statistic")
+            statistics = pd.Index(["mean", "sd", *_QUANTILES], name="statistic")
+            statistic, inner = self._distribution, product_index(self.structure.class_labels, statistics)
             doubts = self._missing_moments(x)
         else:
             statistic, inner = self._by_class, self.structure.class_labels
@@ -78,34 +79,38 @@ class Ratio:
         if precision := uncertainty or precision:
             distances = distances_from_zero(self.utilities[1], self.loadings[1], precision)
             doubts += denominator_doubts(self.utilities[1], self.name, distances, precision)
-            unsteady = np.broadcast_to(
-                precision.may_cross(distances), (len(distances), len(table) // len(distances))
+            table.loc[precision.may_cross(distances).repeat(len(table) // distances.size), "std_error"] = (
+                np.nan
             )
-            table.loc[unsteady.ravel(), "std_error"] = np.nan
         warn(*doubts)
         return table.iloc[0] if single else table
 
     def draws(self, x: np.ndarray, count: int) -> pd.Series | pd.DataFrame:
         if not self.structure.random_coefficients:
             raise SpecificationError("Only a MixedLogit has tastes to draw. Use wtp().")
-        values = self.values(taste_draws(self.structure, x, count))
-        index = pd.RangeIndex(count, name="draw")
-        if self.rows is None:
+        by_class = [self.values(taste_draws(within, x[own], count)) for within, own in self.structure.members]
+        values, index = np.stack(by_class, axis=1).reshape(-1, count), pd.RangeIndex(count, name="draw")
+        if self.rows is None and self.structure.class_labels is None:
             return pd.Series(values[0], index, name=self.name)
-        return pd.DataFrame(values.T, index, self.rows)
+        return pd.DataFrame(values.T, index, product_index(self.rows, self.structure.class_labels))
 
     def _by_class(self, x: np.ndarray) -> np.ndarray:
         return self.values(self.structure.coefficients(x))
 
-    def _among_people(self, x: np.ndarray) -> tuple[Sequence[TasteRatio | NonlinearRatio], np.ndarray]:
+    def _in_classes(self, x: np.ndarray) -> list[tuple[Sequence[TasteRatio | NonlinearRatio], np.ndarray]]:
+        return [self._among_people(Tastes.of(within, x[own])) for within, own in self.structure.members]
+
+    def _among_people(self, tastes: Tastes) -> tuple[Sequence[TasteRatio | NonlinearRatio], np.ndarray]:
         """The distinct ratios, and which of them each row has."""
-        tastes = Tastes.of(self.structure, x)
         _, first, which = np.unique(np.hstack(self.loadings), axis=0, return_index=True, return_inverse=True)
         (top, bottom), (upper, lower) = self.utilities, (loadings[first] for loadings in self.loadings)
         if top.is_linear_in(tastes) and bottom.is_linear_in(tastes):
             above, below = top.linear_form(tastes, upper), bottom.linear_form(tastes, lower)
             above = LinearForm(above.constant * self.times, above.loadings * self.times)
-            return [TasteRatio(tastes, above.row(k), below.row(k)) for k in range(len(first))], which.ravel()
+            if tastes.has_closed_form(above, below):
+                return [
+                    TasteRatio(tastes, above.row(k), below.row(k)) for k in range(len(first))
+                ], which.ravel()
 
         def both(row: int, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             above, below = top.values(upper[[row]], coefficients), bottom.values(lower[[row]], coefficients)
@@ -115,14 +120,27 @@ class Ratio:
         return [NonlinearRatio(tastes, used, partial(both, k)) for k in range(len(first))], which.ravel()
 
     def _distribution(self, x: np.ndarray) -> np.ndarray:
-        ratios, which = self._among_people(x)
         shares = np.array(list(_QUANTILES.values()))
-        return np.array([[*one.moments(), *one.percentiles(shares)] for one in ratios])[which]
+        by_class = [
+            np.array([[*one.moments(), *one.percentiles(shares)] for one in ratios])[which]
+            for ratios, which in self._in_classes(x)
+        ]
+        return np.stack(by_class, axis=1)
 
     def _missing_moments(self, x: np.ndarray) -> list[str]:
-        ratios = self._among_people(x)[0]
-        orders = [one.order for one in ratios]
-        if isinstance(ratios[0], NonlinearRatio) and 0 < min(orders) < np.inf:
+        ratios = [one for found, _ in self._in_classes(x) for one in found]
+        orders, rough = (
+            [one.order for one in ratios],
+            [one for one in ratios if isinstance(one, NonlinearRatio)],
+        )
+        if any(one.is_censored for one in rough):
+            return [
+                f"The marginal utility of {self.utilities[1].name!r} is censored, and 0 for some people, so "
+                f"{self.name} is infinite for them. NaN stands for each figure that this touches. "
+                "Use the percentiles, or a "
+                "distribution that keeps clear of 0, such as the negative lognormal."
+            ]
+        if rough and 0 < min(orders) < np.inf:
             return [
                 f"{self.name} has tails so long among people that its {'deviation' if min(orders) > 1 else 'mean'} "
                 "may be infinite, and cannot be computed. NaN stands for that. Use the percentiles."

@@ -60,8 +60,8 @@ def nesting_doubts(restricted: Fit, full: Fit) -> list[str]:
     if unknown := [fit for fit in fits if fit.structure.kernel.spec.kind not in _KNOWN_KERNELS]:
         title = unknown[0].specification.innermost.title
         return [f"{_UNCHECKED} The check does not cover this kind of model: {title}. {_IF_NOT_NESTED}"]
-    if any(fit.structure.kernel.is_nonlinear for fit in fits):
-        doubt = f"{_UNCHECKED} One is not linear, and their parameters do not match by name. {_IF_NOT_NESTED}"
+    if cause := next(filter(None, map(_beyond_sketches, fits)), None):
+        doubt = f"{_UNCHECKED} One {cause}, and their parameters do not match by name. {_IF_NOT_NESTED}"
         return [] if _gives_same_likelihood(restricted, full) else [doubt]
     size = max(len(fit.params) for fit in fits) + 16
     held = [data for fit, other in (fits, fits[::-1]) if (data := _data_for(fit, other)) is not None]
@@ -93,6 +93,17 @@ def nesting_doubts(restricted: Fit, full: Fit) -> list[str]:
     return []
 
 
+def _beyond_sketches(fit: Fit) -> str | None:
+    structure = fit.structure
+    causes = {
+        "is not linear": structure.kernel.is_nonlinear,
+        "has censored coefficients": structure.mixing.censor.any(),
+        "has random coefficients within classes": structure.class_labels is not None
+        and structure.mixing.tastes,
+    }
+    return next((cause for cause, holds in causes.items() if holds), None)
+
+
 def _gives_same_likelihood(restricted: Fit, full: Fit) -> bool:
     """Whether the full model can match the restricted estimates, by taking their values where it has their names.
 
@@ -101,13 +112,16 @@ def _gives_same_likelihood(restricted: Fit, full: Fit) -> bool:
     if (data := _data_for(full, restricted)) is None:
         return False
     parameters, space = full.structure.parameters, full.space()
+    noise = 4 * sum(
+        fit.record.extras.get("simulation", {}).get("llf", 0) * fit.mean_weight for fit in (restricted, full)
+    )
     with Objective.on(full.structure, data, None) as objective, suppress(HevfastError):
         for rest in ([p.null for p in parameters], [p.start for p in parameters]):
             x = np.array(
                 [restricted.values.get(p.name, value) for p, value in zip(parameters, rest, strict=True)]
             )
             value = objective(space.to_parameters(space.to_search(x)), 0).value
-            if abs(value - restricted.llf) <= 1e-8 * abs(restricted.llf):
+            if abs(value - restricted.llf) <= 1e-8 * abs(restricted.llf) + noise:
                 return True
     return False
 

@@ -153,6 +153,15 @@ def convergence_doubts(fits: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def penalty_doubts(fits: Mapping[str, Fit]) -> list[str]:
+    return [
+        f"The {role} fit has a penalty, so its log-likelihood is no maximum, and the p-value is rough. "
+        "Compare the models with validate()."
+        for role, fit in fits.items()
+        if "penalty" in fit.record.options
+    ]
+
+
 def sampling_doubts(fit: Fit, remedy: str) -> list[str]:
     """Why a difference of log-likelihoods on this fit's data does not follow its usual distribution."""
     layout, doubts = fit.layout, []

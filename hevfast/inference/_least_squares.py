@@ -92,7 +92,7 @@ def least_squares(
     specification, sample = specification_of(model), sample_of(data)
     count_threads(threads)
     problem = Problem.pose(
-        specification,
+        specification.as_plain(),
         sample,
         start=start,
         fixed=fixed,
@@ -109,6 +109,10 @@ def least_squares(
 
 def _minimize_squares(problem: Problem, threads: int | None, progress: bool | None) -> Record:
     model, structure, data = problem.specification, problem.structure, problem.data
+    if structure.drifts:
+        raise SpecificationError(
+            'Least squares takes neither integration="adaptive" nor censored coefficients. Change them, or use fit().'
+        )
     by_person = structure.is_mixture and data.layout.panel is not None
     kind = "cluster" if by_person or data.layout.cluster is not None else "robust"
     with Monitor(progress, structure.names) as monitor, Objective.on(structure, data, threads) as likelihood:
@@ -123,7 +127,7 @@ def _minimize_squares(problem: Problem, threads: int | None, progress: bool | No
             estimate = conclude(descent, max(optima, key=lambda optimum: optimum.point.value))
             if extras:
                 estimate, renewed = _described(model, search, descent, estimate)
-                extras |= {name: value for name, value in renewed.items() if name != "starts"}
+                extras = renewed | ({"starts": extras["starts"]} if "starts" in extras else {})
             matrix = covariances(estimate, kind, squares)[kind]
         llf = float(likelihood(estimate.x, 0).value)
         estimate = replace(estimate, llf=llf, n_observations=likelihood.n_observations)

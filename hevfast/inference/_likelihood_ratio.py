@@ -18,6 +18,7 @@ from hevfast.inference._hypothesis import (
     convergence_doubts,
     on_edge,
     on_one_scale,
+    penalty_doubts,
     sampling_doubts,
     sampling_notes,
     scale_doubts,
@@ -104,7 +105,8 @@ def nonnested_test(first: Results | Segmentation, second: Results | Segmentation
         notes=notes + sampling_notes(fits[best]),
         doubts=convergence_doubts(models)
         + sampling_doubts(fits[best], "Compare the models with validate().")
-        + scale_doubts(fits),
+        + scale_doubts(fits)
+        + penalty_doubts(fits),
     )
     test.preferred = best
     warn(*test.warnings)
@@ -127,6 +129,7 @@ def _likelihood_ratio(restricted: Fit, full: Fit) -> HypothesisTest:
     mean = fits["full"].mean_weight
     gain = (full.llf - restricted.llf) / mean
     doubts = nesting_doubts(restricted, full) + convergence_doubts(fits) + scale_doubts(fits)
+    doubts += penalty_doubts(fits)
     if gain < -_ROUNDING * max(1, abs(full.llf) / mean):
         doubts.append(
             "The full model fits worse than the restricted one. Either it does not contain it, or its fit "

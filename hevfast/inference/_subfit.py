@@ -36,6 +36,7 @@ class StudyOptions(TypedDict, total=False):
     maxiter: int | None
     threads: int | None
     progress: bool | None
+    penalty: float | None
 
 
 class UnseededOptions(StudyOptions, total=False):

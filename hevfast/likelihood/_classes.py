@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from hevfast._native._types import TILE, Block, count_tiles
 from hevfast.data._sets import starts_of
 from hevfast.data._table import Table
 from hevfast.likelihood._blocks import Prediction, block_information, slice_tiles, with_offsets
+from hevfast.likelihood._evidence import Conditional, Evidence, positions_among
 from hevfast.likelihood._membership import Membership, class_name, priors, size_sums
 from hevfast.likelihood._people import People, people_of
 from hevfast.likelihood._structure import (
@@ -60,28 +64,29 @@ class ClassStructure(Structure):
     class_labels: pd.Index
     _observed = True
 
-    def __init__(self, kernel: KernelStructure, membership: Membership, shared: Collection[int]) -> None:
-        self.kernel, self.membership, self.n_classes = kernel, membership, membership.design.n_indices
-        self.is_shared = np.isin(np.arange(len(kernel.parameters)), list(shared))
-        own = [p for p, common in zip(kernel.parameters, self.is_shared, strict=True) if not common]
+    def __init__(self, inner: Structure, membership: Membership, shared: Collection[int]) -> None:
+        self.inner, self.kernel, self.mixing, self.plan = inner, inner.kernel, inner.mixing, inner.plan
+        self.membership, self.n_classes = membership, membership.design.n_indices
+        self.is_shared = np.isin(np.arange(len(inner.parameters)), list(shared))
+        own = [p for p, common in zip(inner.parameters, self.is_shared, strict=True) if not common]
         n_own = self.n_classes * len(own)
-        check_parameter_count(self.n_classes * len(kernel.parameters) + len(membership.design.parameters))
+        check_parameter_count(self.n_classes * len(inner.parameters) + len(membership.design.parameters))
         self.parameters = (
             *(
                 replace(p, name=f"{class_name(c)}.{p.name}", latent_class=c)
                 for c in range(self.n_classes)
                 for p in own
             ),
-            *(kernel.parameters[k] for k in sorted(shared)),
+            *(inner.parameters[k] for k in sorted(shared)),
             *membership.design.parameters,
         )
         for name, count in Counter(self.names).items():
             if count > 1:
                 raise SpecificationError(f"Two parameters would be named {name!r}. Rename the utility's.")
-        self.by_class = np.empty((self.n_classes, len(kernel.parameters)), np.intp)
+        self.by_class = np.empty((self.n_classes, len(inner.parameters)), np.intp)
         self.by_class[:, ~self.is_shared] = np.arange(n_own).reshape(self.n_classes, len(own))
         self.by_class[:, self.is_shared] = n_own + np.arange(len(shared))
-        self.copies = tuple(self.by_class)
+        self.copies = tuple(np.append(own, -1)[inner.copies[0]] for own in self.by_class)
         self.class_labels = pd.Index(map(class_name, range(self.n_classes)), name="class")
         self.in_membership = np.arange(n_own + len(shared), len(self.parameters))
         # From the pass's coefficients to the parameters. Without sharing they are the same.
@@ -91,6 +96,24 @@ class ClassStructure(Structure):
     @property
     def designs(self) -> tuple[Design, ...]:
         return self.kernel.design, self.membership.covariates
+
+    @property
+    def members(self) -> list[tuple[Structure, np.ndarray]]:
+        return [(self.inner, own) for own in self.by_class]
+
+    def for_m_step(self) -> Self:
+        """The same value and gradient, with the Hessian that known classes would give."""
+        changed = copy.copy(self)
+        changed._observed = False
+        return changed
+
+    def with_kernel(self, kernel: KernelStructure) -> Structure:
+        changed = copy.copy(self)
+        changed.kernel, changed.inner = kernel, self.inner.with_kernel(kernel)
+        return changed
+
+    def mean_coefficients(self, x: np.ndarray) -> np.ndarray:
+        return np.vstack([self.inner.mean_coefficients(x[own]) for own in self.by_class])
 
     def with_designs(self, change: Callable[[Design], Design]) -> Structure:
         changed = super().with_designs(change)
@@ -126,12 +149,7 @@ class ClassStructure(Structure):
     def sums(
         self, packed: PackedClasses, x: np.ndarray, order: int, threads: int | None, subsampling: int = 1
     ) -> Sums:
-        value, gradient, hessian = self._run(packed, x, order, threads, subsampling)
-        if self._merge is not None and order > 0:
-            with np.errstate(all="ignore"):
-                gradient = gradient @ self._merge
-                hessian = None if hessian is None else self._merge.T @ hessian @ self._merge
-        return Sums(value, gradient, hessian).times(subsampling)
+        return self._merged(self._run(packed, x, order, threads, subsampling)).times(subsampling)
 
     def observations(
         self, packed: PackedClasses, x: np.ndarray, order: int, threads: int | None
@@ -149,8 +167,8 @@ class ClassStructure(Structure):
         self, packed: PackedClasses, threads: int | None, subsampling: int = 1, at: np.ndarray | None = None
     ) -> np.ndarray:
         information = np.zeros((len(self.parameters),) * 2)
-        each = self.kernel.information(packed, threads, subsampling, at) / self.n_classes
-        for positions in self.copies:
+        each = self.inner.information(packed, threads, subsampling, at) / self.n_classes
+        for positions in self.by_class:
             information[np.ix_(positions, positions)] += each
         # There are fewer people than tasks, and their subsample must not be smaller.
         subsampling = max(1, subsampling * packed.membership.n_tiles // max(1, packed.tasks.n_tiles))
@@ -179,47 +197,61 @@ class ClassStructure(Structure):
         return float((entropy * packed.copies * packed.weight).sum())
 
     def predict_membership(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> np.ndarray:
         prior = self.membership.predict(table, x[self.in_membership], threads)
-        return self._case_posteriors(table, x, threads, prior) if conditional else prior
+        if not isinstance(conditional, Evidence):
+            return self._case_posteriors(table, x, threads, prior) if conditional else prior
+        for earlier in conditional.about(table):
+            before, people = (
+                self.predict_membership(earlier, x, threads),
+                people_of(earlier, for_likelihood=False),
+            )
+            # The likelihood by class, up to a factor. It does not depend on the covariates, which may have changed.
+            odds = self._case_posteriors(earlier, x, threads, before) / np.maximum(
+                before, np.finfo(float).tiny
+            )
+            source = positions_among(people.own_labels, table)
+            prior[source >= 0] *= odds[people.case_of(people.first_task[source[source >= 0]])]
+        return prior / prior.sum(axis=1, keepdims=True)
 
     def predict_by_class(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> tuple[np.ndarray, list[Prediction]]:
         block = self.packer(table).block(threads)
         within = [predict_table(table, block, x[own], threads) for own in self.copies]
         return self.predict_membership(table, x, threads, conditional), within
 
     def predict(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> Prediction:
         shares, within = self.predict_by_class(table, x, threads, conditional)
         probability = _mix(shares, [each.probability for each in within])
         return Prediction(probability, _mix(shares, [each.logsum[:, None] for each in within])[:, 0])
 
     def totals(
-        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
+        self,
+        table: Table,
+        change: Change | None = None,
+        conditional: Conditional = False,
+        logsums: bool = False,
     ) -> Totals:
-        packer = self.packer(table)
-        within = self.block_totals(packer, packer.block(None), change, logsums)
-        unchanged, membership = (
-            within._replace(change=None, tangents=(None,), one_by_one=False),
-            self.membership.responses(table, change),
-        )
+        within = self.inner.class_totals(table, change, conditional, logsums)
+        unchanged = cache(partial(self.inner.class_totals, table, None, conditional, logsums))
+        membership = self.membership.responses(table, change)
 
         def totals(x: np.ndarray, grouping: Grouping, weights: Sequence[Weights]) -> np.ndarray:
             shares, *shifts = (
-                self.predict_membership(table, x, None, True).T[None, :, None]
+                self.predict_membership(table, x, None, conditional).T[None, :, None]
                 if conditional
                 else membership(x[self.in_membership], grouping.order)
             )
             moving, by_class = self.in_membership[: shares.shape[1] - 1], []
-            for c, own in enumerate(self.copies):
+            for c, own in enumerate(self.by_class):
                 sums = within(x[own], grouping, weights[c].times(Weights(shares[c], moving)), own, len(x))
                 for shift in shifts:
                     moved = weights[c].times(Weights(shift[c], moving))
-                    sums[:, 1] += unchanged(x[own], grouping, moved, own, len(x))[:, 0]
+                    sums[:, 1] += unchanged()(x[own], grouping, moved, own, len(x))[:, 0]
                 by_class.append(sums)
             return np.stack(by_class, axis=1)
 
@@ -232,7 +264,19 @@ class ClassStructure(Structure):
         prior = priors(block, x[self.in_membership], None)[: len(people.labels)]
         drawn = (prior.cumsum(axis=1)[:, :-1] <= rng.random((len(prior), 1))).sum(axis=1)
         belongs = np.eye(self.n_classes)[drawn[table.panel.codes]]
-        return _mix(belongs, [each.probability for each in self.predict_by_class(table, x, None)[1]])
+        return _mix(belongs, [self.inner.drawn_probabilities(table, x[own], rng) for own in self.by_class])
+
+    def _merged(self, sums: Sums) -> Sums:
+        """From derivatives in each class's parameters to those in the model's."""
+        value, gradient, hessian = sums
+        if self._merge is None or gradient is None:
+            return sums
+        with np.errstate(all="ignore"):
+            return Sums(
+                value,
+                gradient @ self._merge,
+                None if hessian is None else self._merge.T @ hessian @ self._merge,
+            )
 
     def _run(
         self,
@@ -270,15 +314,6 @@ class ClassStructure(Structure):
         sums = sums if table.panel is None else sums[table.panel.codes]
         total = sums.sum(axis=1, keepdims=True)
         return np.divide(sums, total, out=prior.copy(), where=total != 0)
-
-
-class MStepStructure(ClassStructure):
-    """The same value and gradient, with the Hessian that known classes would give: the M-step's."""
-
-    _observed = False
-
-    def __init__(self, mixture: ClassStructure) -> None:
-        super().__init__(mixture.kernel, mixture.membership, np.flatnonzero(mixture.is_shared).tolist())
 
 
 def _lay_out(people: People) -> tuple[np.ndarray, ...]:

@@ -6,9 +6,9 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,22 +18,42 @@ from hevfast._limits import MAX_DRAWS
 from hevfast._native._types import TILE, Draws, DrawSource, count_tiles
 from hevfast.data._fingerprint import label_hashes, mix
 from hevfast.data._keys import plain
+from hevfast.likelihood._lattices import lattice, lattice_size
 
 SEQUENCES = {"halton": DrawSource.SHIFTED, "sobol": DrawSource.DIGITAL, "random": DrawSource.HASHED}
+LATTICE = "lattice"
+# The default for plain draws. Predictions that rest on no choices take as many under adaptive draws too.
+PLAIN_DRAWS = 1000
 _SOBOL_BITS = 30
 
 
 class DrawPlan(ABC):
-    """Gives each person `n_draws` draws, which depend on that person's label and on nobody else."""
+    """Gives each person `n_draws` draws, which depend on that person's key and on nobody else."""
 
     n_draws: int
+    is_adaptive: ClassVar[bool] = False
+
+    @property
+    def for_population(self) -> DrawPlan:
+        """The draws for people whose choices are not known."""
+        return self
 
     @abstractmethod
-    def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
+    def keys(self, labels: pd.Index) -> np.ndarray: ...
+
+    @abstractmethod
+    def draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws:
         """The draws of these people, with a `Distribution` for each dimension."""
 
+    def trial_draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws | None:
+        """Those that measure each person's posterior."""
+        return None
 
-@dataclass(frozen=True, eq=False)
+    def first(self, n_draws: int) -> DrawPlan:
+        return self if n_draws == self.n_draws else _FirstDraws(self, n_draws)
+
+
+@dataclass(frozen=True)
 class GeneratedDraws(DrawPlan):
     """One scrambled point set that each person shifts in their own way, or pseudo-random draws."""
 
@@ -43,15 +63,53 @@ class GeneratedDraws(DrawPlan):
     seed: int
     labels_by_value: bool = True
 
-    @cached_property
-    def _points(self) -> np.ndarray | None:
-        if self.sequence == "random":
-            return None
-        return _by_dimension(quasi_random(self.sequence, self.n_draws, self.n_dimensions, self.seed))
+    def keys(self, labels: pd.Index) -> np.ndarray:
+        return label_hashes(labels, self.labels_by_value)
 
-    def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
-        key = label_hashes(labels, self.labels_by_value) ^ mix(mix(np.array([self.seed], np.uint64)))
-        return Draws(SEQUENCES[self.sequence], self.n_draws, distribution, self._points, key)
+    def draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws:
+        points = _points(
+            self.sequence, self.n_draws, self.n_dimensions, self.seed * (self.sequence != LATTICE)
+        )
+        source, salt = (
+            SEQUENCES.get(self.sequence, DrawSource.SHIFTED),
+            mix(mix(np.array([self.seed], np.uint64))),
+        )
+        return Draws(source, self.n_draws, distribution, points, keys ^ salt)
+
+
+@dataclass(frozen=True)
+class AdaptiveDraws(GeneratedDraws):
+    """Draws about each person's posterior. Another `replicate` has the same centres, and independent draws.
+
+    If `is_automatic`, a fit picks their number.
+    """
+
+    is_automatic: bool = False
+    replicate: int = 0
+    is_adaptive: ClassVar[bool] = True
+
+    @property
+    def for_population(self) -> DrawPlan:
+        sequence = "halton" if self.sequence == LATTICE else self.sequence
+        return GeneratedDraws(sequence, max(self.n_draws, PLAIN_DRAWS), self.n_dimensions, self.seed)
+
+    @property
+    def least(self) -> int:
+        """The fewest that tell a posterior's shape."""
+        return lattice_size(12 * self.n_dimensions)
+
+    def resized(self, n_draws: int) -> AdaptiveDraws:
+        return replace(self, n_draws=lattice_size(n_draws) if self.sequence == LATTICE else n_draws)
+
+    def draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws:
+        # Wide tails let the integrand fade smoothly, and take draws from the middle: the more there are for each
+        # dimension, the wider they can be. The figures were tuned on the Electricity and Swissmetro panels.
+        width = min(0.55 + 0.28 * math.log(self.n_draws) / self.n_dimensions, 1.6)
+        return replace(super().draws(keys + np.uint64(self.replicate), distribution), width=width)
+
+    def trial_draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws:
+        size = max(min(self.least, 32 * math.ceil(self.n_dimensions / 3)), min(self.n_draws // 8, 1024))
+        return replace(self, sequence=LATTICE, replicate=0).resized(size).draws(keys, distribution)
 
 
 class GivenDraws(DrawPlan):
@@ -62,7 +120,7 @@ class GivenDraws(DrawPlan):
         stacked = np.stack(list(draws.values())) if isinstance(draws, dict) else draws[None]
         self.n_draws, self._points = stacked.shape[1], _by_dimension(stacked)
 
-    def for_people(self, labels: pd.Index, distribution: np.ndarray) -> Draws:
+    def keys(self, labels: pd.Index) -> np.ndarray:
         position = (
             np.zeros(len(labels), np.intp) if self._people is None else self._people.get_indexer(labels)
         )
@@ -71,7 +129,22 @@ class GivenDraws(DrawPlan):
                 f"draws has none for {listing(labels[position < 0])}. It needs an entry for each person, or "
                 "without a panel column for each case."
             )
-        return Draws(DrawSource.GIVEN, self.n_draws, distribution, self._points, position.astype(np.uint64))
+        return position.astype(np.uint64)
+
+    def draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws:
+        return Draws(DrawSource.GIVEN, self.n_draws, distribution, self._points, keys)
+
+
+@dataclass(frozen=True)
+class _FirstDraws(DrawPlan):
+    whole: DrawPlan
+    n_draws: int
+
+    def keys(self, labels: pd.Index) -> np.ndarray:
+        return self.whole.keys(labels)
+
+    def draws(self, keys: np.ndarray, distribution: np.ndarray) -> Draws:
+        return replace(self.whole.draws(keys, distribution), n_draws=self.n_draws)
 
 
 def read_draws(draws: Any, n_dimensions: int) -> np.ndarray | dict[Any, np.ndarray]:
@@ -96,6 +169,15 @@ def quasi_random(sequence: str, n: int, n_dimensions: int, seed: int) -> np.ndar
             [_halton(n, base, random) for base in itertools.islice(_primes(), n_dimensions)]
         )
     return _sobol(n, n_dimensions, random)
+
+
+@lru_cache(maxsize=8)
+def _points(sequence: str, n: int, n_dimensions: int, seed: int) -> np.ndarray | None:
+    if sequence == "random":
+        return None
+    return _by_dimension(
+        lattice(n, n_dimensions) if sequence == LATTICE else quasi_random(sequence, n, n_dimensions, seed)
+    )
 
 
 def _read_array(given: Any, n_dimensions: int, name: str) -> np.ndarray:

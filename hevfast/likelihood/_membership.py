@@ -50,6 +50,8 @@ class Membership:
     def responses(self, table: Table, change: Change | None) -> Callable[[np.ndarray, int], np.ndarray]:
         """From coefficients and an order to (1 or 2, classes, 1 + derivatives, cases): the prior probabilities, and
         their response if the change moves them. A change for one alternative does not."""
+        if self.design.n_indices == 1:
+            return lambda gamma, order: np.ones((1, 1, 1, table.n_cases))
         slopes = None if change is None or change.alternatives is not None else self.design.tangent(change)
         totals = BlockTotals(pack_plain(table, self.design, self.kernel), self.design.n_indices)
         if slopes is not None and slopes.entries:
@@ -124,12 +126,17 @@ def size_sums(block: Block, gamma: np.ndarray, threads: int | None) -> np.ndarra
     weighted = prior * block.weight.ravel()
     sums = np.empty((len(weighted), 1 + len(gamma)))
     sums[:, 0] = weighted.sum(axis=1)
-    values = _by_column(block)
-    for k, (index, column, constant) in enumerate(block.terms.terms[: len(gamma)].tolist()):
-        variable = constant if column < 0 else values[column]
+    for k, (index, variable) in enumerate(zip(*term_values(block), strict=True)):
         sums[:, 1 + k] = -np.einsum("sn,n->s", weighted, prior[index] * variable)
         sums[index, 1 + k] += (weighted[index] * variable).sum()
     return sums
+
+
+def term_values(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """For each coefficient of a membership block: its class, and its covariate in each lane."""
+    terms = block.terms.terms[: block.terms.n_coefficients]
+    values = np.vstack([_by_column(block), np.ones(block.n_tiles * TILE)])[terms["column"]]
+    return terms["index"], values * np.where(terms["column"] < 0, terms["constant"], 1.0)[:, None]
 
 
 def _by_column(block: Block) -> np.ndarray:

@@ -14,16 +14,20 @@ from hevfast._native._types import Distribution
 
 
 class _TasteDistribution(NamedTuple):
-    """A coefficient is its mean plus its spread times a `base` draw; with a `sign`, sign * exp(that)."""
+    """A coefficient is its mean plus its spread times a `base` draw; with a `sign`, sign * exp(that); and with a
+    `censor`, censor * max(that, 0)."""
 
     base: Distribution
     sign: int = 0
+    censor: int = 0
 
 
 DISTRIBUTIONS = {
     "normal": _TasteDistribution(Distribution.NORMAL),
     "lognormal": _TasteDistribution(Distribution.NORMAL, 1),
     "-lognormal": _TasteDistribution(Distribution.NORMAL, -1),
+    "censored": _TasteDistribution(Distribution.NORMAL, censor=1),
+    "-censored": _TasteDistribution(Distribution.NORMAL, censor=-1),
     "triangular": _TasteDistribution(Distribution.TRIANGULAR),
     "uniform": _TasteDistribution(Distribution.UNIFORM),
 }
@@ -81,6 +85,13 @@ class Mixing:
         sign[self.coefficients] = [DISTRIBUTIONS[taste.distribution].sign for taste in self.tastes]
         return sign
 
+    @cached_property
+    def censor(self) -> np.ndarray:
+        """By kernel parameter: the sign of a censored one, and else 0."""
+        censor = np.zeros(self.n_coefficients, np.int32)
+        censor[self.coefficients] = [DISTRIBUTIONS[taste.distribution].censor for taste in self.tastes]
+        return censor
+
     @property
     def is_correlated(self) -> bool:
         return len(self.loadings) > len(self.tastes)
@@ -91,6 +102,13 @@ class Mixing:
         matrix[self.row, self.dimension] = spreads
         return matrix
 
+    def without_column(self, spreads: np.ndarray, dimension: int) -> np.ndarray:
+        """Spreads with which the later tastes keep their covariance, and no longer load on this dimension."""
+        factor, later = self.factor(spreads), slice(dimension + 1, None)
+        root = np.linalg.qr(factor[later, dimension:].T)[1].T
+        factor[later, dimension], factor[later, later] = 0, root * np.where(root.diagonal() < 0, -1, 1)
+        return factor[self.row, self.dimension]
+
     def covariance(self, spreads: np.ndarray) -> np.ndarray:
         """The tastes' covariance; for a lognormal one, that of its logarithm."""
         factor = self.factor(spreads)
@@ -100,9 +118,43 @@ class Mixing:
         """The kernel's parameters at points of the open unit cube, a row each."""
         values = np.tile(means, (len(uniform), 1))
         values[:, self.coefficients] += standard_draws(self.distribution, uniform) @ self.factor(spreads).T
-        logs = self.sign != 0
-        values[:, logs] = self.sign[logs] * np.exp(values[:, logs])
-        return values
+        return taste_values(values, self.sign, self.censor)
+
+    def deviations(self, spreads: np.ndarray) -> np.ndarray:
+        """By kernel parameter: that of its latent variable."""
+        deviations = np.zeros(self.n_coefficients, spreads.dtype)
+        deviations[self.coefficients] = np.sqrt(self.covariance(spreads).diagonal())
+        return deviations
+
+
+def taste_values(latent: np.ndarray, sign: np.ndarray, censor: np.ndarray) -> np.ndarray:
+    """From latent variables, along the last axis, to coefficients."""
+    values = np.where(sign != 0, sign * np.exp(latent * (sign != 0)), latent)
+    return np.where(censor != 0, censor * np.maximum(latent, 0), values) if censor.any() else values
+
+
+def taste_moments(
+    centre: np.ndarray, deviation: np.ndarray, sign: np.ndarray, censor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and deviations of coefficients, from those of their latent variables. They may be complex."""
+    with np.errstate(all="ignore"):
+        size = np.exp(centre + deviation**2 / 2)
+        mean = np.where(sign != 0, sign * size, centre)
+        spread = np.where(sign != 0, size * np.sqrt(np.expm1(deviation**2)), deviation)
+        if not censor.any():
+            return mean, spread
+        z = centre / deviation
+        z = np.where(np.abs(z) < 38, z, np.where(centre.real > 0, 38.0, -38.0))
+        above, below, density = (
+            scipy.special.ndtr(z),
+            scipy.special.ndtr(-z),
+            np.exp(-z * z / 2) / np.sqrt(2 * np.pi),
+        )
+        variance = above + z * z * above * below + z * density * (below - above) - density**2
+        mean = np.where(censor != 0, censor * (centre * above + deviation * density), mean)
+        return mean, np.where(
+            censor != 0, deviation * np.sqrt(np.where(variance.real > 0, variance, 0)), spread
+        )
 
 
 def standard_draws(bases: Iterable[int], uniform: np.ndarray) -> np.ndarray:

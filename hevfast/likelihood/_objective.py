@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -169,6 +170,8 @@ class Objective:
         self._known = known
         # The kernel's parameters at which a non-linear model's `information` is taken.
         self.reference: np.ndarray | None = None
+        # A search takes x @ ridge @ x / 2 from the log-likelihood.
+        self.ridge: np.ndarray | None = None
         self.structure, self.parts, self.threads = structure, parts, threads
         self.n_observations, self.total_weight, self.task_weight, self.n_lanes, *counts = totals.tolist()
         self.census = Census(*counts)
@@ -203,6 +206,12 @@ class Objective:
     def is_unweighted_by_case(self) -> bool:
         """Whether there are neither sampling weights nor people, so that "bhhh" and "robust" take one product."""
         return not self.census.people and not self.census.weighted
+
+    def with_structure(self, structure: Structure) -> Objective:
+        """The same packed data and parameters, under other draws or as EM sees them."""
+        changed = copy.copy(self)
+        changed.structure = structure
+        return changed
 
     def viewed_by(self, structure: Structure) -> Objective:
         """The same packed data under the kernel's own structure, or its plain logit."""

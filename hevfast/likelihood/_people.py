@@ -50,6 +50,11 @@ class People:
         return len(self.unit)
 
     @property
+    def own_labels(self) -> pd.Index:
+        """Each person's."""
+        return self.labels.take(self.unit)
+
+    @property
     def n_tasks(self) -> np.ndarray:
         """Each person's number of tasks."""
         return np.diff(self.first_task)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -28,9 +28,11 @@ from hevfast.likelihood._blocks import (
     slot_codes,
     with_offsets,
 )
+from hevfast.likelihood._draws import DrawPlan
+from hevfast.likelihood._evidence import Conditional
 from hevfast.likelihood._membership import ONE_CLASS
 from hevfast.likelihood._mixing import Mixing
-from hevfast.likelihood._totals import BlockTotals, Grouping, Totals, Weights
+from hevfast.likelihood._totals import BlockTotals, ClassTotals, Totals
 from hevfast.spec._design import Change, Design, Parameter
 from hevfast.spec._pack import Form, Packer, to_tiles
 
@@ -134,6 +136,7 @@ class Structure(ABC):
     copies: tuple[np.ndarray, ...]
     # The coefficients that vary among people.
     mixing = Mixing((), (), 0)
+    plan: DrawPlan | None = None
     # The logit that gives the classes' probabilities, and the positions of its coefficients in `parameters`.
     membership = ONE_CLASS
     in_membership: np.ndarray = np.zeros(0, np.intp)
@@ -160,12 +163,32 @@ class Structure(ABC):
         """The distribution of each of the kernel's coefficients that has one."""
         return {taste.coefficient: taste.distribution for taste in self.mixing.tastes}
 
+    @property
+    def members(self) -> list[tuple[Structure, np.ndarray]]:
+        """For each class, the model within it and the positions of that one's parameters."""
+        return [(self, np.arange(len(self.parameters)))]
+
+    @property
+    def drifts(self) -> bool:
+        """Whether its draws follow the parameters. Its derivatives hold them fixed, so they are those of the integral,
+        but of its own value only to within simulation error."""
+        return False
+
+    @property
+    def rule(self) -> str:
+        """What tells its draws from others."""
+        return ""
+
+    def anchored(self, x: np.ndarray) -> Structure:
+        """The same model with the draws that it has at x."""
+        return self
+
     def coefficients(self, x: np.ndarray) -> np.ndarray:
         """(classes, the kernel's parameters). Random ones are at draws of 0, before any exp."""
         return np.append(x, 0.0)[np.array(self.copies)]
 
     def spreads_in(self, x: np.ndarray) -> np.ndarray:
-        """One for each of `mixing.loadings`."""
+        """One for each of `mixing.loadings`, in a model without classes."""
         return np.array(x[len(x) - len(self.mixing.loadings) :])
 
     def with_kernel(self, kernel: KernelStructure) -> Structure:
@@ -246,15 +269,28 @@ class Structure(ABC):
 
     @abstractmethod
     def predict(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> Prediction:
         """Probabilities and logsums. A mixture that is `conditional` uses each person's observed choices."""
 
-    @abstractmethod
     def totals(
-        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
+        self,
+        table: Table,
+        change: Change | None = None,
+        conditional: Conditional = False,
+        logsums: bool = False,
     ) -> Totals:
         """Sums of probabilities, or of logsums, at any parameters. `conditional` ones have no derivatives."""
+        within = self.class_totals(table, change, conditional, logsums)
+        return lambda x, grouping, weights: within(x, grouping, weights[0], np.arange(len(x)), len(x))[
+            :, None
+        ]
+
+    def class_totals(
+        self, table: Table, change: Change | None, conditional: Conditional, logsums: bool
+    ) -> ClassTotals:
+        """The same for a model without classes, which may be one class of another."""
+        raise NotImplementedError
 
     def mean_coefficients(self, x: np.ndarray) -> np.ndarray:
         """(classes, the kernel's parameters): the means among people."""
@@ -269,13 +305,13 @@ class Structure(ABC):
         )
 
     def predict_membership(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> np.ndarray:
         """Each case's class probabilities, (cases, classes)."""
         return np.ones((table.n_cases, 1))
 
     def predict_by_class(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> tuple[np.ndarray, list[Prediction]]:
         """`predict_membership`, and each class's prediction."""
         within = [self.predict(table, x, threads, conditional)]
@@ -393,24 +429,21 @@ class KernelStructure(Structure):
         return score_products(block, x, threads)
 
     def predict(
-        self, table: Table, x: np.ndarray, threads: int | None, conditional: bool = False
+        self, table: Table, x: np.ndarray, threads: int | None, conditional: Conditional = False
     ) -> Prediction:
         return predict_table(table, self.packer(table).block(threads), x, threads)
 
-    def totals(
-        self, table: Table, change: Change | None = None, conditional: bool = False, logsums: bool = False
-    ) -> Totals:
+    def class_totals(
+        self, table: Table, change: Change | None, conditional: Conditional, logsums: bool
+    ) -> ClassTotals:
         packer = self.packer(table)
         cases = packer.by_origin()
         within = self.block_totals(packer, packer.block(None, cases), change, logsums, cases)
-
-        def totals(x: np.ndarray, grouping: Grouping, weights: Sequence[Weights]) -> np.ndarray:
-            own = weights[0]
-            if cases is not None:
-                grouping, own = grouping.take(cases), own.take(cases)
-            return within(x, grouping, own, self.copies[0], len(x))[:, None]
-
-        return totals
+        if cases is None:
+            return within.__call__
+        return lambda x, grouping, weights, *places: within(
+            x, grouping.take(cases), weights.take(cases), *places
+        )
 
 
 class LogitStructure(KernelStructure):

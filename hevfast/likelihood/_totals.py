@@ -47,6 +47,8 @@ class Grouping(NamedTuple):
 # derivatives). The third axis holds a sum and then its response to each change, and the fourth the class's weight and
 # then its choices of each alternative. A sum of logsums has those in place of the choices.
 Totals: TypeAlias = Callable[[np.ndarray, Grouping, Sequence[Weights]], np.ndarray]
+# The same for one class, from its own parameters and weights, their positions among all, and the number of those.
+ClassTotals: TypeAlias = Callable[[np.ndarray, Grouping, Weights, np.ndarray, int], np.ndarray]
 
 
 class BlockTotals(NamedTuple):

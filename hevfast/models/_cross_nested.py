@@ -17,7 +17,7 @@ from hevfast.kernels._cross_nested import cross_nested_kernel
 from hevfast.likelihood._nests import ABOVE, Links, exact_correlations, papola_correlations
 from hevfast.likelihood._objective import Objective
 from hevfast.models._kernel_model import KernelModel, KernelSpecification
-from hevfast.models._model import AppliedModel, Data, Results
+from hevfast.models._model import AppliedModel, Data
 from hevfast.models._nests import (
     INCONSISTENT,
     LAMBDA_GUARD,
@@ -29,8 +29,9 @@ from hevfast.models._nests import (
     read_nests,
     refuse_idle,
 )
-from hevfast.optimize._allocations import maximize_allocations
+from hevfast.models._starts import MultistartResults, read_starts
 from hevfast.optimize._estimate import Estimate
+from hevfast.optimize._nest_search import maximize_cross_nested
 from hevfast.optimize._search import Search
 from hevfast.optimize._space import Space
 from hevfast.results._report import TextTable, number
@@ -99,7 +100,7 @@ class AppliedCrossNestedLogit(AppliedModel):
         return Links(structure), x, labels
 
 
-class CrossNestedResults(AppliedCrossNestedLogit, Results):
+class CrossNestedResults(AppliedCrossNestedLogit, MultistartResults):
     """A fitted cross-nested logit."""
 
     def nest_table(self) -> pd.DataFrame:
@@ -136,6 +137,7 @@ class CrossNestedResults(AppliedCrossNestedLogit, Results):
         return [
             TextTable(nests, ["", *LAMBDA_HEADER, ""], "Nests"),
             TextTable(allocations, ["", "allocation", "std. error"], "Shared alternatives"),
+            *super()._extra_tables(),
         ]
 
     def _error_cell(self, slopes: np.ndarray, share: float) -> str:
@@ -160,6 +162,9 @@ class CrossNestedLogit(KernelModel, kind="cross_nested"):
         `{name: alternatives}`. Alternatives that no nest lists stand alone.
     base, scale, parameters, wtp_space
         As for `MNL`.
+    starts
+        How many starts a fit tries, from its `seed`. The default is 16, or fewer where they agree. If `start=` gives
+        every parameter, it is the only start.
     """
 
     _applied_type = AppliedCrossNestedLogit
@@ -174,9 +179,18 @@ class CrossNestedLogit(KernelModel, kind="cross_nested"):
         scale: GroupScale | Scale | None = None,
         parameters: Declared | None = None,
         wtp_space: str | None = None,
+        starts: int | None = None,
     ) -> None:
         super().__init__(
-            _CrossNested(utility, base, scale, read_nests(nests), parameters=parameters, wtp_space=wtp_space)
+            _CrossNested(
+                utility,
+                base,
+                scale,
+                read_nests(nests),
+                read_starts(starts),
+                parameters=parameters,
+                wtp_space=wtp_space,
+            )
         )
 
 
@@ -185,13 +199,15 @@ class _CrossNested(KernelSpecification):
     methods = ("newton",)  # the gradient alone cannot judge an allocation of 0
 
     nests: dict[str, list[Any]]
+    starts: int | None
 
     @property
     def title(self) -> str:
         return "Cross-nested logit"
 
     def arguments(self) -> dict[str, Any]:
-        return {"utility": self.utility, "nests": self.nests} | super().arguments()
+        starts = {} if self.starts is None else {"starts": self.starts}
+        return {"utility": self.utility, "nests": self.nests} | super().arguments() | starts
 
     def add_kernel(self, builder: DesignBuilder, base: int) -> Kernel:
         nests = {name: members for name in self.nests if (members := self._members(name, builder.coding))}
@@ -246,7 +262,7 @@ class _CrossNested(KernelSpecification):
         refuse_idle(space, causes)
 
     def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
-        return maximize_allocations(search), {}
+        return maximize_cross_nested(search, self.starts)[1:]
 
     def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
         flags = [

@@ -12,20 +12,25 @@ import numpy as np
 import pandas as pd
 
 from hevfast._errors import SpecificationError, listing
-from hevfast._limits import MAX_CLASSES, MAX_STARTS
+from hevfast._limits import MAX_CLASSES
 from hevfast.analysis._membership import membership, profiles, shares_by_class, sizes_and_slopes
 from hevfast.analysis._uncertainty import delta_errors
 from hevfast.data._choice_data import Sample
 from hevfast.data._table import Table
 from hevfast.likelihood._classes import ClassStructure
 from hevfast.likelihood._membership import Membership
+from hevfast.likelihood._mixed_classes import MixedClassStructure
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._people import people_of
+from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import position_of, whole_number
-from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
-from hevfast.models._model import AppliedModel, Data, Model, Results, specification_of
-from hevfast.optimize._estimate import Estimate, conclude
-from hevfast.optimize._multistart import METHODS, class_units, maximize_classes
+from hevfast.models._kernel_model import KernelModel
+from hevfast.models._mixed import MixedLogit
+from hevfast.models._mixed_results import AppliedMixedLogit, MixedLogitResults
+from hevfast.models._model import AppliedModel, Data, Model, specification_of
+from hevfast.models._starts import MultistartResults, read_starts
+from hevfast.optimize._class_search import METHODS, class_units, maximize_classes
+from hevfast.optimize._estimate import Estimate
 from hevfast.optimize._problem import Specification
 from hevfast.optimize._search import Search
 from hevfast.optimize._space import Space
@@ -122,7 +127,7 @@ class AppliedLatentClass(AppliedModel):
         return shares_by_class(self._application.predictor(data, conditional))
 
 
-class LatentClassResults(AppliedLatentClass, Results):
+class LatentClassResults(AppliedLatentClass, MultistartResults):
     """A fitted `LatentClass`."""
 
     @property
@@ -167,7 +172,7 @@ class LatentClassResults(AppliedLatentClass, Results):
         covariates = [parameter.name for parameter in structure.membership.covariates.parameters]
         gammas = np.append(x[structure.in_membership], np.zeros(len(covariates)))
         values = np.hstack((x[structure.by_class], gammas.reshape(structure.n_classes, len(covariates))))
-        return pd.DataFrame(values.T, [*structure.kernel.names, *covariates], structure.class_labels)
+        return pd.DataFrame(values.T, [*structure.inner.names, *covariates], structure.class_labels)
 
     @property
     def entropy(self) -> float:
@@ -178,18 +183,22 @@ class LatentClassResults(AppliedLatentClass, Results):
         entropy = self._fit.record.extras["entropy"]
         return math.nan if entropy is None else entropy
 
-    @property
-    def starts(self) -> pd.Series:
-        """How many starts were `tried`, were `finished` and not dropped early, and `reached` the best optimum."""
-        return pd.Series(self._fit.record.extras["starts"], name="starts")[["tried", "finished", "reached"]]
-
     def _extra_tables(self) -> list[TextTable]:
         sizes = [[str(name), *map(number, row)] for name, *row in self.class_sizes().itertuples()]
-        facts = [("Entropy", f"{self.entropy:.3f}")] if len(sizes) > 1 else []
-        tried, finished, reached = self.starts
-        facts += [("Starts tried", f"{tried:,}"), ("Starts finished", f"{finished:,}")]
-        facts += [("Starts that reached the best", f"{reached:,}")]
-        return [TextTable(sizes, ["", "size", "std. error"]), TextTable(facts)]
+        facts = [TextTable([("Entropy", f"{self.entropy:.3f}")])] if len(sizes) > 1 else []
+        return [TextTable(sizes, ["", "size", "std. error"]), *facts, *super()._extra_tables()]
+
+
+class AppliedMixedClasses(AppliedLatentClass, AppliedMixedLogit):
+    """Latent classes of mixed logits, with given coefficients."""
+
+    _applied_type: type[AppliedMixedClasses]
+
+
+class MixedClassResults(LatentClassResults, MixedLogitResults):
+    """Their fit."""
+
+    _applied_type: type[AppliedMixedClasses]
 
 
 class LatentClass(Model, kind="latent_class"):
@@ -205,7 +214,8 @@ class LatentClass(Model, kind="latent_class"):
     Parameters
     ----------
     model
-        The model within each class: `MNL`, `HEV`, `NestedLogit` or `CrossNestedLogit`.
+        The model within each class: `MNL`, `HEV`, `NestedLogit` or `CrossNestedLogit`, or a `MixedLogit` of
+        one. With that, the results have the members of `MixedLogitResults` too.
     classes
         How many classes there are.
     membership
@@ -213,8 +223,8 @@ class LatentClass(Model, kind="latent_class"):
     shared
         The names of the model's parameters that have one value in all classes.
     starts
-        How many random starts a fit tries, from its `seed`. The default is 48, or fewer on large data
-        where they agree. If `start=` gives every class's parameters, it is the only start.
+        How many random starts a fit tries, from its `seed`. The default is 24, or 8 with random coefficients, or
+        fewer where they agree. If `start=` gives every class's parameters, it is the only start.
     """
 
     _applied_type = AppliedLatentClass
@@ -229,16 +239,21 @@ class LatentClass(Model, kind="latent_class"):
         *,
         starts: int | None = None,
     ) -> None:
-        if not isinstance(model, KernelModel):
+        if not isinstance(model, KernelModel | MixedLogit):
             raise SpecificationError(
-                "LatentClass wraps MNL, HEV, NestedLogit or CrossNestedLogit, as in "
+                "LatentClass wraps MNL, HEV, NestedLogit, CrossNestedLogit or MixedLogit, as in "
                 f"LatentClass(MNL('cost + time'), classes=2), and not {type(model).__name__}."
             )
         classes = whole_number(classes, "classes", 1, MAX_CLASSES)
         if membership is not None:
             parse_terms(membership)
-        starts = None if starts is None else whole_number(starts, "starts", 1, MAX_STARTS)
-        super().__init__(_Classes(kernel_of(model), classes, membership, _read_shared(shared), starts))
+        within = specification_of(model)
+        starts = read_starts(
+            within.arguments().get("starts") if starts is None and isinstance(model, MixedLogit) else starts
+        )
+        super().__init__(_Classes(within, classes, membership, _read_shared(shared), starts))
+        if isinstance(model, MixedLogit):
+            self._applied_type, self._results_type = AppliedMixedClasses, MixedClassResults
         self._within = model
 
 
@@ -246,14 +261,29 @@ class LatentClass(Model, kind="latent_class"):
 class _Classes(Specification):
     methods = METHODS
 
-    within: KernelSpecification
+    within: Specification
     classes: int
     membership: str | None
     shared: tuple[str, ...]
     starts: int | None
 
     def extended(self, rows: Mapping[Any, Any], likes: Mapping[Any, Any]) -> Self:
-        return self.changed(within=self.within.extended(rows, likes))
+        return self._around(self.within.extended(rows, likes))
+
+    def seeded(self, seed: int) -> Self:
+        return self._around(self.within.seeded(seed))
+
+    def as_plain(self) -> Self:
+        return self._around(self.within.as_plain())
+
+    def as_fitted(self, extras: Mapping[str, Any]) -> Self:
+        return self._around(self.within.as_fitted(extras))
+
+    def doubts(self, structure: Structure | None, data: Sample | None) -> list[str]:
+        return self.within.doubts(structure, data)
+
+    def _around(self, within: Specification) -> Self:
+        return self if within is self.within else self.changed(within=within)
 
     @property
     def title(self) -> str:
@@ -269,15 +299,16 @@ class _Classes(Specification):
         }
 
     def resolve(self, coding: Coding) -> ClassStructure:
-        kernel = self.within.resolve(coding)
-        shared = {position_of(name, kernel.names, "shared") for name in self.shared}
-        if self.classes > 1 and len(shared) == len(kernel.names):
+        inner = self.within.resolve(coding)
+        shared = {position_of(name, inner.names, "shared") for name in self.shared}
+        if self.classes > 1 and len(shared) == len(inner.names):
             raise SpecificationError(
                 "No parameter differs between the classes, so they cannot be told apart. Take one out of "
                 "`shared`, or fit the model without classes."
             )
         formula = "1" if self.membership is None else self.membership
-        return ClassStructure(kernel, Membership.of(formula, self.classes, coding), shared)
+        kind = MixedClassStructure if inner.is_mixture else ClassStructure
+        return kind(inner, Membership.of(formula, self.classes, coding), shared)
 
     def check_free(self, space: Space, data: Sample) -> None:
         n_people = 0.0
@@ -291,19 +322,18 @@ class _Classes(Specification):
         self.within.check_free(space, data)
 
     def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
-        objective, structure = search.objective, search.objective.structure
+        assert isinstance(search.objective.structure, ClassStructure)
+        solved, estimate, extras = maximize_classes(search, search.objective.structure, self.starts)
+        objective, structure = solved.objective, solved.objective.structure
         assert isinstance(structure, ClassStructure)
-        optimum, counts = maximize_classes(search, structure, self.starts)
-        estimate = conclude(search, optimum)
         sums = objective.total(structure.size_sums, estimate.x, objective.threads) / objective.total_weight
         unknown = (
             objective.total(structure.entropy_sum, estimate.x, objective.threads) / objective.total_weight
         )
-        extras = {
+        extras |= {
             "class_sizes": sums[:, 0].tolist(),
             "class_size_slopes": sums[:, 1:].tolist(),
             "entropy": 1 - float(unknown / np.log(self.classes)) if self.classes > 1 else None,
-            "starts": counts,
         }
         found = _class_warnings(structure, estimate, sums[:, 0], class_units(search, structure))
         return replace(estimate, warnings=(*found, *estimate.warnings)), extras

@@ -60,7 +60,7 @@ def _rebuild(document: dict[str, Any]) -> Results:
     if not isinstance(model, Model):
         raise Malformed("it holds no model")
     record, names = from_document(document)
-    specification = specification_of(model).as_saved(saved).as_named(names)
+    specification = specification_of(model).as_saved(saved).as_named(names).as_fitted(record.extras)
     structure = specification.resolve(record.coding)
     if structure.names != names:
         raise Malformed("its parameters are not those of its model")

@@ -4,251 +4,56 @@ from __future__ import annotations
 
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from hevfast._errors import DataError, HevfastError, SpecificationError, listing, suggest
 from hevfast._limits import MAX_DRAWS
 from hevfast._native._types import Distribution
-from hevfast.analysis._predictor import Evaluator
-from hevfast.analysis._random_tastes import share_below
 from hevfast.data._choice_data import Sample
 from hevfast.data._layout import Assign
 from hevfast.data._table import Table
 from hevfast.expressions import Labels, parse
 from hevfast.expressions._values import OperandError, as_float
-from hevfast.likelihood._draws import SEQUENCES, DrawPlan, GeneratedDraws, GivenDraws, read_draws
+from hevfast.likelihood._draws import (
+    LATTICE,
+    PLAIN_DRAWS,
+    SEQUENCES,
+    AdaptiveDraws,
+    DrawPlan,
+    GeneratedDraws,
+    GivenDraws,
+    read_draws,
+)
+from hevfast.likelihood._lattices import LARGEST_LATTICE
 from hevfast.likelihood._mixed import MixedStructure
-from hevfast.likelihood._mixing import DISTRIBUTIONS, Mixing, Taste
+from hevfast.likelihood._mixing import DISTRIBUTIONS, LOCATION_FAMILIES, Mixing, Taste
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, Structure
 from hevfast.likelihood._values import check_seed, find_parameter, names_in, whole_number
 from hevfast.models._kernel_model import KernelModel, KernelSpecification, kernel_of
-from hevfast.models._model import AppliedModel, Data, Model, Results
-from hevfast.optimize._checkpoint import has_parameters
+from hevfast.models._mixed_results import AppliedMixedLogit, MixedLogitResults
+from hevfast.models._model import Model
+from hevfast.models._starts import read_starts
+from hevfast.optimize._checkpoint import has_parameters, has_plain_draws
 from hevfast.optimize._estimate import Estimate
 from hevfast.optimize._problem import Specification
 from hevfast.optimize._search import Search
 from hevfast.optimize._simulated import maximize_simulated
 from hevfast.optimize._space import Space
-from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding
 from hevfast.spec._design import EVERY, Parameter, check_parameter_count
 from hevfast.spec._utility import columns_by_term, terms_spelt
 from hevfast.spec._variable import Variable, parse_column
 
-# An imaginary step this small gives a derivative exactly.
-_IMAGINARY_STEP = 1e-100
-
-
-class AppliedMixedLogit(AppliedModel):
-    """A mixed logit with given parameters. A fit is one too."""
-
-    _applied_type: type[AppliedMixedLogit]
-
-    def posterior_means(self, data: Data | None = None) -> pd.DataFrame:
-        """Each person's expected coefficients, given their choices.
-
-        Parameters
-        ----------
-        data
-            Cases with their choices. The default is the fitted data.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `(people, random coefficients)`. Without a panel each case is a person.
-        """
-        return self._posterior(data, 1)
-
-    def posterior_deviations(self, data: Data | None = None) -> pd.DataFrame:
-        """The standard deviations that go with `posterior_means`.
-
-        Parameters
-        ----------
-        data
-            As in `posterior_means`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `(people, random coefficients)`.
-        """
-        return self._posterior(data, 2)
-
-    def _posterior(self, data: Data | None, moment: int) -> pd.DataFrame:
-        predictor = self._application.predictor(data, conditional=True)
-        frame = pd.concat(predictor.map(_posterior_frame, moment))
-        return frame.rename_axis(predictor.data.layout.panel or predictor.data.layout.case)
-
-
-class MixedLogitResults(AppliedMixedLogit, Results):
-    """The fit of a `MixedLogit`. Errors of derived figures come from the delta method."""
-
-    def distributions(self) -> pd.DataFrame:
-        """A row for each random coefficient, in the coefficient's own units whatever its distribution.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `(random coefficients, 7)`: `distribution`; `mean` and `sd` among people, with `mean_error` and
-            `sd_error`; `median`; and `share_positive`, the share of people whose coefficient is above 0.
-        """
-        mixing = self._structure.mixing
-        (mean, deviation), (mean_error, deviation_error) = self._with_errors(self._moments)
-        centre, spread = self._centres_and_deviations(self._fit.estimate.x)
-        sign = mixing.sign[mixing.coefficients]
-        columns = {
-            "distribution": [taste.distribution for taste in mixing.tastes],
-            "mean": mean,
-            "mean_error": mean_error,
-            "sd": deviation,
-            "sd_error": deviation_error,
-            "median": np.where(sign != 0, sign * np.exp(centre * np.abs(sign)), centre),
-            "share_positive": np.where(
-                sign != 0, sign > 0, _share_positive(mixing.distribution, centre, spread)
-            ),
-        }
-        return pd.DataFrame(columns, self._taste_names)
-
-    def random_covariance(self) -> pd.DataFrame:
-        """The covariance of the random coefficients among people; a lognormal one enters by its logarithm.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Two matrices side by side, each `(random coefficients, random coefficients)`: `["estimate"]`, and its
-            errors, `["std_error"]`.
-        """
-        return self._matrices(self._taste_covariance)
-
-    def random_correlation(self) -> pd.DataFrame:
-        """The correlation of the random coefficients among people.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Laid out as in `random_covariance`.
-        """
-        matrices = self._matrices(self._taste_correlation)
-        for name in self._taste_names:
-            matrices.loc[name, ("std_error", name)] = np.nan
-        return matrices
-
-    def simulation_error(self, draws: int | None = None, seed: int | None = None) -> pd.DataFrame:
-        """Evaluate the fit again with more draws, and report how far simulation has moved it.
-
-        Parameters
-        ----------
-        draws
-            How many; by default ten times the fit's, and at least 1,000.
-        seed
-            Fixes the new draws. By default they are independent of the fit's.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `(1 + parameters, 4)`, with a row for the log-likelihood and each parameter: `estimate`; `refined`, the
-            value after a Newton step under the new draws; `error`, their difference; and `in_std_errors`, that over
-            the standard error.
-        """
-        structure, estimate = self._structure, self._fit.estimate
-        own = structure.plan
-        n_draws = min(max(10 * own.n_draws, 1000), MAX_DRAWS) if draws is None else draws
-        sequence, own_seed = (own.sequence, own.seed) if isinstance(own, GeneratedDraws) else ("halton", 0)
-        plan = GeneratedDraws(
-            sequence,
-            whole_number(n_draws, "draws", 1, MAX_DRAWS),
-            len(structure.mixing.tastes),
-            own_seed + 1 if seed is None else check_seed(seed),
-        )
-        with Objective.on(structure.with_plan(plan), self._fit.read(None), None) as objective:
-            value, gradient, _ = objective(estimate.x, 1)
-        step = gradient @ estimate.axes
-        refined = np.append(value + step @ step / 2, estimate.x + estimate.axes @ step)
-        table = pd.DataFrame(
-            {"estimate": np.append(self.llf, estimate.x), "refined": refined},
-            ["log-likelihood", *structure.names],
-        )
-        table["error"] = table["estimate"] - table["refined"]
-        table["in_std_errors"] = table["error"] / np.append(np.nan, self.bse)
-        return table
-
-    @property
-    def _structure(self) -> MixedStructure:
-        assert isinstance(self._fit.structure, MixedStructure)
-        return self._fit.structure
-
-    @property
-    def _taste_names(self) -> list[str]:
-        return [taste.name for taste in self._structure.mixing.tastes]
-
-    def _taste_covariance(self, x: np.ndarray) -> np.ndarray:
-        return self._structure.mixing.covariance(self._structure.spreads_in(x))
-
-    def _taste_correlation(self, x: np.ndarray) -> np.ndarray:
-        covariance = self._taste_covariance(x)
-        deviation = np.sqrt(covariance.diagonal())
-        return covariance / np.outer(deviation, deviation)
-
-    def _centres_and_deviations(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the tastes, or of a lognormal one's logarithm."""
-        centres = self._structure.coefficients(x)[0][self._structure.mixing.coefficients]
-        return centres, np.sqrt(self._taste_covariance(x).diagonal())
-
-    def _moments(self, x: np.ndarray) -> np.ndarray:
-        mixing = self._structure.mixing
-        centre, spread = self._centres_and_deviations(x)
-        sign = mixing.sign[mixing.coefficients]
-        size = np.exp(centre + spread**2 / 2)
-        return np.where(sign != 0, [sign * size, size * np.sqrt(np.expm1(spread**2))], [centre, spread])
-
-    def _with_errors(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """An analytic function of the parameters, and its errors: NaN where it rests on nothing estimated."""
-        x, covariance = self._fit.estimate.x, self._fit.covariance()
-        with np.errstate(all="ignore"):
-            value = function(x)
-            steps = [function(x + 1j * _IMAGINARY_STEP * unit).imag for unit in np.eye(len(x))]
-            slopes = np.stack(steps, axis=-1) / _IMAGINARY_STEP
-            variance = (slopes @ np.nan_to_num(covariance) * slopes).sum(axis=-1)
-            known = ~(slopes[..., np.isnan(covariance.diagonal())] != 0).any(axis=-1) & (variance > 0)
-            return value, np.where(known, np.sqrt(variance), np.nan)
-
-    def _matrices(self, function: Callable[[np.ndarray], np.ndarray]) -> pd.DataFrame:
-        names = self._taste_names
-        frames = [pd.DataFrame(matrix, names, names) for matrix in self._with_errors(function)]
-        return pd.concat(frames, axis=1, keys=["estimate", "std_error"])
-
-    def _extra_tables(self) -> list[TextTable]:
-        plan = self._structure.plan
-        kinds = {"halton": "scrambled Halton", "sobol": "scrambled Sobol", "random": "pseudo-random"}
-        kind = (
-            f"{kinds[plan.sequence]} draws (seed {plan.seed})"
-            if isinstance(plan, GeneratedDraws)
-            else "given draws"
-        )
-        rows = [
-            [name, distribution, *map(number, figures[:-1]), f"{figures[-1]:.1%}"]
-            for name, distribution, *figures in self.distributions().itertuples()
-        ]
-        header = ["", "distribution", "mean", "std. error", "deviation", "std. error", "median", "above 0"]
-        tables = [TextTable(rows, header, f"Random coefficients among people, by {plan.n_draws:,} {kind}")]
-        if self._structure.mixing.is_correlated:
-            table, names = self.random_correlation(), self._taste_names
-            value, error = table["estimate"].to_numpy(), table["std_error"].to_numpy()
-            pairs = [
-                [f"{names[row]}, {names[column]}", number(value[row, column]), number(error[row, column])]
-                for row, column in self._structure.mixing.loadings
-                if row != column
-            ]
-            tables.append(TextTable(pairs, ["", "correlation", "std. error"]))
-        return tables
+_INTEGRATIONS = ("adaptive", "plain")
+# By the number of random coefficients, the adaptive draws of a model that no fit has picked a number for.
+_UNFITTED_DRAWS = (64, 256, 1024)
 
 
 class MixedLogit(Model, kind="mixed"):
@@ -261,20 +66,26 @@ class MixedLogit(Model, kind="mixed"):
     model
         An `MNL`, `HEV`, `NestedLogit` or `CrossNestedLogit`.
     random
-        Maps a coefficient to "normal", "lognormal", "-lognormal" (always negative), "triangular" or
-        "uniform". Each gains a parameter `sd[name]`: the deviation of a normal, that of a lognormal's
-        logarithm, or half the width of the other two. A category makes each of its dummies random. Any other key
-        must be a column, which becomes an error component with mean 0.
+        Maps a coefficient to "normal", "lognormal", "-lognormal" (always negative), "censored" (a normal, with 0 in
+        place of its negative values), "-censored" (minus that), "triangular" or "uniform". Each gains a parameter
+        `sd[name]`: the deviation of the normal behind it, or half the width of the last two. A category makes each
+        of its dummies random. Any other key must be a column, which becomes an error component with mean 0.
     draws
-        How many draws each person gets. Or your own standard draws, `(draws, random coefficients)`: one array for
-        everyone, or a mapping from each person to theirs.
+        How many draws each person gets. By default a fit picks enough adaptive ones. Or your own standard draws,
+        `(draws, random coefficients)`: one array for everyone, or a mapping from each person to theirs.
     correlated
-        True to correlate all normal and lognormal coefficients, or a list of those to correlate. Their
+        True to correlate all normal, lognormal and censored coefficients, or a list of those to correlate. Their
         parameters are then the entries `chol[row,column]` of their covariance's Cholesky factor.
     sequence
-        "halton" or "sobol", both scrambled, or "random" for pseudo-random draws.
+        "halton" or "sobol", both scrambled, or "random" for pseudo-random draws. The default is "halton" for plain
+        draws, and a shifted lattice for adaptive ones.
     seed
         Fixes the draws. A `seed` other than 0 in `fit` replaces it.
+    integration
+        "adaptive" centres each person's draws on their posterior, and "plain" draws from the population. The default
+        is "plain" if `draws` or `sequence` is given, and else "adaptive".
+    starts
+        How many starts a fit tries. The default is one, or up to four with correlated coefficients.
     """
 
     _applied_type = AppliedMixedLogit
@@ -284,40 +95,71 @@ class MixedLogit(Model, kind="mixed"):
         self,
         model: Model,
         random: Mapping[str, str],
-        draws: int | ArrayLike | Mapping[Any, ArrayLike] = 1000,
+        draws: int | ArrayLike | Mapping[Any, ArrayLike] | None = None,
         correlated: bool | Iterable[str] = False,
         *,
-        sequence: str = "halton",
+        sequence: str | None = None,
         seed: int = 0,
+        integration: str | None = None,
+        starts: int | None = None,
     ) -> None:
         if not isinstance(model, KernelModel):
             raise SpecificationError(
                 f"MixedLogit wraps an MNL, HEV, NestedLogit or CrossNestedLogit, not {type(model).__name__}."
             )
-        if not isinstance(sequence, str) or sequence not in SEQUENCES:
+        if sequence is not None and (not isinstance(sequence, str) or sequence not in SEQUENCES):
             raise SpecificationError(f"There is no sequence {sequence!r}. {suggest(sequence, SEQUENCES)}")
         random = _read_random(random)
         correlated, seed = _read_correlated(correlated, random), check_seed(seed)
-        draws = (
-            whole_number(draws, "draws", 1, MAX_DRAWS)
-            if isinstance(draws, numbers.Number | str | None)
-            else read_draws(draws, max(_width(draws), len(random)))  # a category takes several columns
+        is_adaptive = _is_adaptive(integration, draws, sequence)
+        if isinstance(draws, numbers.Number | str):
+            draws = whole_number(
+                draws, "draws", 1, LARGEST_LATTICE if is_adaptive and not sequence else MAX_DRAWS
+            )
+        elif draws is not None:
+            draws = read_draws(draws, max(_width(draws), len(random)))  # a category takes several columns
+        specification = _Mixed(
+            kernel_of(model), random, draws, correlated, sequence, seed, integration, read_starts(starts)
         )
-        super().__init__(_Mixed(kernel_of(model), random, draws, correlated, sequence, seed))
+        super().__init__(specification if is_adaptive else specification.with_plain_draws())
 
 
 @dataclass(eq=False, repr=False)
 class _Mixed(Specification):
-    """`columns` has the keys of `random` that are error components even if they name a category."""
+    """
+    Attributes
+    ----------
+    integration
+        None is adaptive, by default.
+    columns
+        The keys of `random` that are error components even if they name a category.
+    picked
+        The number of draws that a fit took.
+    """
 
     model: KernelSpecification
     random: dict[str, str]
     draws: Any
     correlated: bool | list[str]
-    sequence: str
+    sequence: str | None
     seed: int
+    integration: str | None
+    starts: int | None
     columns: frozenset[str] = frozenset()
     labels_by_value: bool = True
+    picked: int | None = None
+
+    def with_plain_draws(self) -> Self:
+        draws = PLAIN_DRAWS if self.draws is None else self.draws
+        return self.changed(draws=draws, sequence=self.sequence or "halton", integration="plain", picked=None)
+
+    def as_plain(self) -> Self:
+        return self.with_plain_draws() if self.integration is None else self
+
+    def as_fitted(self, extras: Mapping[str, Any]) -> Self:
+        if self.draws is not None or "simulation" not in extras:
+            return self
+        return self.changed(picked=whole_number(extras["simulation"]["draws"], "draws", 1, LARGEST_LATTICE))
 
     def seeded(self, seed: int) -> Self:
         return self.changed(seed=seed) if seed else self
@@ -349,9 +191,16 @@ class _Mixed(Specification):
             "correlated": self.correlated,
             "sequence": self.sequence,
             "seed": self.seed,
-        }
+        } | self._options()
+
+    def _options(self) -> dict[str, Any]:
+        """Those that the other arguments do not imply."""
+        given = {"integration": "adaptive" if self.integration == "adaptive" else None, "starts": self.starts}
+        return {name: value for name, value in given.items() if value is not None}
 
     def as_meant(self, data: Sample, options: Iterable[Any], checkpoint: Any) -> Self:
+        if self.integration is None and checkpoint is not None and has_plain_draws(checkpoint):
+            return self.with_plain_draws().as_meant(data, options, checkpoint)
         keys = [key for key in self.random if terms_spelt(self.model.utility, key) and key in data.columns]
         if keys and checkpoint is not None:
             model = self._with_columns(keys)
@@ -416,17 +265,18 @@ class _Mixed(Specification):
     def maximize(self, search: Search) -> tuple[Estimate, dict[str, Any]]:
         structure = search.objective.structure
         assert isinstance(structure, MixedStructure)
-        return maximize_simulated(search, structure), {}
+        return maximize_simulated(search, structure, self.starts)[1:]
 
     def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
         estimate = self.model.review(estimate, objective, data)
         return replace(estimate, warnings=(*self.doubts(objective.structure, data), *estimate.warnings))
 
     def __repr__(self) -> str:
-        draws = self.draws if isinstance(self.draws, int) else "<given>"
+        draws = self.draws if isinstance(self.draws, int | None) else "<given>"
+        options = "".join(f", {name}={value!r}" for name, value in self._options().items())
         return (
             f"MixedLogit({self.model!r}, random={self.random!r}, draws={draws}, "
-            f"correlated={self.correlated!r}, sequence={self.sequence!r}, seed={self.seed})"
+            f"correlated={self.correlated!r}, sequence={self.sequence!r}, seed={self.seed}{options})"
         )
 
     def _with_columns(self, keys: list[str]) -> Self:
@@ -466,10 +316,10 @@ class _Mixed(Specification):
                     f"random names {column!r}, which is neither a coefficient nor a column. "
                     + (f"Did you mean {listing(meant)}?" if meant else suggest(column, known))
                 )
-            if DISTRIBUTIONS[self.random[column]].sign:
+            if self.random[column] not in LOCATION_FAMILIES:
                 raise SpecificationError(
                     f"{column!r} is a column, so it becomes an error component with mean 0, which cannot be "
-                    "lognormal. "
+                    f"{self.random[column].lstrip('-')}. "
                     + (
                         f"Name the coefficient instead: {listing(meant)}."
                         if meant
@@ -519,14 +369,37 @@ class _Mixed(Specification):
         return spreads
 
     def _plan(self, tastes: tuple[Taste, ...]) -> DrawPlan:
+        if self.integration != "plain":
+            n_draws = self.draws or self.picked or _UNFITTED_DRAWS[min(len(tastes), len(_UNFITTED_DRAWS)) - 1]
+            plan = AdaptiveDraws(
+                self.sequence or LATTICE, 1, len(tastes), self.seed, is_automatic=self.draws is None
+            )
+            return plan.resized(n_draws)
         if isinstance(self.draws, int):
-            return GeneratedDraws(self.sequence, self.draws, len(tastes), self.seed, self.labels_by_value)
+            return GeneratedDraws(
+                self.sequence or "halton", self.draws, len(tastes), self.seed, self.labels_by_value
+            )
         if (width := _width(self.draws)) != len(tastes):
             raise SpecificationError(
                 f"draws has {width} column{'s' * (width > 1)}, but needs one for each random coefficient, in this "
                 f"order: {listing(taste.name for taste in tastes)}."
             )
         return GivenDraws(self.draws)
+
+
+def _is_adaptive(integration: Any, draws: Any, sequence: Any) -> bool:
+    if integration is None:
+        return draws is None and sequence is None
+    if not isinstance(integration, str) or integration not in _INTEGRATIONS:
+        raise SpecificationError(
+            f"There is no integration {integration!r}. {suggest(integration, _INTEGRATIONS)}"
+        )
+    if integration == "adaptive" and not isinstance(draws, numbers.Number | str | None):
+        raise SpecificationError(
+            "Your own draws are used as given, so they cannot be adaptive. "
+            "Give their number, or leave out integration=."
+        )
+    return integration == "adaptive"
 
 
 def _read_random(random: Any) -> dict[str, str]:
@@ -562,7 +435,8 @@ def _read_correlated(correlated: Any, random: dict[str, str]) -> bool | list[str
     for key in keys:
         if key not in normal:
             raise SpecificationError(
-                f"correlated names {key!r}, which random does not make normal or lognormal. {suggest(key, normal)}"
+                f"correlated names {key!r}, which random does not make normal, lognormal or censored. "
+                + suggest(key, normal)
             )
     return [key for key in normal if key in keys]
 
@@ -603,16 +477,3 @@ def _holds_codes(table: Table, column: str) -> bool:
 
 def _reads(columns: Iterable[str], wanted: set[str]) -> bool:
     return any(column.strip().casefold() in wanted for column in columns)
-
-
-def _posterior_frame(table: Table, evaluator: Evaluator, moment: int) -> pd.DataFrame:
-    structure = evaluator.structure
-    assert isinstance(structure, MixedStructure)
-    moments = structure.posterior_moments(table, evaluator.x)
-    return pd.DataFrame(moments[moment], moments[0], [taste.name for taste in structure.mixing.tastes])
-
-
-def _share_positive(distribution: np.ndarray, centre: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        z = np.where(deviation > 0, centre / deviation, np.where(centre > 0, np.inf, -np.inf))
-    return np.array([share_below(base, one) for base, one in zip(distribution, z, strict=True)])

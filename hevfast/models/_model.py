@@ -112,14 +112,18 @@ class AppliedModel(WithinMemory):
 
     @overload
     def predict(
-        self, data: Data | None = None, *, conditional: bool = False, layout: Literal["wide"] = "wide"
+        self,
+        data: Data | None = None,
+        *,
+        conditional: bool | ChoiceData = False,
+        layout: Literal["wide"] = "wide",
     ) -> pd.DataFrame: ...
     @overload
     def predict(
-        self, data: Data | None = None, *, conditional: bool = False, layout: Literal["long"]
+        self, data: Data | None = None, *, conditional: bool | ChoiceData = False, layout: Literal["long"]
     ) -> pd.Series: ...
     def predict(
-        self, data: Data | None = None, *, conditional: bool = False, layout: str = "wide"
+        self, data: Data | None = None, *, conditional: bool | ChoiceData = False, layout: str = "wide"
     ) -> pd.DataFrame | pd.Series:
         """Each case's choice probabilities.
 
@@ -128,7 +132,8 @@ class AppliedModel(WithinMemory):
         data
             The cases. The default is the fitted data.
         conditional
-            Whether a mixture weighs its classes or draws by each person's observed choices.
+            Whether a mixture weighs its classes or draws by each person's observed choices in `data`. Or other data,
+            with earlier choices of the same people: both then need a panel, and `data` needs no choices.
         layout
             "wide" for a column for each alternative, or "long" for a row for each case and available alternative.
             The second stays small where each case has few of many alternatives.
@@ -161,15 +166,20 @@ class AppliedModel(WithinMemory):
 
     @overload
     def shares(
-        self, data: Data | None = None, by: None = None, *, conditional: bool = False, errors: None = None
+        self,
+        data: Data | None = None,
+        by: None = None,
+        *,
+        conditional: bool | ChoiceData = False,
+        errors: None = None,
     ) -> pd.Series: ...
     @overload
     def shares(
-        self, data: Data | None, by: By, *, conditional: bool = False, errors: None = None
+        self, data: Data | None, by: By, *, conditional: bool | ChoiceData = False, errors: None = None
     ) -> pd.DataFrame: ...
     @overload
     def shares(
-        self, data: Data | None = None, *, by: By, conditional: bool = False, errors: None = None
+        self, data: Data | None = None, *, by: By, conditional: bool | ChoiceData = False, errors: None = None
     ) -> pd.DataFrame: ...
     @overload
     def shares(
@@ -177,7 +187,7 @@ class AppliedModel(WithinMemory):
         data: Data | None = None,
         by: By | None = None,
         *,
-        conditional: bool = False,
+        conditional: bool | ChoiceData = False,
         errors: str,
         alpha: float = 0.05,
         draws: int = 1000,
@@ -188,7 +198,7 @@ class AppliedModel(WithinMemory):
         data: Data | None = None,
         by: By | None = None,
         *,
-        conditional: bool = False,
+        conditional: bool | ChoiceData = False,
         errors: str | None = None,
         alpha: float = 0.05,
         draws: int = 1000,
@@ -217,7 +227,7 @@ class AppliedModel(WithinMemory):
         uncertainty = self._application.uncertainty(predictor.evaluator, errors, alpha, draws, seed)
         return predictor.shares(by) if uncertainty is None else predictor.share_errors(by, uncertainty)
 
-    def logsums(self, data: Data | None = None, *, conditional: bool = False) -> pd.Series:
+    def logsums(self, data: Data | None = None, *, conditional: bool | ChoiceData = False) -> pd.Series:
         """Each case's expected maximum utility, less Euler's constant.
 
         Under a group scale it is in the base group's units, as the coefficients are.
@@ -902,6 +912,7 @@ class Model(WithinMemory):
         seed: int = 0,
         progress: bool | None = None,
         checkpoint: FilePath | None = None,
+        penalty: float | None = None,
     ) -> _R:
         """Estimate the model by maximum likelihood.
 
@@ -935,6 +946,9 @@ class Model(WithinMemory):
         checkpoint
             A file that records each pass, and from which the same call resumes. Without one, the
             `KeyboardInterrupt` of a stopped fit has its best `params` so far, and its `history`.
+        penalty
+            A ridge: the fit maximises the log-likelihood less `penalty / 2` times the sum of the squared coefficients,
+            in standardised units. `llf` stays the plain log-likelihood.
 
         Returns
         -------
@@ -956,8 +970,9 @@ class Model(WithinMemory):
             maxiter=maxiter,
             seed=seed,
             checkpoint=checkpoint,
+            penalty=penalty,
         )
-        record = maximize_likelihood(problem, kind, threads, progress, checkpoint)
+        problem, record = maximize_likelihood(problem, kind, threads, progress, checkpoint)
         return cast(_R, results_of(this, problem.specification, problem.structure, record, problem.data))
 
     def simulate(self, data: ChoiceData, params: Values, seed: int = 0) -> ChoiceData:
@@ -1001,6 +1016,9 @@ class Model(WithinMemory):
     def bind(self, data: ChoiceData, *, threads: int | None = None) -> Likelihood:
         """The log-likelihood on this data as functions of a vector, for other optimisers and samplers.
 
+        These need derivatives that are exactly those of the value. So a mixed logit takes plain draws here, unless it
+        says `integration="adaptive"`; its derivatives then match its value only to within the simulation error.
+
         Parameters
         ----------
         data
@@ -1013,9 +1031,15 @@ class Model(WithinMemory):
         Likelihood
             Its value, gradient, Hessian and scores at any point.
         """
-        sample, _, structure = self._specification.prepare(sample_of(data))
+        specification = self._specification.as_plain()
+        sample, _, structure = specification.prepare(sample_of(data))
         warn_once(*data_doubts(sample, structure.designs))
-        warn(*self._specification.doubts(structure, sample))
+        warn(*specification.doubts(structure, sample))
+        if specification is not self._specification:
+            warn(
+                "bind() takes plain draws, and fit() adaptive ones, so their log-likelihoods differ. To choose, give "
+                'the model integration="plain" or "adaptive".'
+            )
         return Likelihood(Objective.on(structure, sample, threads))
 
     def __repr__(self) -> str:

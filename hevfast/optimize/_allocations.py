@@ -16,11 +16,12 @@ from functools import cached_property
 import numpy as np
 
 from hevfast._errors import listing
+from hevfast._native._types import Kind
 from hevfast.likelihood._nests import Links
 from hevfast.optimize._estimate import Estimate, conclude
 from hevfast.optimize._linalg import null_space
 from hevfast.optimize._newton import NO_CURVATURE, TOLERANCE, TOUCHING, Optimum, Quadratic
-from hevfast.optimize._search import MAXITER, Search, logit_start, maximize_by_subsamples
+from hevfast.optimize._search import MAXITER, Search
 from hevfast.optimize._space import Limits
 
 # Two log-likelihoods, for each unit of weight, that differ by less than this are a tie.
@@ -37,14 +38,23 @@ _PASSES_PER_ITERATION = 3
 _MOST_FACES = 3
 
 
+def above_floor(search: Search) -> Search:
+    """The search that keeps any allocations away from 0."""
+    if (
+        search.space.structure.kernel.spec.kind != Kind.CROSS_NESTED
+        or search.space.structure.class_labels is not None
+    ):
+        return search
+    edges = _Edges(search)
+    return edges.floored(search.allowed(search.space.start), _FLOORS[0]) if edges.movable.any() else search
+
+
 def maximize_allocations(
-    search: Search,
-    maximize: Callable[[Search], Optimum] = maximize_by_subsamples,
-    second_start: Callable[[Search], np.ndarray] = lambda search: logit_start(search, 1),
+    search: Search, maximize: Callable[[Search], Optimum], second_start: Callable[[Search], np.ndarray]
 ) -> Estimate:
     """The estimate, with each allocation either at a maximum inside its range or exactly on its bound.
 
-    A mixture has its own way to `maximize` from the start, and its own `second_start` if that goes astray.
+    `maximize` is the way to the first optimum, and `second_start` serves if that goes astray.
     """
     edges = _Edges(search)
     if search.maxiter == 0 or not edges.movable.any():

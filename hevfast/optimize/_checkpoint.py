@@ -30,7 +30,7 @@ from hevfast import __version__
 from hevfast._errors import DataError, OutOfRange, SpecificationError, warn
 from hevfast._output import as_path, file_error, write_bytes
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import Sums
+from hevfast.likelihood._structure import Structure, Sums
 from hevfast.optimize._space import Space
 
 FORMAT, VERSION = "hevfast.checkpoint", 1
@@ -68,7 +68,7 @@ class Checkpoint:
             "restrictions": digest(held),
             "seed": seed,
             "data": digest((space.structure.names, list(objective.parts.map(digest)))),
-        }
+        } | ({"integration": "adaptive"} if _is_adaptive(space.structure) else {})
         self._recorded: dict[bytes, deque[tuple[int, int]]] = defaultdict(deque)
         self._synced = time.monotonic()
         self._file: IO[bytes] | None = None
@@ -104,7 +104,8 @@ class Checkpoint:
             )
         sums = objective(x, order, subsampling)
         records = _record(key, *sums[: order + 1])
-        if subsampling == 1 and objective.structure is self.space.structure and sums.value > self._highest:
+        is_model = type(objective.structure) is type(self.space.structure)
+        if subsampling == 1 and is_model and sums.value > self._highest:
             self._highest, records = sums.value, _record(BEST, sums.value, x) + records
         self._append(records)
         return sums
@@ -232,16 +233,28 @@ class Checkpoint:
             )
 
 
+def has_plain_draws(path: Any) -> bool:
+    """Whether a file is a checkpoint, and none of a fit on adaptive draws."""
+    header = _peek(path)
+    return header.get("format") == FORMAT and "integration" not in header
+
+
 def has_parameters(path: Any, names: Sequence[str]) -> bool:
     """Whether a file is the checkpoint of a model with these parameters. `Checkpoint` reports any fault in it."""
+    return _peek(path).get("parameters") == _names_digest(names)
+
+
+def _peek(path: Any) -> dict[str, Any]:
     file = as_path(path, "checkpoint")
-    try:
-        if not file.is_file():
-            return False
-        with file.open("rb") as stream:
-            return bool(json.loads(stream.readline(4096))["parameters"] == _names_digest(names))
-    except (OSError, LookupError, RecursionError, TypeError, ValueError):
-        return False
+    with suppress(OSError, RecursionError, ValueError):
+        if file.is_file():
+            with file.open("rb") as stream:
+                return header if isinstance(header := json.loads(stream.readline(4096)), dict) else {}
+    return {}
+
+
+def _is_adaptive(structure: Structure) -> bool:
+    return structure.plan is not None and structure.plan.is_adaptive
 
 
 def _names_digest(names: Sequence[str]) -> str:
@@ -266,8 +279,11 @@ def _read(stream: IO[bytes], offset: int, length: int) -> np.ndarray:
 
 
 def _has_value(objective: Objective, x: np.ndarray, value: float) -> bool:
+    """The recorded pass may have had other adaptive draws."""
     try:
-        return math.isclose(objective(x, 0).value, value, rel_tol=1e-8)
+        return math.isclose(
+            objective(x, 0).value, value, rel_tol=1e-2 if objective.structure.drifts else 1e-8
+        )
     except OutOfRange:
         return False
 
@@ -281,7 +297,7 @@ def _key(objective: Objective, x: np.ndarray, order: int, subsampling: int) -> b
     # A strategy views the data through several structures, and some differ in one switch, as EM's does.
     structure = objective.structure
     switches = sorted(item for item in vars(structure).items() if isinstance(item[1], int | float | str))
-    view = f"{type(structure).__name__} {switches} {order} {subsampling}"
+    view = f"{type(structure).__name__} {switches}{structure.rule} {order} {subsampling}"
     return hashlib.sha256(view.encode() + rounded.tobytes()).digest()[:16]
 
 

@@ -82,24 +82,23 @@ class Estimate:
 
 
 def conclude(search: Search, optimum: Optimum) -> Estimate:
-    space, quadratic, weight = search.space, optimum.quadratic, search.objective.total_weight
+    space, quadratic, ridge = search.space, optimum.quadratic, search.objective.ridge
     diagnosis = _diagnose(search, optimum)
     x = optimum.x
-    slopes = space.slopes(x) * search.units
     if diagnosis.converged and quadratic.decrement <= TOLERANCE**2 and search.maxiter > 0:
         # Too short to change the value or the Hessian, and it doubles the digits.
         x = search.last_step(optimum)
     x = _rest_on_bounds(search, optimum, x)
-    axes = slopes @ (
-        quadratic.directions[:, diagnosis.sound] / np.sqrt(weight * quadratic.curvatures[diagnosis.sound])
-    )
+    # The plain log-likelihood is not level at a penalised optimum, so it counts the last step.
+    penalty = 0.0 if ridge is None else x @ ridge @ x / 2
+    axes = error_axes(search, optimum, diagnosis.sound)
     movable = space.members @ (np.linalg.norm(quadratic.directions, axis=1) > 1e-9) > 0
     unidentified = space.members @ diagnosis.unidentified > 0
     status = np.select([~space.free, unidentified, ~movable], ["fixed", "unidentified", "bound"], "free")
     axes[~movable] = 0
     return Estimate(
         x,
-        float(optimum.llf),
+        float(optimum.llf + penalty),
         search.objective.n_observations,
         space.size,
         tuple(status.tolist()),
@@ -110,6 +109,13 @@ def conclude(search: Search, optimum: Optimum) -> Estimate:
         tuple(search.monitor.history),
         diagnosis.findings,
     )
+
+
+def error_axes(search: Search, optimum: Optimum, sound: np.ndarray) -> np.ndarray:
+    """As `Estimate.axes`, for the marked directions."""
+    quadratic, weight = optimum.quadratic, search.objective.total_weight
+    slopes = search.space.slopes(optimum.x) * search.units
+    return slopes @ (quadratic.directions[:, sound] / np.sqrt(weight * quadratic.curvatures[sound]))
 
 
 def with_warnings(estimate: Estimate, more: Sequence[str]) -> Estimate:
@@ -249,9 +255,9 @@ def _diverging(search: Search, optimum: Optimum, flat: np.ndarray) -> np.ndarray
 
 
 def _pooled_logit(search: Search) -> Search | None:
-    """The plain logit on the free coefficients of the utility, from 0. None if the objective is no likelihood."""
+    """The plain logit on the free coefficients of the utility, from 0. None unless the likelihood is plain."""
     space, structure = search.space, search.objective.structure
-    if not search.is_likelihood:
+    if not search.is_likelihood or search.objective.ridge is not None:
         return None
     copy, logit = structure.copies[0], LogitStructure(structure.kernel)
     coefficients = copy[[p.in_utility for p in logit.parameters]]

@@ -8,15 +8,19 @@ from itertools import compress
 import numpy as np
 
 from hevfast._errors import SpecificationError, listing, warn
+from hevfast._native import _core
+from hevfast._native._machine import count_threads
+from hevfast._native._types import TILE
 from hevfast.likelihood._blocks import (
     block_information,
     logit_block,
+    slice_tiles,
     slot_codes,
     structural_terms,
     with_offsets_estimated,
 )
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import Packed
+from hevfast.likelihood._structure import PIECE_VALUES, Packed
 from hevfast.optimize._linalg import eigh
 from hevfast.optimize._nonlinear import point_near_start
 from hevfast.optimize._search import BY_CASES
@@ -46,6 +50,34 @@ def checked_information(objective: Objective, space: Space) -> np.ndarray:
         if fault is None:
             return information
     raise SpecificationError(fault)
+
+
+def informative_choices(objective: Objective) -> np.ndarray:
+    """For each of the kernel's parameters, in effect how many choices say something of it.
+
+    That is few for a rare dummy, or under very uneven weights. It is infinite outside a linear utility.
+    """
+    kernel = objective.structure.kernel
+    if kernel.is_nonlinear:
+        return np.full(len(kernel.parameters), np.inf)
+    squares, fourths = objective.total(_score_powers, objective.threads)
+    with np.errstate(all="ignore"):
+        return np.where(fourths > 0, squares**2 / fourths, np.inf)
+
+
+def _score_powers(packed: Packed, threads: int | None) -> np.ndarray:
+    """Of the weighted squares of a logit's scores at 0: their sums, and the sums of their squares."""
+    block = logit_block(packed.tasks)
+    n, sums = block.n_coefficients, np.zeros((2, block.n_coefficients))
+    step = max(1, PIECE_VALUES // ((1 + n) * TILE))
+    for piece in (slice_tiles(block, first, first + step) for first in range(0, block.n_tiles, step)):
+        assert piece.weight is not None
+        each = np.empty((1 + n, piece.weight.size))
+        _core.single(piece, np.zeros(n + 1), 1, count_threads(threads), 1, each)
+        squares = np.square(each[1:], out=each[1:])
+        squares *= piece.weight.transpose(1, 0, 2).ravel()
+        sums += squares.sum(axis=1), np.einsum("kn,kn->k", squares, squares)
+    return sums
 
 
 def advice_on_constants(at_fault: list[Parameter]) -> str:

@@ -96,6 +96,17 @@ class Monitor:
         if seconds >= self._delay:
             self._show(phase, llf)
 
+    def rescale(self, share: float) -> None:
+        """What has counted as a full pass is only this share of one from now on. A logit has no draws."""
+        self.passes *= share
+        for history in (self.history, self._of_all_starts):
+            history[:] = [
+                one._replace(effort=one.effort * share ** (one.phase != "logit"), passes=one.passes * share)
+                for one in history
+            ]
+        if self._best is not None and share < 1:
+            self._best = (self._best[0][0], self._best[0][1] - 1, self._best[0][2]), self._best[1]
+
     def _hand_over(self, interrupt: Any) -> None:
         interrupt.history, interrupt.params = history_frame(self._of_all_starts), None
         if self._best is not None:

@@ -1,167 +1,260 @@
-"""The search for the best of a latent class model's many local optima.
+"""The search for the best of several local optima, for latent classes, cross-nested logit and mixed logit.
 
-Random starts begin on a subsample, and the poor ones are dropped after the first phase. The others go on to
-their optima, and those that could still be the best move through larger subsamples to all the data. `_Multistart`
-does that for any model; the starts, the phases and the labels are the classes' own.
-
-EM (Bhat 1997b) takes one Newton step as each M-step. A single pass gives the posteriors and the derivatives of the
-expected log-likelihood, and the trust region takes only steps that raise the log-likelihood itself.
+Starts begin on a subsample, until enough of them agree. The best optima are then improved by the moves that the model
+offers. Those that could still be the best go through larger subsamples to all the data.
 """
 
 from __future__ import annotations
 
-import copy
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
-from typing import Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hevfast.likelihood._classes import ClassStructure, MStepStructure, PackedClasses
-from hevfast.likelihood._structure import LogitStructure
-from hevfast.optimize._linalg import eigh
+from hevfast._errors import listing
+from hevfast.optimize._estimate import Estimate, with_warnings
+from hevfast.optimize._identification import informative_choices
 from hevfast.optimize._monitor import Iteration
-from hevfast.optimize._newton import TOLERANCE, Callback, Optimum, Point, Quadratic
-from hevfast.optimize._search import BY_CASES, SHORT_SEARCH, Schedule, Search, bfgs, maximize_by_bfgs
-from hevfast.optimize._space import Space, build_space
+from hevfast.optimize._newton import Callback, Optimum, Point, Quadratic
+from hevfast.optimize._search import Search
 
-METHODS = ("hybrid", "em", "bfgs")
-_STARTS = 48
-# The first starts all go on to their optima. Of the later ones, one in so many does, after the first phase.
-_FIRST_STARTS, _KEPT = 12, 4
-# On large data the search ends once this many of the first starts agree on an optimum that has no close rival.
-_AGREEMENT = 8
+# Starts end once the unseen optima should draw less than this share of them (Boender and Rinnooy Kan 1987).
+_UNSEEN = 0.07
 _MOST_CONTENDERS = 5
-# In people who make many choices each. Every start runs on the smallest subsample, so that is not rounded up.
-_BY_PEOPLE = Schedule(BY_CASES.growth, least=120, per_parameter=12, regular=False)
-# Two runs have met if their log-likelihoods differ by less than this, with each observation counted once.
-_SAME = 0.01
-# The hybrid leaves EM when a step gains less than this share of all that EM has gained, but not before
-# a few steps, since the first ones can be the shortest.
-_SLOW, _LEAST_EM_STEPS, _FIRST_PHASE_STEPS = 0.01, 5, 25
-# A direction of which the pooled logit knows less than this is scattered as if it knew this much.
-_LEAST_CURVATURE = 1e-3
+# So many of the best optima are improved by moves.
+_IMPROVED = 3
+# A sample leaves a coefficient alone if fewer choices than this, for each class, say anything of it.
+_LEAST_CHOICES = 20
+# Less curvature than this, in natural units, is the mark of a search that runs off.
+_PROPER_CURVATURE = 1e-5
+# A move along the weakest direction spans so many standard errors, up to this length in natural units.
+_SOFT_ERRORS, _LONGEST_MOVE = 8, 10
 
 
-def maximize_classes(
-    search: Search, structure: ClassStructure, starts: int | None
-) -> tuple[Optimum, dict[str, int]]:
-    """The best optimum, and the counts of starts that were `tried`, were `finished`, and `reached` it.
+class Reached(NamedTuple):
+    """Where a phase ended. `llf` is minus infinity after a failure."""
 
-    `starts` is how many to try, or None to let their agreement decide.
+    x: np.ndarray
+    llf: float = -np.inf
+    optimum: Optimum | None = None
+
+    @classmethod
+    def of(cls, start: np.ndarray, optimum: Optimum | None) -> Reached:
+        return cls(start) if optimum is None else cls(optimum.x, optimum.llf, optimum)
+
+
+class Outcome(NamedTuple):
+    """An estimate, the search whose likelihood it maximises, and any `Record.extras`."""
+
+    search: Search
+    estimate: Estimate
+    extras: dict[str, Any]
+
+
+class Budget(NamedTuple):
+    """By default there are `most` starts. They end early once `agreement` of them share a proper optimum, and they are
+    many for the number of its close rivals; `on_subsample` for large data."""
+
+    most: int
+    agreement: int
+    on_subsample: int
+
+
+class SearchFamily(ABC):
+    """A model's part in the search. Either phase may end once `stop` says so.
+
+    Attributes
+    ----------
+    search
+        The one that starts go through.
+    name
+        That of the second phase, in the history.
+    same
+        Two runs have met if their log-likelihoods differ by less than this, with each observation counted once.
+    mends
+        Whether every start takes the moves, and not only the best few.
     """
-    space, objective = search.space, search.objective
-    if search.maxiter == 0:
-        return search.maximize(space.start), {"tried": 0, "finished": 0, "reached": 0}
-    n_people = objective.total(_count_people)
-    phases = _ClassPhases(search, structure)
-    multistart = _Multistart(search, phases, n_people)
-    if space.given[structure.by_class].all():
-        best = multistart.begin(space.start, 1) if search.method == "hybrid" else _Run(space.start)
-        tried = finished = 1
-    else:
-        # Each parameter also needs 100 choices; twice that without repeats, which say little of a person's class.
-        choices = objective.n_lanes / (100 if objective.n_lanes >= 3 * n_people else 200)
-        schedule = _BY_PEOPLE.subsamplings(min(n_people, choices * _BY_PEOPLE.per_parameter), space.size)
-        points = _random_starts(search, structure, schedule[0])
-        best = multistart.best(points, 1 if structure.n_classes == 1 else starts, schedule)
-        tried, finished = multistart.tried, multistart.finished
-    search.monitor.history += _before_resuming(best.history, phases.name, 1)
-    return phases.finish(best.x), {"tried": tried, "finished": finished, "reached": best.count}
 
+    search: Search
+    budget: Budget
+    name = "newton"
+    same = 0.01
+    mends = False
 
-def class_units(search: Search, structure: ClassStructure) -> np.ndarray:
-    """For each parameter, the change that moves its index by about 1 in one choice."""
-    objective = search.objective
-    spread = np.abs(search.information.diagonal())
-    classes_served = np.where(structure.is_shared, structure.n_classes, 1)
-    in_one_task = objective.total_weight / objective.task_weight * structure.n_classes / classes_served
-    spread[structure.by_class] *= in_one_task
-    return 1 / np.sqrt(spread + (spread == 0))
+    @abstractmethod
+    def starts(self, subsampling: int, counts: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
+        """Endless ones. `counts` gives the `informative_choices` of each of the kernel's parameters."""
 
+    def first(
+        self, search: Search, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback
+    ) -> Reached:
+        """A few cautious steps, before the bolder ones of the second phase."""
+        return Reached(x)
 
-# Parameters and their log-likelihood, which is minus infinity after a failure.
-_Reached = tuple[np.ndarray, float]
-
-
-class _Phases(Protocol):
-    """How one start proceeds on one sample. Either phase may end once `stop` says so."""
-
-    @property
-    def name(self) -> str:
-        """That of the second phase, in the history."""
-
-    def first(self, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback) -> _Reached:
-        """A few steps, which tell good starts from poor ones."""
-
-    def second(self, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback) -> _Reached:
+    @abstractmethod
+    def second(
+        self, search: Search, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback
+    ) -> Reached:
         """On to the optimum."""
+
+    def moves(self, reached: Reached, subsampling: int) -> Iterator[np.ndarray]:
+        """Starts near an optimum from which a better one may be reached, the most promising first."""
+        return iter(())
+
+    @abstractmethod
+    def finish(self, reached: Reached, subsampling: int) -> Outcome:
+        """On all the data, from where a start got on some sample."""
 
 
 @dataclass(eq=False)
 class _Run:
     """One start on its way. `count` includes those that have joined it."""
 
-    x: np.ndarray
-    llf: float = -np.inf
+    reached: Reached
+    subsampling: int
     count: int = 1
+    is_proper: bool = False
+    is_improved: bool = False
     history: list[Iteration] = field(default_factory=list)
 
+    @property
+    def llf(self) -> float:
+        return self.reached.llf
 
-class _Multistart:
-    """`n_people` counts the independent observations, on which a subsample's noise depends."""
 
-    def __init__(self, search: Search, phases: _Phases, n_people: int) -> None:
-        self._search, self._phases, self._n_people = search, phases, n_people
-        self.tried = self.finished = 0
+class Multistart:
+    """`n_independent` counts the observations on which a subsample's noise depends."""
 
-    def best(self, points: Iterator[np.ndarray], count: int | None, schedule: list[int]) -> _Run:
-        """The best of `count` starts, or of as many as their agreement calls for."""
-        first, *later = schedule
-        runs = self._screen(points, count, first)
-        for subsampling in later:
-            if subsampling > 1 or len(runs) > 1:
+    def __init__(self, family: SearchFamily, n_independent: float) -> None:
+        self._family, self._search, self._n_independent = family, family.search, n_independent
+        self._tried = self._finished = 0
+        self._stage = self._search
+
+    def best(self, asked: int | None, schedule: list[int]) -> Outcome:
+        """The best of so many starts, or of as many as their agreement calls for."""
+        runs = self._improve(self._screen(asked, schedule[0]), schedule[0])
+        for subsampling in schedule[1:]:
+            # A lone run is left to `finish` on all the data, unless it may need mending there.
+            may_need_mending = self._family.mends and subsampling == 1
+            if len(runs) > 1 or (runs and (subsampling > 1 or may_need_mending)):
+                self._enter(subsampling, runs[0].reached.x)
                 advanced = [self._advance(run, subsampling, alone=len(runs) == 1) for run in runs]
                 runs = self._contenders(advanced, subsampling)
+            if len(runs) > 1 or may_need_mending:
+                runs = self._improve(runs, subsampling)
         # If every start failed, the plain one may yet serve, and else its search says what is wrong.
-        return runs[0] if runs else self.begin(self._search.space.start, 1)
+        return self._conclude(runs or [_Run(Reached(self._search.space.start), 1)])
 
-    def begin(self, x: np.ndarray, subsampling: int, known: Sequence[_Run] = ()) -> _Run:
-        """The first phase. The `known` runs stand at optima of the same sample."""
-        return self._proceed(_Run(x), self._phases.first, subsampling, self._same(subsampling) / 10, known)
+    def only(self, x: np.ndarray, with_first_phase: bool) -> Outcome:
+        """From the user's start."""
+        self._tried = self._finished = 1
+        return self._conclude([self._begin(x, 1) if with_first_phase else _Run(Reached(x), 1)])
 
-    def _screen(self, points: Iterator[np.ndarray], asked: int | None, subsampling: int) -> list[_Run]:
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return informative_choices(self._search.objective)
+
+    def _enter(self, subsampling: int, x: np.ndarray) -> None:
+        """A rare dummy would run off on a subsample, and in a mixture it may never return."""
+        structure, held = self._search.objective.structure, np.zeros(len(x) + 1, bool)
+        if subsampling > 1 and structure.is_mixture:
+            copies = np.array(structure.copies)
+            held[copies[:, self._counts < _LEAST_CHOICES * len(copies) * subsampling]] = True
+        self._stage = self._search.holding(held[:-1], x) if held[:-1].any() else self._search
+
+    def _screen(self, asked: int | None, subsampling: int) -> list[_Run]:
         """The distinct optima of one sample that are worth following, best first."""
-        count = asked or _STARTS
+        budget, points = self._family.budget, self._family.starts(subsampling, lambda: self._counts)
+        count, enough = asked or budget.most, budget.agreement if subsampling == 1 else budget.on_subsample
         runs: list[_Run] = []
-        for x in islice(points, min(count, _FIRST_STARTS)):
-            run = self._advance(self.begin(x, subsampling, runs), subsampling, runs)
-            runs = self._contenders([*runs, run], subsampling)
-            self.tried = self.finished = self.tried + 1
-            if subsampling > 1 and asked is None and [run.count for run in runs] == [_AGREEMENT]:
-                return runs
-        later = [self.begin(x, subsampling) for x in islice(points, count - self.tried)]
-        kept = sorted(later, key=lambda run: -run.llf)[: -(-len(later) // _KEPT)]
-        self.tried, self.finished = count, self.finished + len(kept)
-        for run in kept:
-            runs = self._contenders([*runs, self._advance(run, subsampling, runs)], subsampling)
+        for x in islice(points, count):
+            if not self._tried:
+                self._enter(subsampling, x)
+            run = self._advance(self._begin(x, subsampling, runs), subsampling, runs, alone=count == 1)
+            while self._family.mends and (moved := self._moved(run, subsampling, runs)):
+                run = moved
+            runs, self._tried = self._contenders([*runs, run], subsampling), self._tried + 1
+            self._finished += run.llf > -np.inf
+            if asked is None and runs and runs[0].count >= enough and runs[0].is_proper:
+                seen, tried = len(runs), self._tried
+                if seen == 1 or seen * (seen + 1) <= _UNSEEN * tried * (tried - 1):
+                    break
         return runs
+
+    def _improve(self, runs: list[_Run], subsampling: int) -> list[_Run]:
+        """Each of the best runs moves, until no move leads higher, or it joins another."""
+        while run := next((run for run in runs[:_IMPROVED] if not run.is_improved), None):
+            if moved := self._moved(run, subsampling, runs):
+                runs = self._contenders([*runs, moved], subsampling)
+        return runs
+
+    def _moved(self, run: _Run, subsampling: int, known: Sequence[_Run]) -> _Run | None:
+        """The first move that leads higher. It takes over the run's starts."""
+        run.is_improved = True
+        if any(run.reached is other.reached for other in known if other is not run):
+            return None
+        for x in self._family.moves(run.reached, subsampling):
+            moved = self._advance(self._begin(x, subsampling, known), subsampling, known)
+            if moved.llf > run.llf + self._same(subsampling):
+                moved.count, run.count = run.count, 0
+                return moved
+        return None
+
+    def _conclude(self, runs: list[_Run]) -> Outcome:
+        best, *others = runs
+        search, estimate, extras = self._finish(best, self._search.monitor.history)
+        extras = extras | {
+            "starts": {"tried": self._tried, "finished": self._finished, "reached": best.count}
+        }
+        proper = next((run for run in others if run.is_proper), None)
+        if not estimate.converged and proper and (rival := self._finish(proper, []).estimate).converged:
+            if rival.llf >= estimate.llf:
+                return self._conclude([proper])
+            extras["proper_maximum"] = {"llf": rival.llf, "params": rival.x.tolist()}
+            sentence = (
+                f"There is also a proper maximum, {estimate.llf - rival.llf:.3g} lower, at a log-likelihood of "
+                f"{rival.llf:.3f}. To take that one, fit with start=fit.proper_maximum."
+            )
+            estimate = with_warnings(estimate, [sentence])
+        if best.count == 1 and self._finished > 1 and estimate.converged:
+            rivals = listing([round(best.llf - run.llf, 2) for run in others if run.count]) or "much"
+            sentence = (
+                f"Only one of {self._tried:,} starts reached this optimum, and others ended {rivals} lower. A higher "
+                f"one may well exist: give the model starts={4 * self._tried}, or compare fits from other seeds."
+            )
+            estimate = with_warnings(estimate, [sentence])
+        return Outcome(search, estimate, extras)
+
+    def _finish(self, run: _Run, history: list[Iteration]) -> Outcome:
+        with self._recording([*history, *_before_resuming(run.history, self._family.name, 1)]):
+            return self._family.finish(run.reached, run.subsampling)
+
+    def _begin(self, x: np.ndarray, subsampling: int, known: Sequence[_Run] = ()) -> _Run:
+        """The first phase. The `known` runs stand at optima of the same sample."""
+        run = _Run(Reached(x), subsampling)
+        return self._proceed(run, self._family.first, subsampling, self._same(subsampling) / 10, known)
 
     def _advance(self, run: _Run, subsampling: int, known: Sequence[_Run] = (), alone: bool = False) -> _Run:
         """The run at its optimum of a sample; only near it, if it is `alone` and so needs no ranking."""
-        if any(run.x is other.x for other in known):
+        if any(run.reached is other.reached for other in known):
             return run
         # A subsample's optimum is off by a decrement of about 1 for each parameter. A tenth more does no harm.
-        decrement = self._same(subsampling) / 10 * (self._search.space.size / _SAME if alone else 1)
-        run.history = _before_resuming(run.history, self._phases.name, subsampling)
-        return self._proceed(run, self._phases.second, subsampling, decrement, known)
+        decrement = (
+            self._same(subsampling) / 10 * (self._search.space.size / self._family.same if alone else 1)
+        )
+        run.history = _before_resuming(run.history, self._family.name, subsampling)
+        run.is_improved &= run.subsampling == subsampling
+        return self._proceed(run, self._family.second, subsampling, decrement, known)
 
     def _proceed(
         self,
         run: _Run,
-        phase: Callable[[np.ndarray, int, float, Callback], _Reached],
+        phase: Callable[[Search, np.ndarray, int, float, Callback], Reached],
         subsampling: int,
         decrement: float,
         known: Sequence[_Run],
@@ -177,225 +270,67 @@ class _Multistart:
             met[:] = [at for at in sure if point.llf <= at.llf and abs(point.llf + gain - at.llf) < same]
             return bool(met)
 
-        with self._recording(run):
-            reached = phase(run.x, subsampling, float(np.sqrt(decrement / weight)), has_met)
-        run.x, run.llf = (met[0].x, met[0].llf) if met else reached
+        with self._recording(run.history):
+            reached = phase(
+                self._stage, run.reached.x, subsampling, float(np.sqrt(decrement / weight)), has_met
+            )
+        run.subsampling, run.reached = subsampling, met[0].reached if met else reached
+        run.is_proper = met[0].is_proper if met else self._is_proper(reached.optimum)
         return run
 
+    def _is_proper(self, optimum: Optimum | None) -> bool:
+        """Methods without the Hessian cannot tell."""
+        if optimum is None:
+            return True
+        guards = self._stage.limits.guards
+        ran_away = len(guards) == len(optimum.active) and (optimum.active & guards).any()
+        return not (optimum.exhausted or ran_away or (optimum.quadratic.curvatures < _PROPER_CURVATURE).any())
+
     def _contenders(self, runs: list[_Run], subsampling: int) -> list[_Run]:
-        """Runs that have met become one. Those that trail by more than the sample's noise are dropped."""
+        """Runs that have met become one. Those that trail by more than the sample's noise are dropped, but for the
+        best proper one."""
         distinct: list[_Run] = []
         for run in sorted((run for run in runs if run.llf > -np.inf), key=lambda run: -run.llf):
             if distinct and distinct[-1].llf - run.llf < self._same(subsampling):
                 distinct[-1].count += run.count
+                distinct[-1].is_improved |= run.is_improved
             else:
                 distinct.append(run)
         search = self._search
-        noise = (10 + search.space.size / 2) * subsampling * search.objective.total_weight / self._n_people
-        return [run for run in distinct if run.llf >= distinct[0].llf - noise][:_MOST_CONTENDERS]
+        noise = (
+            (10 + search.space.size / 2) * subsampling * search.objective.total_weight / self._n_independent
+        )
+        kept = [run for run in distinct if run.count and run.llf >= distinct[0].llf - noise][
+            :_MOST_CONTENDERS
+        ]
+        return kept + [run for run in distinct if run.is_proper][: not any(run.is_proper for run in kept)]
 
     def _same(self, subsampling: int) -> float:
         objective = self._search.objective
-        return _SAME * subsampling * objective.total_weight / objective.n_observations
+        return self._family.same * subsampling * objective.total_weight / objective.n_observations
 
     @contextmanager
-    def _recording(self, run: _Run) -> Iterator[None]:
+    def _recording(self, history: list[Iteration]) -> Iterator[None]:
         """Only the winner's iterations go into the fit's history."""
         monitor = self._search.monitor
-        kept, monitor.history = monitor.history, run.history
+        kept, monitor.history = monitor.history, history
         try:
             yield
         finally:
             monitor.history = kept
 
 
-class _ClassPhases:
-    """The steps of each `method`. A start's phases are cut short; the winner's search is then completed."""
-
-    def __init__(self, search: Search, structure: ClassStructure) -> None:
-        self._search, self._structure = search, structure
-        self.name = search.method if search.method in ("em", "bfgs") else "newton"
-        expected = copy.copy(search.objective)
-        expected.structure = MStepStructure(structure)
-        self._m_step = replace(search, objective=expected)
-        self._labelling = _Labelling(structure, search.space)
-
-    def first(self, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback) -> _Reached:
-        most = min(_FIRST_PHASE_STEPS, self._search.maxiter)
-        if self.name == "bfgs":
-            return bfgs(self._search, x, subsampling, tolerance, most)[:2]
-        values: list[float] = []
-
-        def is_slow(point: Point, quadratic: Quadratic) -> bool:
-            values.append(point.llf)
-            slow = len(values) > _LEAST_EM_STEPS and point.llf - values[-2] < _SLOW * (point.llf - values[0])
-            return stop(point, quadratic) or slow
-
-        return _reached(x, self._m_step.newton(x, subsampling, 0.0, "em", most, stop=is_slow))
-
-    def second(self, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback) -> _Reached:
-        search = self._search
-        if self.name == "bfgs":
-            return bfgs(search, x, subsampling, tolerance, search.maxiter)[:2]
-        if self.name == "em":
-            return _reached(
-                x, self._em(x, subsampling, tolerance, min(search.maxiter, 20 * SHORT_SEARCH), stop)
-            )
-        most = min(search.maxiter, SHORT_SEARCH)
-        return _reached(x, search.newton(x, subsampling, tolerance, "newton", most, stop=stop))
-
-    def finish(self, x: np.ndarray) -> Optimum:
-        """The optimum of all the data, with its classes in order."""
-        renumbered = self._renumbered(x)
-        optimum = self._maximize(x if renumbered is None else renumbered)
-        renumbered = self._renumbered(optimum.x)
-        return optimum if renumbered is None else self._search.optimum_at(renumbered, optimum.exhausted)
-
-    def _maximize(self, x: np.ndarray) -> Optimum:
-        search = self._search
-        if self.name == "bfgs":
-            return maximize_by_bfgs(search, x)
-        if self.name == "newton":
-            return search.maximize(x)
-        end = self._em(x, 1, TOLERANCE, search.maxiter)
-        return search.optimum_at(x, False) if end is None else search.optimum_at(end.x, end.exhausted)
-
-    def _em(
-        self, x: np.ndarray, subsampling: int, tolerance: float, most: int, stop: Callback | None = None
-    ) -> Optimum | None:
-        """EM converges linearly: the gain still to come is the next step's, over the share that each closes."""
-        decrements: list[float] = []
-
-        def has_converged(point: Point, quadratic: Quadratic) -> bool:
-            decrements.append(now := quadratic.decrement)
-            if (stop is not None and stop(point, quadratic)) or now <= 0:
-                return True
-            before = decrements[-2] if len(decrements) > 2 else 0.0
-            return now < before and now <= tolerance**2 * (1 - (now / before) ** 0.5)
-
-        return self._m_step.newton(x, subsampling, 0.0, "em", most, stop=has_converged)
-
-    def _renumbered(self, x: np.ndarray) -> np.ndarray | None:
-        objective = self._search.objective
-        sizes = objective.total(self._structure.prior_sums, x, objective.threads)
-        return self._labelling.by_size(x, sizes / objective.total_weight)
-
-
-class _Labelling:
-    """Numbers the classes by falling size. The likelihood is the same under any numbering.
-
-    Classes change places only with those that `fixed`, `bounds` and `equal` treat alike.
-    """
-
-    def __init__(self, structure: ClassStructure, space: Space) -> None:
-        self._structure, self._space = structure, space
-        n_classes = structure.n_classes
-        # Membership coefficients, as classes but the base x covariates.
-        self._gammas = structure.in_membership.reshape(
-            n_classes - 1, -1 if len(structure.in_membership) else 0
-        )
-        self._groups: list[list[int]] = []
-        for position in range(n_classes):
-            for group in self._groups:
-                if self._can_swap(group[0], position):
-                    group.append(position)
-                    break
-            else:
-                self._groups.append([position])
-
-    def by_size(self, x: np.ndarray, sizes: np.ndarray) -> np.ndarray | None:
-        """The same model, renumbered; None if it is in order."""
-        order = np.arange(len(sizes))
-        for group in self._groups:
-            order[group] = order[group][np.argsort(-sizes[group].round(9), kind="stable")]
-        if (np.diff(order) > 0).all():
-            return None
-        by_class, moved = self._structure.by_class, x.copy()
-        moved[by_class] = x[by_class[order]]
-        gammas = np.vstack((x[self._gammas], np.zeros(self._gammas.shape[1])))[order]
-        moved[self._gammas] = gammas[:-1] - gammas[-1]
-        return moved
-
-    def _can_swap(self, first: int, second: int) -> bool:
-        space, by_class, gammas = self._space, self._structure.by_class, self._gammas
-        swap = np.arange(len(space.slot))
-        swap[by_class[[first, second]]] = by_class[[second, first]]
-        if second < len(gammas):
-            swap[gammas[[first, second]]] = gammas[[second, first]]
-        elif not self._base_can_move():
-            return False
-        low, high = self._ranges()
-        tied = space.members @ space.members.T
-        return bool(
-            (low == low[swap]).all() and (high == high[swap]).all() and (tied == tied[swap][:, swap]).all()
-        )
-
-    def _base_can_move(self) -> bool:
-        """A new base shifts all of a covariate's coefficients, which must be unrestricted or all held at 0."""
-        low, high = (ends[self._gammas] for ends in self._ranges())
-        alone = (self._space.members @ self._space.members.sum(axis=0) == 1)[self._gammas]
-        unrestricted = (np.isinf(low) & np.isinf(high) & alone).all(axis=0)
-        absent = ((low == 0) & (high == 0)).all(axis=0)
-        return bool((unrestricted | absent).all()) and not self._structure.membership.has_offset
-
-    def _ranges(self) -> tuple[np.ndarray, np.ndarray]:
-        space = self._space
-        low, high = space.start.copy(), space.start.copy()
-        low[space.free], high[space.free] = (
-            ends[space.slot[space.free]] for ends in (space.lower, space.upper)
-        )
-        return low, high
-
-
-def _random_starts(search: Search, structure: ClassStructure, subsampling: int) -> Iterator[np.ndarray]:
-    """Endless starts, scattered about the logit of all people together. All keep the values that the user gave."""
-    space = search.space
-    centre, axes = _pooled_logit(search, structure, subsampling)
-    rng = np.random.default_rng(search.seed)
-    gammas = structure.in_membership
-    curvatures, directions = eigh(search.information[np.ix_(gammas, gammas)])
-    membership_axes = directions / np.sqrt(np.maximum(curvatures, 1e-12 * curvatures.max(initial=0)) + 1e-300)
-    while True:
-        x = space.start.copy()
-        for positions in structure.by_class:
-            x[positions] = centre + _scatter(rng, axes) * ~structure.is_shared * (structure.n_classes > 1)
-        x[gammas] = _scatter(rng, membership_axes) / 2
-        yield np.where(space.given, space.start, x)
-
-
-def _pooled_logit(
-    search: Search, structure: ClassStructure, subsampling: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel's parameters under a plain logit, and axes along which a unit step is alike for one choice."""
-    by_class, kernel = structure.by_class, structure.kernel
-    given, start = search.space.given[by_class].all(axis=0), search.space.start[by_class].mean(axis=0)
-    in_utility = np.array([parameter.in_utility for parameter in kernel.parameters], bool)
-    held = given | ~in_utility
-    is_taste = np.array([parameter.is_taste for parameter in kernel.parameters], bool)
-    x = np.where(
-        given | (is_taste & kernel.is_nonlinear), start, [parameter.start for parameter in kernel.parameters]
-    )
-    objective = search.objective.viewed_by(LogitStructure(kernel))
-    logit = replace(
-        search,
-        objective=objective,
-        space=build_space(kernel).holding(held, x),
-        haven=None,
-        information=objective.information(subsampling) / objective.total_weight,
-    )
-    optimum = logit.approximate(x, subsampling, phase=None)
-    quadratic = optimum.quadratic
-    axes = quadratic.directions / np.sqrt(np.maximum(quadratic.curvatures, _LEAST_CURVATURE))
-    return optimum.x, (logit.space.members * logit.units) @ axes
-
-
-def _scatter(rng: np.random.Generator, axes: np.ndarray) -> np.ndarray:
-    """A random step of about unit length."""
-    return axes @ rng.standard_normal(axes.shape[1]) / np.sqrt(max(1, axes.shape[1]))
-
-
-def _reached(start: np.ndarray, optimum: Optimum | None) -> _Reached:
-    return (start, -np.inf) if optimum is None else (optimum.x, optimum.llf)
+def soft_moves(search: Search, reached: Reached, subsampling: int) -> Iterator[np.ndarray]:
+    """Close rivals tend to lie along the direction that the data knows least."""
+    optimum = reached.optimum
+    if optimum is None or optimum.exhausted or len(optimum.point.y) != search.space.size:
+        return
+    curvatures, directions = optimum.quadratic.curvatures, optimum.quadratic.directions
+    if len(curvatures) and curvatures[0] > _PROPER_CURVATURE:
+        error = np.sqrt(subsampling / search.objective.n_observations / curvatures[0])
+        step = min(_SOFT_ERRORS * error, _LONGEST_MOVE) * directions[:, 0]
+        for side in (1, -1):
+            yield search.allowed(search.to_parameters(optimum.point.y + side * step))
 
 
 def _before_resuming(history: list[Iteration], phase: str, subsampling: int) -> list[Iteration]:
@@ -403,5 +338,5 @@ def _before_resuming(history: list[Iteration], phase: str, subsampling: int) -> 
     return history[:-1] if history and history[-1][:2] == (phase, 1 / subsampling) else history
 
 
-def _count_people(packed: PackedClasses) -> int:
-    return len(packed.unit)
+def no_search(outcome: Outcome) -> Outcome:
+    return outcome._replace(extras=outcome.extras | {"starts": {"tried": 0, "finished": 0, "reached": 0}})

@@ -32,6 +32,8 @@ _FIRST_RADIUS = 1.5
 # A gain below this share of the value is lost in rounding.
 _ROUNDING = 4e-16
 TOUCHING = 1e-11
+# Over a step no longer than this, the slopes at its ends tell the gain better than values that drift.
+_SHORT = 0.15
 
 
 class Point(NamedTuple):
@@ -149,7 +151,10 @@ Callback = Callable[[Point, Quadratic], bool]
 
 
 class Newton:
-    """One maximisation. `evaluate` returns None where the function is not finite."""
+    """One maximisation. `evaluate` returns None where the function is not finite.
+
+    If its values `drift` from what its derivatives imply, the search follows the derivatives.
+    """
 
     def __init__(
         self,
@@ -158,8 +163,9 @@ class Newton:
         tolerance: float,
         maxiter: int,
         callback: Callback,
+        drifts: bool = False,
     ) -> None:
-        self._evaluate, self._callback = evaluate, callback
+        self._evaluate, self._callback, self._drifts = evaluate, callback, drifts
         self._tolerance, self._steps_left = tolerance, maxiter
         lengths = np.linalg.norm(limits.rows, axis=1)
         self._rows, self._levels = limits.rows / lengths[:, None], limits.levels / lengths
@@ -212,7 +218,7 @@ class Newton:
             if promised <= _ROUNDING * abs(last.value):
                 if not moved:
                     break
-            elif (gain := self._best.value - last.value) < promised / 4:
+            elif (gain := self._gain if moved else 0.0) < promised / 4:
                 radius = length / 4
             elif gain > 0.75 * promised:
                 radius = max(radius, 2 * length)
@@ -222,14 +228,20 @@ class Newton:
         """Evaluate a trial point, and move there if it is better."""
         best = self._best
         self._steps_left -= 1
-        point = self._evaluate(y)
+        point, step = self._evaluate(y), y - best.y
+        if (
+            point is not None
+            and self._drifts
+            and abs(step @ best.hessian @ step) + _METRIC_FLOOR * step @ step < _SHORT**2
+        ):
+            best = best._replace(value=point.value - (best.gradient + point.gradient) @ step / 2)
         if point is None or point.value < best.value - 1e-11 * abs(best.value):
             return False
         # Near the maximum, rounding hides the gain, and the gradient must decide.
         quadratic = Quadratic(point, self._basis)
         if point.value <= best.value and not quadratic.decrement < self._quadratic.decrement / 4:
             return False
-        self._best, self._quadratic = point, quadratic
+        self._best, self._quadratic, self._gain = point, quadratic, point.value - best.value
         self._stopped = self._callback(point, quadratic)
         return True
 

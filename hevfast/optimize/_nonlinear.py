@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from hevfast._errors import NotFinite
+from hevfast.likelihood._mixing import taste_values
 from hevfast.likelihood._objective import Objective
 from hevfast.likelihood._structure import KernelStructure, LogitStructure, Packed, Sums
 from hevfast.optimize._search import BY_CASES, RETREATS, Search
@@ -58,7 +59,10 @@ def kernel_start(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x = by_class[np.abs(by_class).argmax(axis=0), np.arange(copies.shape[1])]
     if len(sign := structure.mixing.sign):
         usual = [parameter.start for parameter in structure.kernel.parameters]
-        x = np.where(sign == 0, x, np.where(given, sign * np.exp(np.minimum(x * np.abs(sign), 300)), usual))
+        values = taste_values(
+            np.where(sign == 0, x, np.minimum(x, 300)), sign, censor := structure.mixing.censor
+        )
+        x = np.where(given | ((sign == 0) & (censor == 0)), values, usual)
     return x, given, np.append(space.free, False)[copies].any(axis=0)
 
 
@@ -72,9 +76,11 @@ def with_fitted_start(search: Search) -> Search:
     logit = _logit_search(search, first, given)
     fitted = _fit_logit(logit, subsampling)
     x = _defined_for_all(logit, first, fitted)
-    start, sign = np.append(space.start, 0.0), space.structure.mixing.sign
+    start, mixing, latent = np.append(space.start, 0.0), space.structure.mixing, x
+    if mixing.tastes:
+        latent = np.select([mixing.sign != 0, mixing.censor != 0], [np.log(np.abs(x) + 1e-300), np.abs(x)], x)
     for copy in space.structure.copies:
-        start[copy] = np.where(sign != 0, np.log(np.abs(x) + 1e-300), x) if len(sign) else x
+        start[copy] = latent
     is_fitted = np.zeros(len(start), bool)
     is_fitted[np.array(space.structure.copies)[:, logit.space.free]] = True
     start = search.allowed(np.where(space.given | ~is_fitted[:-1], space.start, start[:-1]))

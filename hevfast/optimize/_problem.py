@@ -7,7 +7,7 @@ import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -27,6 +27,7 @@ from hevfast.optimize._estimate import Estimate, conclude, with_warnings
 from hevfast.optimize._identification import checked_information
 from hevfast.optimize._monitor import Monitor
 from hevfast.optimize._nonlinear import kernel_start, with_fitted_start
+from hevfast.optimize._penalty import read_penalty, ridge_of
 from hevfast.optimize._search import MAXITER, STEP_LIMITS, Search, maximize_by_subsamples
 from hevfast.optimize._space import Space, build_space
 from hevfast.spec._checks import data_doubts, undefined_term, without_missing
@@ -87,6 +88,14 @@ class Specification(ABC):
         """The reading whose parameters a fit's options or checkpoint name."""
         return self
 
+    def as_plain(self) -> Self:
+        """With plain draws, unless adaptive ones were asked for by name."""
+        return self
+
+    def as_fitted(self, extras: Mapping[str, Any]) -> Self:
+        """With the number of draws that a fit picked."""
+        return self
+
     def saved_entries(self) -> dict[str, Any]:
         """What a saved fit keeps beside the arguments."""
         return {}
@@ -138,7 +147,7 @@ class Record:
     covariances
         By kind, as `covariance` gives them. Other kinds join as they are asked for.
     options
-        The fit's `fixed`, `bounds`, `equal`, `method` and `seed`, for fitting the same model again.
+        The fit's `fixed`, `bounds`, `equal`, `method`, `seed` and any `penalty`, for fitting the same model again.
     extras
         Plain JSON values: what a model's own results class needs, and figures that take the data to compute.
     census
@@ -186,6 +195,7 @@ class Problem:
         maxiter: int | None = None,
         seed: int = 0,
         checkpoint: Any = None,
+        penalty: float | None = None,
     ) -> Problem:
         methods, seed, equal = specification.methods, check_seed(seed), listed(equal)
         if method is not None and method not in methods:
@@ -213,7 +223,7 @@ class Problem:
             "equal": [list(group) for group in equal or ()],
             "method": method,
             "seed": seed,
-        }
+        } | ({"penalty": penalty} if (penalty := read_penalty(penalty)) else {})
         return cls(specification, data, coding, structure, space, doubts, options, limit)
 
     def search(self, objective: Objective, monitor: Monitor, checkpoint: Any = None) -> Search:
@@ -221,7 +231,15 @@ class Problem:
         space = monitor.resume(checkpoint, self.specification, self.space, seed, objective)
         information = checked_information(objective, space)
         search = Search(objective, space, information, monitor, self.maxiter, method, seed)
-        return with_fitted_start(search) if self.structure.kernel.is_nonlinear else search
+        search = with_fitted_start(search) if self.structure.kernel.is_nonlinear else search
+        if "penalty" in self.options:
+            objective.ridge = ridge_of(objective, self.options["penalty"])
+        return search
+
+    def as_fitted(self, extras: Mapping[str, Any]) -> Problem:
+        if (specification := self.specification.as_fitted(extras)) is self.specification:
+            return self
+        return replace(self, specification=specification, structure=specification.resolve(self.coding))
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -269,7 +287,8 @@ class Problem:
 
 def maximize_likelihood(
     problem: Problem, kind: str, threads: int | None, progress: bool | None, checkpoint: Any
-) -> Record:
+) -> tuple[Problem, Record]:
+    """The problem as it was solved, which may have another number of draws, and its solution."""
     specification, structure, data = problem.specification, problem.structure, problem.data
     with (
         Monitor(progress, structure.names) as monitor,
@@ -277,13 +296,15 @@ def maximize_likelihood(
         problem.explaining(),
     ):
         estimate, extras = specification.maximize(problem.search(objective, monitor, checkpoint))
-        estimate = specification.review(estimate, objective, data)
-        matrices, census = covariances(estimate, kind, objective), census_figures(objective)
+        problem = problem.as_fitted(extras)
+        solved = objective.with_structure(problem.structure)
+        estimate = specification.review(estimate, solved, data)
+        matrices, census = covariances(estimate, kind, solved), census_figures(objective)
     estimate = with_warnings(estimate, [*_unchosen(estimate, data), *_rising_with_price(estimate, structure)])
     doubts = covariance_doubts(estimate, structure.names, kind, matrices[kind], census)
     record = problem.record(estimate, kind, matrices[kind], extras, census, doubts)
     record.covariances.update(matrices)
-    return record
+    return problem, record
 
 
 @dataclass(frozen=True, eq=False)
@@ -335,9 +356,10 @@ def _undefined_start(table: Table, design: Design, x: np.ndarray) -> str | None:
 
 
 def _rising_with_price(estimate: Estimate, structure: Structure) -> list[str]:
-    if (scale := structure.kernel.money_scale) is None or structure.random_coefficients.get(
-        scale
-    ) == "lognormal":
+    if (scale := structure.kernel.money_scale) is None or structure.random_coefficients.get(scale) in (
+        "lognormal",
+        "censored",
+    ):
         return []
     names = dict.fromkeys(
         structure.names[own[scale]] for own in structure.copies if estimate.x[own[scale]] <= 0

@@ -126,6 +126,10 @@ class Search:
             sums = self.monitor.sums(self.objective, x, order, subsampling)
         except OutOfRange:
             return None
+        if (ridge := self.objective.ridge) is not None:
+            sums = sums.plus(
+                Sums(-x @ ridge @ x / 2, -ridge @ x if order else None, -ridge if order > 1 else None)
+            )
         return sums if _is_moderate(sums[: order + 1], 1e300) else None
 
     def natural_sums(self, x: np.ndarray, sums: Sums) -> Sums:
@@ -195,7 +199,9 @@ class Search:
         if start is None:
             return None
         steps = self.maxiter if maxiter is None else maxiter
-        return Newton(evaluate, self.limits, tolerance, steps, callback).maximize(start)
+        return Newton(
+            evaluate, self.limits, tolerance, steps, callback, self.objective.structure.drifts
+        ).maximize(start)
 
     def approximate(
         self, x: np.ndarray, subsampling: int, phase: str | None = "newton", looser: float = 0.0
@@ -236,6 +242,15 @@ class Search:
         """The nearest parameters that keep the restrictions."""
         return self.to_parameters(self.to_natural(x))
 
+    def anchored(self, x: np.ndarray) -> Search:
+        """The search with the draws that the model has at x, if they drift."""
+        structure = self.objective.structure
+        return (
+            replace(self, objective=self.objective.with_structure(structure.anchored(x)))
+            if structure.drifts
+            else self
+        )
+
     def holding(self, held: np.ndarray, x: np.ndarray) -> Search:
         """The same search with the marked parameters fixed at their values in x."""
         return replace(self, space=self.space.holding(held, x))
@@ -247,7 +262,11 @@ def maximize_by_subsamples(search: Search) -> Optimum:
     if search.space.given.all() or search.maxiter == 0:
         return search.maximize(search.space.start)
     *subsamplings, _ = schedule = BY_CASES.subsamplings(search.objective.n_lanes, search.space.size)
-    x, optimum = through_subsamples(search, logit_start(search, schedule[0]), subsamplings)
+    return finish_from(search, *through_subsamples(search, logit_start(search, schedule[0]), subsamplings))
+
+
+def finish_from(search: Search, x: np.ndarray, optimum: Optimum | None) -> Optimum:
+    """On all the data, from a start near a subsample's optimum, if there was one."""
     if not _is_hessian_dear(search):
         return search.maximize(x)
     if optimum is None:
@@ -297,15 +316,23 @@ def through_subsamples(
 def finish_on_all_data(
     search: Search, x: np.ndarray, nearby: Optimum | None, distance: float, slowest: float
 ) -> Optimum:
-    """Newton's method, after BFGS steps that begin with the Hessian of a `nearby` optimum, if it has a maximum.
+    """Newton's method, after `close_in`."""
+    x, steps = close_in(search, x, nearby, distance, slowest)
+    return search.maximize(x, maxiter=search.maxiter - steps)
 
-    Those end within about `distance` of the answer, or once a step is longer than `slowest` times the last.
+
+def close_in(
+    search: Search, x: np.ndarray, nearby: Optimum | None, distance: float, slowest: float
+) -> tuple[np.ndarray, int]:
+    """BFGS steps that begin with the Hessian of a `nearby` optimum, if it has a maximum; and their number.
+
+    They end within about `distance` of the answer, or once a step is longer than `slowest` times the last.
     """
-    if nearby is None or search.maxiter < 2:
-        return search.maximize(x)
+    if nearby is None or search.maxiter < 2 or len(nearby.point.y) != search.space.size:
+        return x, 0
     curvatures = nearby.quadratic.curvatures
     if not len(curvatures) or curvatures[0] <= 0:
-        return search.maximize(x)
+        return x, 0
     hessian, seen, lengths = nearby.point.hessian, list[Point](), list[float]()
 
     def evaluate(y: np.ndarray) -> Point | None:
@@ -325,11 +352,13 @@ def finish_on_all_data(
         return rate > slowest or rate * length < distance or np.abs(quadratic.step).max(initial=0) > 1
 
     if (start := evaluate(search.to_natural(x))) is None:
-        return search.maximize(x)
-    found = Newton(evaluate, search.limits, distance / 30, search.maxiter // 2, is_last).maximize(start)
+        return x, 0
+    drifts = search.objective.structure.drifts
+    found = Newton(evaluate, search.limits, distance / 30, search.maxiter // 2, is_last, drifts).maximize(
+        start
+    )
     is_closing = len(lengths) < 2 or lengths[-1] < lengths[-2] / 4
-    x = search.last_step(found) if is_closing else found.x
-    return search.maximize(x, maxiter=search.maxiter - len(seen))
+    return search.last_step(found) if is_closing else found.x, len(seen)
 
 
 def _secant_update(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:

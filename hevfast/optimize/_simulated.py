@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,57 +11,222 @@ import numpy as np
 from hevfast._errors import SpecificationError, listing
 from hevfast._native._types import Kind
 from hevfast.likelihood._mixed import MixedStructure
-from hevfast.likelihood._mixing import VARIANCES
+from hevfast.likelihood._mixing import VARIANCES, taste_values
 from hevfast.likelihood._objective import Objective
-from hevfast.likelihood._structure import LogitStructure
-from hevfast.optimize._allocations import maximize_allocations
-from hevfast.optimize._estimate import Estimate, conclude
+from hevfast.likelihood._structure import LogitStructure, Structure
+from hevfast.optimize._allocations import above_floor, maximize_allocations
+from hevfast.optimize._estimate import Estimate, conclude, with_warnings
 from hevfast.optimize._identification import COLLINEAR
+from hevfast.optimize._integration import checked, coarse, count_people, integrate
 from hevfast.optimize._linalg import eigh
-from hevfast.optimize._newton import TOLERANCE, Optimum
-from hevfast.optimize._search import BY_CASES, Schedule, Search, finish_on_all_data, through_subsamples
+from hevfast.optimize._multistart import Budget, Multistart, Outcome, Reached, SearchFamily, no_search
+from hevfast.optimize._newton import TOLERANCE, Callback, Point, Quadratic
+from hevfast.optimize._search import (
+    BY_CASES,
+    SHORT_SEARCH,
+    Schedule,
+    Search,
+    finish_on_all_data,
+    through_subsamples,
+)
 
-# In people x draws.
+# In people x plain draws; and in people, under adaptive ones.
 _BY_DRAWS = Schedule(growth=4, least=4000, per_parameter=500)
+_BY_PEOPLE = Schedule(BY_CASES.growth, least=400, per_parameter=40)
 # A spread starts where it moves utilities by this much. A lognormal one's is the deviation of the logarithm.
 _FIRST_SPREAD = 0.5
-# A lognormal coefficient starts no nearer to 0 than where it moves utilities by this much.
+# A lognormal or censored coefficient starts no nearer to 0 than where it moves utilities by this much.
 _LEAST_SIZE = 0.05
+# A spread below this share of its start may rest at 0 by accident. It is tried again from this multiple of its start.
+_STUCK, _REOPENED = 0.25, 2
 
 
-def maximize_simulated(search: Search, structure: MixedStructure) -> Estimate:
-    _check_spreads(search, structure)
+def maximize_simulated(search: Search, structure: MixedStructure, starts: int | None) -> Outcome:
+    check_spreads(search)
     x = search.allowed(search.space.start)
-    logit = np.zeros(structure.mixing.n_coefficients)
+    logit, units = np.zeros(structure.mixing.n_coefficients), task_units(search, structure)
     if not search.space.given.all():
         logit = _plain_logit(search, structure, x)
-        x = _first_values(search, structure, x, logit)
-    search = _in_lognormal_units(search, structure, x)
-
-    def maximize(within: Search) -> Optimum:
-        return _past_mirrors(within, structure, _maximize_by_draws(within, structure, x))
-
-    if structure.kernel.spec.kind == Kind.CROSS_NESTED:
-        estimate = maximize_allocations(search, maximize, lambda _: x)
+        x = search.allowed(np.where(search.space.given, x, first_values(structure, logit, units)))
+    search = in_lognormal_units(search, x)
+    if search.maxiter == 0:
+        search = search.anchored(x)
+        outcome = no_search(Outcome(search, conclude(search, search.maximize(x)), {}))
     else:
-        estimate = conclude(search, maximize(search))
-    return replace(estimate, warnings=(*estimate.warnings, *_wrong_signs(structure, estimate, logit)))
+        family = (_AdaptiveTastes if structure.plan.is_adaptive else _PlainTastes)(search, x, units)
+        # Values that the user gave may be better than any subsample's.
+        course = (1, [1]) if search.space.given.all() else (starts, family.schedule)
+        outcome = Multistart(family, search.objective.n_observations).best(*course)
+    return outcome._replace(
+        estimate=with_warnings(outcome.estimate, _wrong_signs(structure, outcome.estimate, logit))
+    )
 
 
-def _maximize_by_draws(search: Search, structure: MixedStructure, x: np.ndarray) -> Optimum:
-    # Values that the user gave may be better than any subsample's.
-    if search.space.given.all() or search.maxiter == 0:
-        return search.maximize(x)
-    objective, size = search.objective, search.space.size
-    work = min(objective.n_observations, objective.n_lanes) * structure.plan.n_draws
-    # With fewer draws the optimum is off by about a standard error, so there is no gain in coming nearer.
-    looser = 1.5 * np.sqrt(size / objective.n_observations)
-    x, optimum = through_subsamples(search, x, _BY_DRAWS.subsamplings(work, size)[:-1], looser)
-    # A gradient costs about half a Hessian, so the last digits are left to one Newton step, which squares the error.
-    return finish_on_all_data(search, x, optimum, 0.8 * TOLERANCE**0.5, slowest=1)
+def task_units(search: Search, structure: Structure) -> np.ndarray:
+    """For each parameter within a class, the change that moves utilities by about 1 in one choice."""
+    objective, members = search.objective, structure.members
+    served = np.sum([own == members[0][1] for _, own in members], axis=0)
+    spread = search.information.diagonal()[members[0][1]] * objective.total_weight / objective.task_weight
+    return 1 / np.sqrt(np.where(spread > 0, spread * len(members) / served, 1))
 
 
-def _task_information(objective: Objective, structure: MixedStructure, subsampling: int) -> np.ndarray:
+def first_values(structure: Structure, logit: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The parameters of a model without classes, from its kernel's under a plain logit."""
+    mixing, has_mean = structure.mixing, structure.copies[0] >= 0
+    if not mixing.tastes:
+        return logit
+    means, sign, censor = logit[has_mean], mixing.sign[has_mean], mixing.censor[has_mean]
+    size = np.maximum((sign + censor) * means, _LEAST_SIZE * units[: len(means)])
+    means = np.select([sign != 0, censor != 0], [np.log(size), size], means)
+    return np.append(means, _usual_spreads(structure, units) * (mixing.row == mixing.dimension))
+
+
+def in_lognormal_units(search: Search, x: np.ndarray) -> Search:
+    """A change in a logarithm moves utilities in proportion to the coefficient."""
+    diagonal, factor = search.information.diagonal(), np.ones(len(x))
+    for structure, own in search.objective.structure.members:
+        owner = np.append(np.flatnonzero(structure.copies[0] >= 0), structure.mixing.loaded)
+        logs = structure.mixing.sign[owner] != 0
+        size = np.exp(np.minimum(structure.coefficients(x[own])[0][owner[logs]], 100))
+        factor[own[logs]] = np.maximum(size, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))[own[logs]])
+    return replace(search, information=search.information * np.outer(factor, factor))
+
+
+def spread_moves(search: Search, x: np.ndarray, units: np.ndarray) -> Iterator[np.ndarray]:
+    """The likelihood is level where a spread is 0, so a search may rest there. It is tried again from far above.
+
+    Below a 0 on the diagonal, many Cholesky columns give one covariance, and only some of them lead uphill. So the
+    column is also tried empty, from where every way is open.
+    """
+    for structure, own in search.objective.structure.members:
+        mixing, spreads = structure.mixing, own[len(own) - len(structure.mixing.loadings) :]
+        for dimension in range(len(mixing.tastes)):
+            column = np.flatnonzero(mixing.dimension == dimension)
+            (diagonal, *below), usual = spreads[column], _usual_spreads(structure, units)[column[0]]
+            if not (search.space.free[diagonal] and 0 <= x[diagonal] < _STUCK * usual):
+                continue
+            moved = x.copy()
+            if below:
+                moved[spreads] = mixing.without_column(x[spreads], dimension)
+                moved[diagonal] = usual / 2
+                yield search.allowed(moved)
+            moved[spreads], moved[below], moved[diagonal] = x[spreads], -x[below], _REOPENED * usual
+            yield search.allowed(moved)
+
+
+def finish_at(search: Search, x: np.ndarray) -> Estimate:
+    if search.objective.structure.kernel.spec.kind == Kind.CROSS_NESTED:
+        return maximize_allocations(search, lambda within: within.maximize(x), lambda _: x)
+    return conclude(search, search.maximize(x))
+
+
+class _MixedFamily(SearchFamily):
+    """The first start comes from the plain logit. The others have larger tastes and other spreads."""
+
+    schedule: list[int]
+    mends = True
+
+    def __init__(self, search: Search, x: np.ndarray, units: np.ndarray) -> None:
+        self._whole, self._x, self._units = search, x, units
+        self.search, self.schedule = above_floor(search.anchored(x)), [1]
+        self.budget = Budget(4, 2, 2) if search.objective.structure.mixing.is_correlated else Budget(1, 1, 1)
+
+    def starts(self, subsampling: int, counts: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
+        search, structure = self.search, self.search.objective.structure
+        rng, mixing, usual = np.random.default_rng(search.seed), structure.mixing, self._x.copy()
+        spreads = len(usual) - len(mixing.loadings)
+        kernel_places = np.flatnonzero(structure.copies[0] >= 0)
+        is_taste = np.array([parameter.in_utility for parameter in structure.parameters[:spreads]])
+
+        def scattered() -> np.ndarray:
+            x, growth = usual.copy(), rng.uniform(1, 2)
+            x[:spreads] = np.where(
+                mixing.sign[kernel_places] != 0, x[:spreads] + np.log(growth), x[:spreads] * growth**is_taste
+            )
+            shares = np.where(
+                mixing.row == mixing.dimension,
+                rng.uniform(0.5, 3, len(mixing.row)),
+                rng.normal(0, 0.5, len(mixing.row)),
+            )
+            x[spreads:] = _usual_spreads(structure, self._units) * shares
+            return search.allowed(np.where(search.space.given, usual, x))
+
+        return itertools.chain([usual], (scattered() for _ in itertools.count()))
+
+    def moves(self, reached: Reached, subsampling: int) -> Iterator[np.ndarray]:
+        cut_short = reached.optimum is None or (
+            reached.optimum.exhausted and self.search.maxiter <= SHORT_SEARCH
+        )
+        return iter(()) if cut_short else spread_moves(self.search, reached.x, self._units)
+
+
+class _PlainTastes(_MixedFamily):
+    """Other draws have other optima, so each start goes all the way."""
+
+    _moved: tuple[np.ndarray, ...] = ()
+
+    def second(
+        self, search: Search, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback
+    ) -> Reached:
+        objective, size = search.objective, search.space.size
+        assert isinstance(objective.structure, MixedStructure)
+        work = min(objective.n_observations, objective.n_lanes) * objective.structure.plan.n_draws
+        # With fewer draws the optimum is off by about a standard error, so there is no gain in coming nearer.
+        looser = 1.5 * np.sqrt(size / objective.n_observations)
+        is_near = search.space.given.all() or any(x is moved for moved in self._moved)
+        subsamplings = [] if is_near else _BY_DRAWS.subsamplings(work, size)[:-1]
+        x, optimum = through_subsamples(search, x, subsamplings, looser)
+        # A gradient costs about half a Hessian, so the last digits are left to a Newton step, which squares the error.
+        return Reached.of(x, finish_on_all_data(search, x, optimum, 0.8 * TOLERANCE**0.5, slowest=1))
+
+    def moves(self, reached: Reached, subsampling: int) -> Iterator[np.ndarray]:
+        self._moved = tuple(super().moves(reached, subsampling))
+        return iter(self._moved)
+
+    def finish(self, reached: Reached, subsampling: int) -> Outcome:
+        if self.search is not self._whole or reached.optimum is None:
+            return integrate(self._whole, reached, 1, finish_at)
+        self.search.monitor.record(self.name, 1, reached.llf, reached.x)
+        return checked(self.search, conclude(self.search, reached.optimum))
+
+
+class _AdaptiveTastes(_MixedFamily):
+    same = 0.3  # few draws leave ripples
+
+    def __init__(self, search: Search, x: np.ndarray, units: np.ndarray) -> None:
+        super().__init__(search, x, units)
+        objective = search.objective
+        self.search = above_floor(coarse(search))
+        self.schedule = _BY_PEOPLE.subsamplings(objective.total(count_people), search.space.size)
+
+    def second(
+        self, search: Search, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback
+    ) -> Reached:
+        def is_over(point: Point, quadratic: Quadratic) -> bool:
+            """Newton's method creeps off the saddle at a spread of 0, which a move leaves at once."""
+            is_level = quadratic.decrement <= 10 * tolerance**2
+            return stop(point, quadratic) or (
+                is_level and any(map(len, spread_moves(search, point.x, self._units)))
+            )
+
+        most, penalty = min(search.maxiter, SHORT_SEARCH), 0.1 * subsampling / search.objective.n_lanes
+        return Reached.of(
+            x, search.newton(x, subsampling, tolerance, self.name, most, penalty * (subsampling > 1), is_over)
+        )
+
+    def finish(self, reached: Reached, subsampling: int) -> Outcome:
+        return integrate(self._whole, reached, subsampling, finish_at)
+
+
+def _usual_spreads(structure: Structure, units: np.ndarray) -> np.ndarray:
+    mixing = structure.mixing
+    deviation = np.sqrt([VARIANCES[base] for base in mixing.distribution[mixing.dimension].tolist()])
+    return _FIRST_SPREAD * np.where(
+        mixing.sign[mixing.loaded] != 0, 1, structure.spreads_in(units) / deviation
+    )
+
+
+def _task_information(objective: Objective, structure: Structure, subsampling: int) -> np.ndarray:
     """The kernel's own information, for each task."""
     return objective.viewed_by(structure.kernel).information(subsampling) / objective.task_weight
 
@@ -73,11 +240,13 @@ def _plain_logit(search: Search, structure: MixedStructure, x: np.ndarray) -> np
     free = space.holding(space.given | ~is_open, x)
     slot = np.append(free.slot, -1)[copy]
     start = structure.coefficients(x)[0]
-    logs = sign != 0
-    start[logs] = np.where(slot[logs] < 0, sign[logs] * np.exp(np.minimum(start[logs], 300)), 0)
+    logs = (sign != 0) | (structure.mixing.censor != 0)
+    start[logs] = np.where(slot < 0, taste_values(np.minimum(start, 300), sign, structure.mixing.censor), 0)[
+        logs
+    ]
     if not free.size:
         return start
-    # A lognormal coefficient's bounds are on its logarithm.
+    # The bounds of a lognormal or censored coefficient are on its latent variable.
     unbounded = np.isin(np.arange(free.size), slot[logs])
     logit = LogitStructure(structure.kernel)
     inner = replace(
@@ -95,59 +264,20 @@ def _plain_logit(search: Search, structure: MixedStructure, x: np.ndarray) -> np
     return Search(objective, inner, information, search.monitor).warm_start(start, subsampling, "logit")
 
 
-def _first_values(search: Search, structure: MixedStructure, x: np.ndarray, logit: np.ndarray) -> np.ndarray:
-    mixing, objective = structure.mixing, search.objective
-    per_task = search.information.diagonal() * objective.total_weight / objective.task_weight
-    unit = 1 / np.sqrt(np.where(per_task > 0, per_task, 1))
-    has_mean = structure.copies[0] >= 0
-    means, sign = logit[has_mean], mixing.sign[has_mean]
-    size = np.maximum(sign * means, _LEAST_SIZE * unit[: structure.n_means])
-    deviation = np.sqrt([VARIANCES[base] for base in mixing.distribution[mixing.dimension].tolist()])
-    spreads = _FIRST_SPREAD * np.where(
-        mixing.sign[mixing.loaded] != 0, 1, unit[structure.n_means :] / deviation
-    )
-    first = np.append(np.where(sign != 0, np.log(size), means), spreads * (mixing.row == mixing.dimension))
-    return search.allowed(np.where(search.space.given, x, first))
-
-
-def _in_lognormal_units(search: Search, structure: MixedStructure, x: np.ndarray) -> Search:
-    """A change in a logarithm moves utilities in proportion to the coefficient."""
-    mixing = structure.mixing
-    owner = np.append(np.flatnonzero(structure.copies[0] >= 0), mixing.loaded)
-    logs, diagonal = mixing.sign[owner] != 0, search.information.diagonal()
-    if not logs.any():
-        return search
-    size = np.exp(np.minimum(structure.coefficients(x)[0][owner[logs]], 100))
-    factor = np.ones(len(owner))
-    factor[logs] = np.maximum(size, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))[logs])
-    return replace(search, information=search.information * np.outer(factor, factor))
-
-
-def _past_mirrors(search: Search, structure: MixedStructure, optimum: Optimum) -> Optimum:
-    """A Cholesky column and its negative give one covariance. So where a diagonal entry would go below 0,
-    the search goes on with the rest of its column negated."""
-    mixing, first = structure.mixing, structure.n_means
-    for dimension in range(len(mixing.tastes) if mixing.is_correlated else 0):
-        x = optimum.x.copy()
-        diagonal, *below = first + np.flatnonzero(mixing.dimension == dimension)
-        if optimum.exhausted or not below or not search.space.free[[diagonal, *below]].all():
-            continue
-        if abs(x[diagonal]) <= 1e-9 * search.units[search.space.slot[diagonal]]:
-            x[below] *= -1
-            mirrored = search.maximize(x)
-            optimum = mirrored if mirrored.point.value > optimum.point.value else optimum
-    return optimum
-
-
-def _check_spreads(search: Search, structure: MixedStructure) -> None:
+def check_spreads(search: Search) -> None:
     """Refuse normal spreads that can offset each other. Simulation noise would hide that from the Hessian."""
+    for structure, own in search.objective.structure.members:
+        _check_spreads_within(search, structure, own)
+
+
+def _check_spreads_within(search: Search, structure: Structure, own: np.ndarray) -> None:
     mixing, space = structure.mixing, search.space
     distributions = np.array([taste.distribution for taste in mixing.tastes])
     alone = (distributions[mixing.row] == "normal") & (np.bincount(mixing.dimension)[mixing.dimension] == 1)
-    members = space.members[structure.n_means :] * (alone & (mixing.row == mixing.dimension))[:, None]
+    members = structure.spreads_in(space.members[own]) * (alone & (mixing.row == mixing.dimension))[:, None]
     used = members.any(axis=0)
     # Terms whose means are free have passed a stricter test already.
-    with_mean = np.append(space.free, False)[structure.copies[0][mixing.loaded]]
+    with_mean = np.append(space.free[own], False)[structure.copies[0][mixing.loaded]]
     if used.sum() < 2 or with_mean.all():
         return
     # The variances act through the terms' outer products, whose inner products are the squares of the terms'.
@@ -163,12 +293,12 @@ def _check_spreads(search: Search, structure: MixedStructure) -> None:
 
 
 def _wrong_signs(structure: MixedStructure, estimate: Estimate, logit: np.ndarray) -> list[str]:
-    """Explains a lognormal coefficient that failed, if the data wants the other sign."""
+    """Explains a lognormal or censored coefficient that failed, if the data wants the other sign."""
     mixing = structure.mixing
     return [
         f"Without mixing, {taste.name!r} is {logit[taste.coefficient]:.3g}, a sign that {taste.distribution!r} rules "
-        f"out. Use {'lognormal' if taste.distribution == '-lognormal' else '-lognormal'!r} for it, or 'normal'."
+        f"out. Use {('-' + taste.distribution).removeprefix('--')!r} for it, or 'normal'."
         for taste in mixing.tastes
-        if mixing.sign[taste.coefficient] * logit[taste.coefficient] < 0
+        if (mixing.sign + mixing.censor)[taste.coefficient] * logit[taste.coefficient] < 0
         and estimate.status[structure.copies[0][taste.coefficient]] != "fixed"
     ]

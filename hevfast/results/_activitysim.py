@@ -16,7 +16,6 @@ from hevfast._errors import warn
 from hevfast._native._types import Kind
 from hevfast._output import spreadsheet_text, write_text
 from hevfast.kernels._nested import Link
-from hevfast.likelihood._mixing import LOCATION_FAMILIES
 from hevfast.likelihood._nests import Nesting
 from hevfast.results._fit import Fit
 
@@ -76,8 +75,13 @@ def _beyond_activitysim(fit: Fit) -> list[str]:
     structure = fit.structure
     roles, kind = {p.role for p in structure.kernel.parameters}, structure.kernel.spec.kind
     distributions = sorted(set(structure.random_coefficients.values()))
-    logs = " (a lognormal one's value is the mean of its logarithm)" * any(
-        distribution not in LOCATION_FAMILIES for distribution in distributions
+    logs = "".join(
+        f" (a {kind} one's value is the mean {meaning})"
+        for kind, meaning in (
+            ("lognormal", "of its logarithm"),
+            ("censored", "before censoring and any change of sign"),
+        )
+        if {kind, f"-{kind}"} & set(distributions)
     )
     features = {
         _LACKING.get(kind, fit.specification.innermost.title): kind not in _APPLICABLE,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -29,6 +30,7 @@ from hevfast.data._choice_data import ChoiceData, Sample, sample_of
 from hevfast.data._edit import disguise
 from hevfast.data._layout import Layout
 from hevfast.data._meaning import tells_of_counts
+from hevfast.likelihood._evidence import Evidence, people_in
 from hevfast.likelihood._structure import Structure
 from hevfast.likelihood._values import as_mapping, check_range, check_seed, finite_number, vector_from
 from hevfast.optimize._problem import Specification
@@ -90,8 +92,14 @@ class Application:
             raise DataError("This model was not fitted, so it cannot read a bare frame. Pass ChoiceData.")
         return Sample.read_like(data, self.layout)
 
-    def predictor(self, data: Any, conditional: bool = False) -> Predictor:
-        return self.predictors([self.read(data)], conditional)[0]
+    def predictor(self, data: Any, conditional: Any = False) -> Predictor:
+        if not isinstance(conditional, ChoiceData) and not hasattr(conditional, "columns"):
+            return self.predictors([self.read(data)], bool(conditional))[0]
+        predictor, earlier = self.predictors([self.read(data), self.read(conditional)], True)
+        if not predictor.structure.is_mixture:
+            return predictor
+        evidence = _evidence(earlier.data, predictor.data)
+        return replace(predictor, evaluator=replace(predictor.evaluator, conditional=evidence))
 
     def predictors(self, datasets: Sequence[Sample], conditional: bool = False) -> list[Predictor]:
         """Predictors that share one structure, over the alternatives of all the data."""
@@ -262,3 +270,22 @@ class Application:
 
     def _structure_for(self, data: Sample) -> Structure:
         return self.specification.resolve(self._coding_for(data))
+
+
+def _evidence(earlier: Sample, data: Sample) -> Evidence:
+    if earlier.layout.panel is None or data.layout.panel is None:
+        raise DataError(
+            "To condition on earlier choices, both sets of data must say whose each case is. Build them with panel=."
+        )
+    tables = tuple(earlier.parts.map(copy.copy))
+    if tables[0].choices is None:
+        raise DataError("The data given as conditional= has no choices. Name their column with choice=.")
+    known, people = (
+        first.append(rest) for first, *rest in (map(people_in, tables), data.parts.map(people_in))
+    )
+    if len(strangers := people[known.get_indexer(people) < 0]):
+        warn(
+            f"{len(strangers):,} of the {len(people):,} people have no earlier choices, and are predicted as the "
+            f"population is: {listing(strangers)}. If they should have some, check the labels of both panels."
+        )
+    return Evidence(tables)

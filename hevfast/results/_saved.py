@@ -64,6 +64,8 @@ _EXTRA_SHAPES: dict[str, Any] = {
     "class_size_slopes": [[_REAL]],
     "entropy": _REAL | None,
     "starts": {"tried": int, "finished": int, "reached": int},
+    "proper_maximum": {"llf": _REAL, "params": [_REAL]},
+    "simulation": {"draws": int, "llf": _REAL, "estimates": _REAL},
     "sample": {"choices": _REAL, "mean_weight": _REAL, "people": dict | None, "clusters": dict | None},
     "estimator": str,
     "errors": str,
@@ -309,7 +311,7 @@ def _encode_options(options: dict[str, Any]) -> dict[str, Any]:
         "equal": [list(map(str, group)) for group in options["equal"]],
         "method": options["method"],
         "seed": options["seed"],
-    }
+    } | ({"penalty": options["penalty"]} if "penalty" in options else {})
 
 
 def _decode_options(part: dict[str, Any]) -> dict[str, Any]:
@@ -323,7 +325,7 @@ def _decode_options(part: dict[str, Any]) -> dict[str, Any]:
         "equal": list(_entries(part, "equal", list)),
         "method": entry(part, "method", str),
         "seed": entry(part, "seed", int),
-    }
+    } | ({"penalty": entry(part, "penalty", _REAL)} if "penalty" in part else {})
 
 
 def _encode_layout(layout: Layout) -> dict[str, Any]:

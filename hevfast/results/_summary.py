@@ -41,6 +41,11 @@ def measure_text(name: str, value: float) -> str:
 def inference_notes(fit: Fit) -> list[str]:
     """What the errors and the criteria rest on, where that is not plain."""
     notes, clusters = [fit.assumption()], fit.clusters()
+    if penalty := fit.record.options.get("penalty"):
+        notes.append(
+            f"The estimates have a ridge penalty of {penalty:g}, which draws them towards 0. The errors count it as "
+            "knowledge, and the log-likelihood leaves it out."
+        )
     if clusters.noun and clusters.number > 1:
         notes.append(f"P-values and intervals use Student's t, for {clusters}.")
     elif fit.census is None and fit.cov_type == "cluster":

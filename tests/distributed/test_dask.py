@@ -219,3 +219,12 @@ def test_a_worker_that_is_killed_in_mid_fit_changes_nothing(client, monkeypatch)
     assert fit.params.equals(undisturbed.params)
     assert fit.bse.equals(undisturbed.bse)
     assert_same_answers(fit, fitted("hev"))
+
+
+def test_adaptive_draws_and_earlier_choices_on_a_cluster(client):
+    frame, model = sample("mixed"), hf.MixedLogit(hf.MNL(UTILITY), {"cost": "normal"})
+    here, there = from_long(frame, **ROLES), spread(frame, **ROLES)
+    fit = model.fit(here)
+    assert_allclose(model.fit(there).params, fit.params, atol=1e-5)
+    assert_same_values(fit.shares(there, conditional=here), fit.shares(conditional=True))
+    assert_same_values(fit.shares(here, conditional=there), fit.shares(conditional=True))

@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hevfast as hf
-from hevfast.likelihood._classes import MStepStructure
 from support.class_twin import TWO_CLASSES, contributions, log_joint, panel_frame
 from support.differences import jacobian
 from support.samples import UTILITY, assert_derivatives, from_long
@@ -66,7 +65,7 @@ def test_the_m_step_has_the_hessian_of_weighted_logits():
     within = hf.MNL("cost + time | 0")
     likelihood = hf.LatentClass(within, 2, "age").bind(from_long(FRAME, panel="person"))
     objective, x = likelihood._objective, pd.Series(TWO_CLASSES)[likelihood.names].to_numpy()
-    hessian = objective.viewed_by(MStepStructure(objective.structure))(x, 2).hessian
+    hessian = objective.viewed_by(objective.structure.for_m_step())(x, 2).hessian
     joint, _ = log_joint(within, 2, TWO_CLASSES, FRAME)
     posterior = np.exp(joint).div(np.exp(joint).sum(axis=1), axis=0)
     for c in range(2):

@@ -8,11 +8,9 @@ from numpy.testing import assert_allclose
 import hevfast as hf
 from hevfast.likelihood import _mixed
 from hevfast.likelihood._draws import GeneratedDraws, quasi_random
-from support import cross_nested_twin, hev_twin
 from support import mixed_twin as twin
 from support.differences import jacobian
-from support.logit_twin import mnl_log_probabilities, mnl_logsums
-from support.nested_twin import nested_log_probabilities
+from support.logit_twin import mnl_logsums
 
 GROUPS = hf.GroupScale("group", base=0)
 EVERY_LAW = {"a": "normal", "b": "-lognormal", "c": "triangular", "d": "uniform", "e": "lognormal"}
@@ -32,21 +30,6 @@ MODELS = {
 }
 
 
-def kernel_twin(params):
-    if "theta[1]" in params:
-        theta = np.array([params.get(f"theta[{j}]", 1) for j in range(4)])
-        return lambda V, available: hev_twin.log_probabilities(V, theta, available)
-    if "lambda[m]" in params:
-        share, lambdas = params["alpha[1,m]"], [params["lambda[m]"], params["lambda[n]"]]
-        matrix = cross_nested_twin.as_matrix(4, [[0, 1], [1, 2]], lambdas, [share, 1 - share])
-        return lambda V, available: cross_nested_twin.log_probabilities(V, *matrix, available)
-    if "lambda[n]" in params:
-        return lambda V, available: nested_log_probabilities(
-            V, [0, 0, -1, -1, -1], [params["lambda[n]"]], available
-        )
-    return mnl_log_probabilities
-
-
 def setting(name, rng, n_draws=37, n_people=9, n_tasks=4):
     kernel, random, correlated = MODELS[name]
     panel = twin.random_panel(rng, n_people, n_tasks, "abcde", ragged=True)
@@ -54,7 +37,7 @@ def setting(name, rng, n_draws=37, n_people=9, n_tasks=4):
     model = hf.MixedLogit(kernel, random, dict(enumerate(z)), correlated)
     names = model.bind(panel.data()).names
     params = pd.Series(rng.uniform(0.45, 0.8, len(names)), names)
-    return model, panel, params, z, twin.log_probabilities(panel, params, random, z, kernel_twin(params))
+    return model, panel, params, z, twin.log_probabilities(panel, params, random, z, twin.kernel_twin(params))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -122,7 +105,11 @@ def test_elasticities_agree_with_differences(name, rng):
 def test_generated_draws(sequence, n_draws, rng, instruction_set):
     random, panel = {"a": "normal", "b": "uniform", "c": "triangular"}, twin.random_panel(rng, 30, 2)
     params = {"a": 0.3, "b": -0.2, "c": 0.1, "sd[a]": 1.0, "sd[b]": 0.7, "sd[c]": 1.5}
-    key = GeneratedDraws(sequence, n_draws, 3, 7).for_people(pd.RangeIndex(30), np.zeros(3, np.int32)).key
+    key = (
+        (plan := GeneratedDraws(sequence, n_draws, 3, 7))
+        .draws(plan.keys(pd.RangeIndex(30)), np.zeros(3, np.int32))
+        .key
+    )
     points = None if sequence == "random" else quasi_random(sequence, n_draws, 3, 7)
     z = twin.generated_draws(sequence, points, key, n_draws, list(random.values()))
     model = hf.MixedLogit(hf.MNL("a + b + c | 0"), random, n_draws, sequence=sequence, seed=7)
@@ -159,7 +146,7 @@ def test_two_thousand_tasks_do_not_underflow(name, rng):
     panel, z = twin.random_panel(rng, 2, 2000, "abcde"), rng.standard_normal((70, len(random)))
     likelihood = hf.MixedLogit(kernel, random, z, correlated).bind(panel.data())
     params = pd.Series(0.6, likelihood.names)
-    log_p = twin.log_probabilities(panel, params, random, np.stack([z, z]), kernel_twin(params))
+    log_p = twin.log_probabilities(panel, params, random, np.stack([z, z]), twin.kernel_twin(params))
     assert likelihood.value(params) < -5000
     assert_allclose(likelihood.contributions(params), twin.by_person(panel, log_p), rtol=1e-12)
     x, direction = params.to_numpy(), rng.standard_normal(len(params))
@@ -228,6 +215,6 @@ def test_a_subsampled_pass_estimates_the_full_one(rng):
     )
     x = np.array([0.2, -1, 0.3, 0.3])
     for subsampling in 4, 64:
-        step, n_draws = _mixed._split_subsampling(2000, 256, subsampling)
-        assert step * 256 / n_draws == pytest.approx(subsampling, rel=0.5)
+        step, plan = _mixed.split_subsampling(2000, objective.structure.plan, subsampling)
+        assert step * 256 / plan.n_draws == pytest.approx(subsampling, rel=0.5)
         assert 0 < abs(objective(x, 0, subsampling).value / objective(x, 0).value - 1) < 0.03

@@ -41,7 +41,7 @@ def data(model):
     return simulated(model, TRUTH, ragged=True)
 
 
-def test_electricity_suppliers():
+def electricity():
     names = ["pf", "cl", "loc", "wk", "tod", "seas"]
     data = hf.ChoiceData.from_wide(
         pd.read_csv(data_file("Electricity.csv")),
@@ -50,26 +50,41 @@ def test_electricity_suppliers():
         attributes={name: name + "{alt}" for name in names},
         panel="id",
     )
-    fit = hf.MixedLogit(hf.MNL(" + ".join(names) + " | 0"), dict.fromkeys(names, "normal"), 2000).fit(data)
+    return (hf.MNL(" + ".join(names) + " | 0"), dict.fromkeys(names, "normal")), data
+
+
+@pytest.mark.parametrize("seed", [2, 10])
+def test_correlated_starts_leave_a_cholesky_diagonal_of_zero(seed):
+    """From these seeds the first start rests there, 27 below the optimum."""
+    arguments, data = electricity()
+    fit = hf.MixedLogit(*arguments, correlated=True, starts=1).fit(data, seed=seed)
     assert fit.converged
-    assert fit.nobs == 361
-    # Other draws move the log-likelihood by several units, and a parameter by up to its standard error.
-    assert fit.llf == pytest.approx(-3887, abs=8)
+    assert fit.llf == pytest.approx(-3668.1, abs=0.5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_electricity_suppliers(seed):
+    arguments, data = electricity()
+    fit = hf.MixedLogit(*arguments).fit(data, seed=seed)
+    assert (fit.converged, fit.warnings, fit.nobs) == (True, [], 361)
+    assert fit.llf == pytest.approx(-3878.84, abs=0.5)
     assert fit.params["pf"] == pytest.approx(-1.00, abs=0.03)
     assert fit.params["sd[loc]"] == pytest.approx(1.88, abs=0.12)
+    with pytest.warns(hf.HevfastWarning, match="With 200 plain draws the fit is off the exact integral"):
+        assert hf.MixedLogit(*arguments, draws=200).fit(data, seed=seed).llf < fit.llf - 5
 
 
 def test_recovers_every_distribution():
     random = {"a": "normal", "b": "-lognormal", "c": "triangular", "d": "uniform", "e": "lognormal"}
     truth = {"a": 0.5, "b": -0.3, "c": 0.8, "d": -0.6, "e": -0.7}
     truth |= {"sd[a]": 0.7, "sd[b]": 0.6, "sd[c]": 1.5, "sd[d]": 1.2, "sd[e]": 0.8}
-    model = hf.MixedLogit(hf.MNL("a + b + c + d + e | 0"), random, 400, sequence="sobol")
+    model = hf.MixedLogit(hf.MNL("a + b + c + d + e | 0"), random)
     assert_recovers(model, truth, n_people=800, columns="abcde")
 
 
 def test_recovers_correlations_and_an_error_component_under_group_scales():
     kernel = hf.MNL("a + b | 0", scale=hf.GroupScale("group"))
-    model = hf.MixedLogit(kernel, dict.fromkeys("abc", "normal"), 250, correlated=["a", "b"])
+    model = hf.MixedLogit(kernel, dict.fromkeys("abc", "normal"), correlated=["a", "b"])
     truth = {"a": 1, "b": -0.5, "scale[1]": 1.5, "scale[2]": 0.7, "sd[c]": 0.6}
     fit = assert_recovers(
         model, truth | {"chol[a,a]": 0.8, "chol[b,a]": -0.6, "chol[b,b]": 0.5}, n_people=800
@@ -95,7 +110,7 @@ def test_recovers_from_a_cross_section():
     ids=["hev", "nested", "cross-nested"],
 )
 def test_recovers_other_kernels(kernel, structure):
-    model = hf.MixedLogit(kernel, {"a": "normal"}, 64)
+    model = hf.MixedLogit(kernel, {"a": "normal"})
     assert_recovers(model, TRUTH | structure, largest_error=0.12, n_people=1500, n_tasks=8)
 
 
@@ -215,7 +230,7 @@ def test_a_saved_or_pickled_fit_predicts_the_same(own, data, rng, tmp_path):
         ({"draws": {0: [1.0]}}, "has none for"),
         ({"sequence": "sobel"}, "Did you mean 'sobol'"),
         ({"correlated": "a"}, "list of names"),
-        ({"random": {"a": "uniform"}, "correlated": ["a"]}, "normal or lognormal"),
+        ({"random": {"a": "uniform"}, "correlated": ["a"]}, "lognormal or censored"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message, data):

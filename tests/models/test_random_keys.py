@@ -68,8 +68,11 @@ def test_a_key_finds_its_dummies(term, key, dummies):
     assert spreads(mixed(f"price + {term}", key)) == [f"sd[{name}]" for name in dummies]
 
 
+@pytest.mark.filterwarnings("ignore:With 24 plain draws")
 @pytest.mark.parametrize("correlated", [False, True, ["brand"]])
-@pytest.mark.parametrize("draws", [24, np.random.default_rng(1).normal(size=(24, 3))], ids=["made", "given"])
+@pytest.mark.parametrize(
+    "draws", [None, 24, np.random.default_rng(1).normal(size=(24, 3))], ids=["adaptive", "made", "given"]
+)
 def test_a_category_is_fitted_as_its_dummies_are(correlated, draws, tmp_path):
     fit = mixed("price + brand | 0", {"brand": "normal", "price": "normal"}, draws, correlated=correlated)
     by_hand = ["b", "c"] if isinstance(correlated, list) else correlated

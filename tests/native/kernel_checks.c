@@ -86,8 +86,19 @@ static void check_passes(void) {
                             .weight = weight};
     const int64_t first_task[] = {0, 5, N};
     const uint64_t keys[] = {1, 2};
-    const hf_draws draws = {HF_HASHED, 1, 13, 16, &zero, NULL, keys};
-    const hf_mixture mixture = {block, 2, N, first_task, weight, draws, 1, &zero, &zero, &zero, beta, &deviation};
+    const hf_draws draws = {HF_HASHED, 1, 13, 16, &zero, NULL, keys, 0};
+    const hf_mixture mixture = {.tasks = block,
+                                .n_people = 2,
+                                .most_tasks = N,
+                                .first_task = first_task,
+                                .person_weight = weight,
+                                .draws = draws,
+                                .n_loadings = 1,
+                                .loaded = &zero,
+                                .dimension = &zero,
+                                .sign = &zero,
+                                .means = beta,
+                                .loadings = &deviation};
     const hf_run run = {2, NULL, NULL};
     hf_active_build()->single(&(hf_single_job){.block = block, .coefficients = beta, .order = 2, .step = 1}, &run,
                               plain);

@@ -16,13 +16,15 @@ from support.every_model import MODELS, long_data
 FOLDER = Path(__file__).parent / "version_1"
 WITH_MODEL_FILE = ["mnl_restricted", "hev", "nested", "covnl", "cross_nested", "latent_class", "mixed"]
 NONLINEAR = [f"../nonlinear/{name}" for name in ("declared", "whole", "money", "hev_covariates")]
+# Their integrals are exact to about 1e-6, and a later release may place its adaptive draws otherwise.
+ADAPTIVE = [f"../mixtures/{name}" for name in ("adaptive", "censored", "mixed_classes")]
 
 
 def expectations(name):
     return json.loads((FOLDER / f"{name}.expected.json").read_text())
 
 
-@pytest.mark.parametrize("name", [*MODELS, "mnl_wide", *NONLINEAR])
+@pytest.mark.parametrize("name", [*MODELS, "mnl_wide", *NONLINEAR, *ADAPTIVE])
 def test_a_fit_opens_reports_and_predicts(name):
     fit, expected = hf.load(FOLDER / f"{name}.json"), expectations(name)
     table = FOLDER / expected["table"]
@@ -36,7 +38,8 @@ def test_a_fit_opens_reports_and_predicts(name):
     found["conditional"] = fit.predict(table, conditional=True)
     # Another processor rounds otherwise, and HEV's integral is exact to 1e-9.
     for key, values in found.items():
-        np.testing.assert_allclose(values, expected[key], rtol=2e-9, atol=2e-9 * (key == "logsums"))
+        rtol = 1e-5 if name in ADAPTIVE and key == "conditional" else 2e-9
+        np.testing.assert_allclose(values, expected[key], rtol=rtol, atol=2e-9 * (key == "logsums"))
 
 
 def test_every_model_has_its_files():
@@ -50,7 +53,7 @@ def test_the_fingerprint_of_the_same_data_stays(name):
     assert fresh._fit.fingerprint == hf.load(FOLDER / f"{name}.json")._fit.fingerprint
 
 
-@pytest.mark.parametrize("name", [*WITH_MODEL_FILE, *NONLINEAR])
+@pytest.mark.parametrize("name", [*WITH_MODEL_FILE, *NONLINEAR, *ADAPTIVE])
 def test_a_model_file_resumes_its_checkpoint_and_gives_the_saved_fit(name, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(_checkpoint, "__version__", "a later one")
     checkpoint, out = shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path), tmp_path / "fit.json"
@@ -62,9 +65,8 @@ def test_a_model_file_resumes_its_checkpoint_and_gives_the_saved_fit(name, tmp_p
     assert fit.bse.dropna().to_dict() == pytest.approx(expected["bse"], rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", NONLINEAR[1:]
-)  # the first stores logarithms, which processors round in their own ways
+# The first stores logarithms, which processors round in their own ways.
+@pytest.mark.parametrize("name", [*NONLINEAR[1:], *ADAPTIVE])
 def test_no_change_to_the_digests_goes_without_a_new_version(name, tmp_path, capsys):
     """Under the version that wrote it, a checkpoint whose digests differ would be refused."""
     checkpoint = Path(shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path))

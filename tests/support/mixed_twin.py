@@ -8,7 +8,9 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import hevfast as hf
+from support import cross_nested_twin, hev_twin
 from support.logit_twin import mnl_log_probabilities
+from support.nested_twin import nested_log_probabilities
 
 LAWS = {"normal": stats.norm(), "uniform": stats.uniform(-1, 2), "triangular": stats.triang(0.5, -1, 2)}
 
@@ -64,7 +66,8 @@ def coefficients(params, random, z):
         value = params.get(name, 0) + params.get(f"sd[{name}]", 0) * z[..., row]
         for column, other in enumerate(random):
             value = value + params.get(f"chol[{name},{other}]", 0) * z[..., column]
-        values[name] = {"lognormal": 1, "-lognormal": -1}[law] * np.exp(value) if "log" in law else value
+        size = np.exp(value) if "log" in law else np.maximum(value, 0) if "censored" in law else value
+        values[name] = -size if law.startswith("-") else size
     return values
 
 
@@ -75,6 +78,21 @@ def utilities(panel, params, random, z):
     V = V + [params.get(f"asc[{j}]", 0) for j in range(V.shape[2])]
     scales = np.array([params.get(f"scale[{group}]", 1) for group in range(3)])
     return V * scales[panel.by_task["group"], None, None]
+
+
+def kernel_twin(params):
+    if "theta[1]" in params:
+        theta = np.array([params.get(f"theta[{j}]", 1) for j in range(4)])
+        return lambda V, available: hev_twin.log_probabilities(V, theta, available)
+    if "lambda[m]" in params:
+        share, lambdas = params["alpha[1,m]"], [params["lambda[m]"], params["lambda[n]"]]
+        matrix = cross_nested_twin.as_matrix(4, [[0, 1], [1, 2]], lambdas, [share, 1 - share])
+        return lambda V, available: cross_nested_twin.log_probabilities(V, *matrix, available)
+    if "lambda[n]" in params:
+        return lambda V, available: nested_log_probabilities(
+            V, [0, 0, -1, -1, -1], [params["lambda[n]"]], available
+        )
+    return mnl_log_probabilities
 
 
 def log_probabilities(panel, params, random, z, kernel=mnl_log_probabilities):
@@ -96,6 +114,19 @@ def by_person(panel, log_p, repeats=1):
 
 def posterior(panel, log_p, repeats=1):
     return softmax(by_draw(panel, log_p, repeats), axis=1)
+
+
+def on_grid(panel, params, random, points, kernel=mnl_log_probabilities):
+    """The trapezoid rule in normal variables: standard draws, log probabilities, and people's log joint densities."""
+    axes = np.meshgrid(*[np.linspace(-6.5, 6.5, points)] * len(random))
+    normal = np.stack([axis.ravel() for axis in axes], axis=-1)
+    laws = [LAWS.get(law, LAWS["normal"]) for law in random.values()]
+    z = np.stack(
+        [law.ppf(stats.norm.cdf(column)) for law, column in zip(laws, normal.T, strict=True)], axis=-1
+    )
+    z, prior = np.tile(z, (panel.person.max() + 1, 1, 1)), -(normal**2).sum(axis=1) / 2
+    log_p = log_probabilities(panel, params, random, z, kernel)
+    return z, log_p, by_draw(panel, log_p) + prior - logsumexp(prior)
 
 
 def _mix(bits):
