@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -235,10 +236,10 @@ class _ClusterParts(OutsideParts[T]):
         keys = [(group, position) for position in range(len(self))]
         are_placed = len(self) <= _MOST_PEERS and all(future.done() for future in self._futures)
         peers = pickle.dumps([future.key for future in self._futures] if are_placed else len(self))
+        # Dask would turn a large keyword argument into a task named by the keyword, which all passes would share.
+        task = partial(runner, steps=steps, peers=peers, offer=not _USER_LIMITS)
         with _cluster_errors(self._client, self._futures):
-            return self._client.map(
-                runner, self._futures, key=keys, steps=steps, peers=peers, offer=not _USER_LIMITS
-            )
+            return self._client.map(task, self._futures, key=keys)
 
 
 def _gather(client: Any, futures: Sequence[Any], patient: bool) -> list[Any]:
