@@ -39,6 +39,7 @@ _FIRST_SPREAD = 0.5
 _LEAST_SIZE = 0.05
 # A spread below this share of its start may rest at 0 by accident. It is tried again from this multiple of its start.
 _STUCK, _REOPENED = 0.25, 2
+_AT_ZERO = 1e-9
 
 
 def maximize_simulated(search: Search, structure: MixedStructure, starts: int | None) -> Outcome:
@@ -98,12 +99,14 @@ def spread_moves(search: Search, x: np.ndarray, units: np.ndarray) -> Iterator[n
     Below a 0 on the diagonal, many Cholesky columns give one covariance, and only some of them lead uphill. So the
     column is also tried empty, from where every way is open.
     """
+    # The user's start, or a checkpoint's, is meant to lead to the optimum next to it.
+    stuck = _AT_ZERO if search.space.given.all() else _STUCK
     for structure, own in search.objective.structure.members:
         mixing, spreads = structure.mixing, own[len(own) - len(structure.mixing.loadings) :]
         for dimension in range(len(mixing.tastes)):
             column = np.flatnonzero(mixing.dimension == dimension)
             (diagonal, *below), usual = spreads[column], _usual_spreads(structure, units)[column[0]]
-            if not (search.space.free[diagonal] and 0 <= x[diagonal] < _STUCK * usual):
+            if not (search.space.free[diagonal] and 0 <= x[diagonal] < stuck * usual):
                 continue
             moved = x.copy()
             if below:

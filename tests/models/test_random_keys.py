@@ -68,7 +68,6 @@ def test_a_key_finds_its_dummies(term, key, dummies):
     assert spreads(mixed(f"price + {term}", key)) == [f"sd[{name}]" for name in dummies]
 
 
-@pytest.mark.filterwarnings("ignore:With 24 plain draws")
 @pytest.mark.parametrize("correlated", [False, True, ["brand"]])
 @pytest.mark.parametrize(
     "draws", [None, 24, np.random.default_rng(1).normal(size=(24, 3))], ids=["adaptive", "made", "given"]
@@ -77,6 +76,7 @@ def test_a_category_is_fitted_as_its_dummies_are(correlated, draws, tmp_path):
     fit = mixed("price + brand | 0", {"brand": "normal", "price": "normal"}, draws, correlated=correlated)
     by_hand = ["b", "c"] if isinstance(correlated, list) else correlated
     twin = mixed("price + b + c | 0", dict.fromkeys(["b", "c", "price"], "normal"), draws, correlated=by_hand)
+    warnings.filterwarnings("ignore", "With 24 plain draws")
     fit, twin = fit.fit(DATA), twin.fit(DATA)
     assert_allclose(fit.params, twin.params, atol=1e-9)
     assert list(fit.distributions().index) == ["brand[b]", "brand[c d]", "price"]
