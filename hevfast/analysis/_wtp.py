@@ -137,8 +137,7 @@ class Ratio:
             return [
                 f"The marginal utility of {self.utilities[1].name!r} is censored, and 0 for some people, so "
                 f"{self.name} is infinite for them. NaN stands for each figure that this touches. "
-                "Use the percentiles, or a "
-                "distribution that keeps clear of 0, such as the negative lognormal."
+                "Use the percentiles, or a distribution that keeps clear of 0, such as the negative lognormal."
             ]
         if rough and 0 < min(orders) < np.inf:
             return [

@@ -29,10 +29,11 @@ from hevfast.models._mixed import MixedLogit
 from hevfast.models._mixed_results import AppliedMixedLogit, MixedLogitResults
 from hevfast.models._model import AppliedModel, Data, Model, specification_of
 from hevfast.models._starts import MultistartResults, read_starts
-from hevfast.optimize._class_search import METHODS, class_units, maximize_classes
+from hevfast.optimize._class_search import METHODS, maximize_classes
 from hevfast.optimize._estimate import Estimate
 from hevfast.optimize._problem import Specification
 from hevfast.optimize._search import Search
+from hevfast.optimize._simulated import task_units
 from hevfast.optimize._space import Space
 from hevfast.results._report import TextTable, number
 from hevfast.spec._coding import Coding
@@ -335,7 +336,7 @@ class _Classes(Specification):
             "class_size_slopes": sums[:, 1:].tolist(),
             "entropy": 1 - float(unknown / np.log(self.classes)) if self.classes > 1 else None,
         }
-        found = _class_warnings(structure, estimate, sums[:, 0], class_units(search, structure))
+        found = _class_warnings(structure, estimate, sums[:, 0], task_units(search, structure))
         return replace(estimate, warnings=(*found, *estimate.warnings)), extras
 
     def review(self, estimate: Estimate, objective: Objective, data: Sample) -> Estimate:
@@ -374,7 +375,7 @@ def _class_warnings(
         "parameters. Fit fewer classes."
         for position in np.flatnonzero(empty)
     ]
-    natural = estimate.x[structure.by_class] / units[structure.by_class[0]]
+    natural = estimate.x[structure.by_class] / units
     found += [
         f"Classes {first + 1} and {second + 1} have the same parameters, so nothing tells them apart. Fit "
         "fewer classes."

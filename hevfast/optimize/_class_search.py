@@ -17,7 +17,7 @@ from hevfast.likelihood._classes import ClassStructure
 from hevfast.likelihood._mixing import taste_values
 from hevfast.likelihood._structure import LogitStructure
 from hevfast.optimize._estimate import Estimate, conclude
-from hevfast.optimize._integration import coarse, count_people, integrate
+from hevfast.optimize._integration import RIPPLE, coarse, count_people, integrate
 from hevfast.optimize._linalg import eigh
 from hevfast.optimize._multistart import (
     Budget,
@@ -29,6 +29,7 @@ from hevfast.optimize._multistart import (
     soft_moves,
 )
 from hevfast.optimize._newton import TOLERANCE, Callback, Optimum, Point, Quadratic
+from hevfast.optimize._nonlinear import kernel_start
 from hevfast.optimize._search import BY_CASES, SHORT_SEARCH, Schedule, Search, bfgs, maximize_by_bfgs
 from hevfast.optimize._simulated import (
     check_spreads,
@@ -76,16 +77,6 @@ def maximize_classes(search: Search, structure: ClassStructure, starts: int | No
     return Multistart(family, n_people).best(1 if structure.n_classes == 1 else starts, schedule)
 
 
-def class_units(search: Search, structure: ClassStructure) -> np.ndarray:
-    """For each parameter, the change that moves its index by about 1 in one choice."""
-    objective = search.objective
-    spread = np.abs(search.information.diagonal())
-    classes_served = np.where(structure.is_shared, structure.n_classes, 1)
-    in_one_task = objective.total_weight / objective.task_weight * structure.n_classes / classes_served
-    spread[structure.by_class] *= in_one_task
-    return 1 / np.sqrt(spread + (spread == 0))
-
-
 class _ClassFamily(SearchFamily):
     """The steps of each `method`. A start's phases are cut short; the winner's search is then completed.
 
@@ -103,16 +94,15 @@ class _ClassFamily(SearchFamily):
             centre = self._placed([self._pooled] * structure.n_classes)
         if structure.plan is not None:
             self._whole = in_lognormal_units(search, centre)
-            self.budget, self.same = _BUDGET_WITH_DRAWS, 0.3 if structure.plan.is_adaptive else self.same
+            self.budget, self.same = _BUDGET_WITH_DRAWS, RIPPLE if structure.plan.is_adaptive else self.same
             self.search = coarse(self._whole) if structure.plan.is_adaptive else self._whole.anchored(centre)
 
     def starts(self, subsampling: int, counts: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
         """They are scattered about the logit of all people together, and keep the values that the user gave."""
         search, structure, gammas = self.search, self._structure, self._structure.in_membership
-        if (
-            rare := counts()
-            < _RARE * np.median(counts()[np.isfinite(counts())] if np.isfinite(counts()).any() else 0)
-        ).any():
+        choices = counts()
+        finite = choices[np.isfinite(choices)]
+        if len(finite) and (rare := choices < _RARE * np.median(finite)).any():
             self._pooled, self._axes = _pooled_logit(self._whole, structure, 1)
             self._axes[rare] = 0
         curvatures, directions = eigh(search.information[np.ix_(gammas, gammas)])
@@ -315,7 +305,7 @@ def _pooled_logit(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The kernel's parameters under a plain logit, and axes along which a unit step is alike for one choice."""
     kernel, mixing = structure.kernel, structure.mixing
-    given = np.append(search.space.given, True)[np.array(structure.copies)].all(axis=0)
+    given = kernel_start(search.space)[1]
     start = structure.coefficients(search.space.start).mean(axis=0)
     if mixing.tastes:
         start = taste_values(np.minimum(start, 300), mixing.sign, mixing.censor)

@@ -28,6 +28,8 @@ Simulated: TypeAlias = MixedStructure | MixedClassStructure
 # From a search whose draws stand still, and a start, to the estimate.
 Finish: TypeAlias = Callable[[Search, np.ndarray], Estimate]
 
+# Under `coarse` draws, log-likelihoods this close belong to one optimum.
+RIPPLE = 0.3
 MOST_AUTOMATIC_DRAWS = 1 << 14
 # More draws do not mend a fit that has not converged.
 _MOST_IN_VAIN = 1 << 10

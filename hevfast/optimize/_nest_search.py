@@ -77,7 +77,7 @@ class _CrossNestedFamily(SearchFamily):
     def second(
         self, search: Search, x: np.ndarray, subsampling: int, tolerance: float, stop: Callback
     ) -> Reached:
-        penalty = min(0.1 * subsampling / search.objective.n_lanes, 1e-3) * (subsampling > 1)
+        penalty = search.restraint(subsampling) * (subsampling > 1)
         most = min(search.maxiter, SHORT_SEARCH)
         reached = Reached.of(x, search.newton(x, subsampling, tolerance, self.name, most, penalty, stop))
         return reached._replace(x=search.last_step(reached.optimum)) if reached.optimum else reached

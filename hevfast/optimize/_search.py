@@ -203,16 +203,19 @@ class Search:
             evaluate, self.limits, tolerance, steps, callback, self.objective.structure.drifts
         ).maximize(start)
 
+    def restraint(self, subsampling: int) -> float:
+        """The `penalty` that keeps a subsample from sending a rare dummy's coefficient to infinity."""
+        return min(0.1 * (subsampling / self.objective.n_lanes), 1e-3)
+
     def approximate(
         self, x: np.ndarray, subsampling: int, phase: str | None = "newton", looser: float = 0.0
     ) -> Optimum:
         """Near enough to the optimum of a subsample, or of a simpler model, to start another search.
 
-        A penalty keeps a subsample from sending a rare dummy's coefficient to infinity. A `looser` tolerance
-        serves if Newton's step from there is short.
+        A `looser` tolerance serves if Newton's step from there is short.
         """
         share = subsampling / self.objective.n_lanes
-        penalty, most = min(0.1 * share, 1e-3), min(self.maxiter, SHORT_SEARCH)
+        penalty, most = self.restraint(subsampling), min(self.maxiter, SHORT_SEARCH)
         tolerance = _START_TOLERANCE if subsampling == 1 else min(_START_TOLERANCE, np.sqrt(share))
         optimum = self.maximize(x, subsampling, max(tolerance, looser), phase, most, penalty)
         quadratic = optimum.quadratic

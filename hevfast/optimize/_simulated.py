@@ -17,7 +17,7 @@ from hevfast.likelihood._structure import LogitStructure, Structure
 from hevfast.optimize._allocations import above_floor, maximize_allocations
 from hevfast.optimize._estimate import Estimate, conclude, with_warnings
 from hevfast.optimize._identification import COLLINEAR
-from hevfast.optimize._integration import checked, coarse, count_people, integrate
+from hevfast.optimize._integration import RIPPLE, checked, coarse, count_people, integrate
 from hevfast.optimize._linalg import eigh
 from hevfast.optimize._multistart import Budget, Multistart, Outcome, Reached, SearchFamily, no_search
 from hevfast.optimize._newton import TOLERANCE, Callback, Point, Quadratic
@@ -194,7 +194,7 @@ class _PlainTastes(_MixedFamily):
 
 
 class _AdaptiveTastes(_MixedFamily):
-    same = 0.3  # few draws leave ripples
+    same = RIPPLE
 
     def __init__(self, search: Search, x: np.ndarray, units: np.ndarray) -> None:
         super().__init__(search, x, units)
@@ -212,10 +212,8 @@ class _AdaptiveTastes(_MixedFamily):
                 is_level and any(map(len, spread_moves(search, point.x, self._units)))
             )
 
-        most, penalty = min(search.maxiter, SHORT_SEARCH), 0.1 * subsampling / search.objective.n_lanes
-        return Reached.of(
-            x, search.newton(x, subsampling, tolerance, self.name, most, penalty * (subsampling > 1), is_over)
-        )
+        most, penalty = min(search.maxiter, SHORT_SEARCH), search.restraint(subsampling) * (subsampling > 1)
+        return Reached.of(x, search.newton(x, subsampling, tolerance, self.name, most, penalty, is_over))
 
     def finish(self, reached: Reached, subsampling: int) -> Outcome:
         return integrate(self._whole, reached, subsampling, finish_at)
